@@ -1,12 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := cli compiler dsl examples grammars runtime
-SHAPE := build/typecheck/lundberg
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e
 # pip would compile on one core, with the libraries' own tests, and leave out an editable package.
 # Where PYTHONDONTWRITEBYTECODE is set, every start would pay for what is not compiled here.
-COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib api $(FOLDERS) || true
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib .links/lundberg/*/ || true
 
 .PHONY: demo test lint types bench calibration papers clean
 
@@ -22,13 +20,10 @@ test: lint types
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 
-# mypy does not follow the folder mapping of pyproject.toml, so it gets links in the installed shape.
 types: $(VENV)/.tools
-	rm -rf $(SHAPE) && mkdir -p $(SHAPE)
-	ln -s "$(CURDIR)"/api/*.py $(foreach folder,$(FOLDERS),"$(CURDIR)/$(folder)") $(SHAPE)
-	ln -sfn "$(CURDIR)/studies" $(SHAPE)/../studies
-	cd $(SHAPE)/.. && "$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" lundberg studies
+	$(BIN)/mypy
 
 bench: $(VENV)/.installed
 	$(INSTALL) '.[bench]'
@@ -54,4 +49,4 @@ $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) .links dist

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from lundberg.api.errors import LundbergError
 from lundberg.compiler.plan import Plan
-from lundberg.errors import LundbergError
 from lundberg.runtime import weights
 from lundberg.runtime.chunks import Crew
 from lundberg.runtime.driver import Ending, Goal, Observer, is_near_zero, simulate

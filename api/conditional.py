@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lundberg.api.errors import Refused, TimeLimit, UsageError
+from lundberg.api.markup import csv_text, table
+from lundberg.api.settings import Settings, require_whole
+from lundberg.api.tables import aligned
 from lundberg.compiler import pipeline
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.dsl.diagnostics import listing
-from lundberg.errors import Refused, TimeLimit, UsageError
-from lundberg.markup import csv_text, table
 from lundberg.runtime import ancestry
 from lundberg.runtime.arrays import Floats
 from lundberg.runtime.loop import PathSampler
 from lundberg.runtime.process import Event, Process
 from lundberg.runtime.spec import Simulation
-from lundberg.settings import Settings, require_whole
-from lundberg.tables import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lundberg.model import Model
+    from lundberg.api.model import Model
 
 _MOST_PATHS = 10_000
 
@@ -65,7 +65,7 @@ class PathSample:
 
     def plot(self) -> Figure:
         """The paths, with the target shaded and the likeliest path drawn in."""
-        from lundberg.path_plots import paths_figure
+        from lundberg.api.path_plots import paths_figure
 
         return paths_figure(self)
 
@@ -84,7 +84,7 @@ class PathSample:
         return f"{self._title()}\n{aligned([header, *rows])}"
 
     def _repr_html_(self) -> str:
-        from lundberg.plots import image_tag
+        from lundberg.api.plots import image_tag
 
         header, *rows = self._ends()
         details = f"<details><summary>Where each path hits</summary>{table(header, rows)}</details>"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from lundberg.dsl.diagnostics import Diagnostic, render
 
 if TYPE_CHECKING:
-    from lundberg.result import Result
+    from lundberg.api.result import Result
 
 
 class LundbergError(Exception):

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lundberg.answer import carry_out
+from lundberg.api.answer import carry_out
+from lundberg.api.errors import UsageError
+from lundberg.api.explain_latex import latex_document
+from lundberg.api.explain_text import html_of, text_of
 from lundberg.compiler.derivation.derive import derive
 from lundberg.compiler.derivation.record import Derivation, Vector
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count
-from lundberg.errors import UsageError
-from lundberg.explain_latex import latex_document
-from lundberg.explain_text import html_of, text_of
 from lundberg.runtime.driver import Goal
 from lundberg.runtime.spec import Estimate, OutOfTime
 from lundberg.runtime.workers import Workers
@@ -67,7 +67,7 @@ class Explanation:
 
     def plot(self) -> Figure:
         """The cumulant's curve for one walk; for two, its level sets and the target. Else raises `UsageError`."""
-        from lundberg.explain_plot import derivation_figure
+        from lundberg.api.explain_plot import derivation_figure
 
         return derivation_figure(self.derivation, self._problem)
 

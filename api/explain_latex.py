@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from lundberg.api.explain_text import without_repeats
 from lundberg.compiler.derivation.record import Block, Derivation, Equation, Grid, Sentence
 from lundberg.compiler.derivation.typeset import escaped
-from lundberg.explain_text import without_repeats
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=25mm]{geometry}

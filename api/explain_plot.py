@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lundberg.api.errors import TimeLimit, UsageError
+from lundberg.api.plots import Picture, finished
 from lundberg.compiler.derivation.bearings import holds_in_a_state, long_run_change, usual_change
 from lundberg.compiler.derivation.record import Derivation, Piece
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.errors import TimeLimit, UsageError
-from lundberg.plots import Picture, finished
 from lundberg.runtime.arrays import Floats
 from lundberg.runtime.spec import OutOfTime
 

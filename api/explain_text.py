@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from html import escape
 
+from lundberg.api.markup import table
 from lundberg.compiler.derivation.record import Block, Derivation, Grid, Section, Sentence
-from lundberg.markup import table
 
 _WIDTH = 100
 _UNBROKEN = re.compile(r"\[[^][]{,50}\]|\([^()]{,25}\)| [=<>≤≥−] ")  # short vectors and relations stay on one line

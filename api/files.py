@@ -4,7 +4,7 @@ import os
 import secrets
 from pathlib import Path
 
-from lundberg.errors import UsageError
+from lundberg.api.errors import UsageError
 
 
 def require_writable(path: Path, suffixes: tuple[str, ...]) -> None:

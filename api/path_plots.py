@@ -13,13 +13,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from lundberg.plots import Picture, finished
+from lundberg.api.plots import Picture, finished
 from lundberg.runtime.arrays import Floats
 from lundberg.runtime.evaluate import Frame, holds
 from lundberg.runtime.expr import Expr, State, Time, Walk, leaves
 
 if TYPE_CHECKING:
-    from lundberg.conditional import Path, PathSample
+    from lundberg.api.conditional import Path, PathSample
 
 Variable = State | Walk | Time
 _GRID = 400

@@ -12,14 +12,14 @@ from typing import Literal
 
 import numpy as np
 
-from lundberg import digits
-from lundberg.answer import Answer
-from lundberg.digits import WIDE
-from lundberg.errors import LundbergError, TimeLimit
-from lundberg.markup import table
+from lundberg.api import digits
+from lundberg.api.answer import Answer
+from lundberg.api.digits import WIDE
+from lundberg.api.errors import LundbergError, TimeLimit
+from lundberg.api.markup import table
+from lundberg.api.settings import Settings
 from lundberg.runtime.arrays import Floats
 from lundberg.runtime.weights import Diagnostics
-from lundberg.settings import Settings
 
 Status = Literal["done", "out_of_time", "interrupted", "failed"]
 Params = Mapping[str, float | Floats | str]  # a str is a swept formula that could not be evaluated

@@ -11,21 +11,21 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from lundberg.answer import Answer, carry_out
-from lundberg.boundary import public_errors
+from lundberg.api.answer import Answer, carry_out
+from lundberg.api.boundary import public_errors
+from lundberg.api.errors import InternalError, LundbergError, UsageError
+from lundberg.api.result import Params, Result
+from lundberg.api.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings
+from lundberg.api.solve import Inversion
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Solve
-from lundberg.errors import InternalError, LundbergError, UsageError
-from lundberg.result import Params, Result
 from lundberg.runtime.arrays import Floats
 from lundberg.runtime.driver import Goal
 from lundberg.runtime.tally import Tally
 from lundberg.runtime.workers import Workers
-from lundberg.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings
-from lundberg.solve import Inversion
 
 if TYPE_CHECKING:
-    from lundberg.model import Model, Value
+    from lundberg.api.model import Model, Value
     from lundberg.runtime.cluster import Cluster
 
 

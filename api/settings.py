@@ -4,7 +4,7 @@ import secrets
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from lundberg.errors import UsageError
+from lundberg.api.errors import UsageError
 
 METHODS = ("auto", "plain", "tilt", "big-jump", "splitting", "regenerative", "exact")
 DEFAULT_REL_ERROR = 0.01

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lundberg.answer import Answer
+from lundberg.api.answer import Answer
+from lundberg.api.digits import brief, rounded
+from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
+from lundberg.api.roots import NoCrossing, Point, Root, Search
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Query, Solve
-from lundberg.digits import brief, rounded
-from lundberg.errors import ModelError, NoSolution, Refused, TimeLimit
-from lundberg.roots import NoCrossing, Point, Root, Search
 from lundberg.runtime.driver import Ending, Goal
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
 if TYPE_CHECKING:
-    from lundberg.model import Model
+    from lundberg.api.model import Model
 
 _CLOSE_ENOUGH = 0.02  # in logs, for the asymptotic formula's root
 _MOST_GUIDING_PLANS = 20

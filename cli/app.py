@@ -8,13 +8,13 @@ from typing import Annotated
 import typer
 
 import lundberg
+from lundberg.api.errors import InternalError, LundbergError, UsageError
 from lundberg.cli.check import check
 from lundberg.cli.examples import examples
 from lundberg.cli.explain import explain
 from lundberg.cli.output import error_records, print_json, tell_error
 from lundberg.cli.paths import paths
 from lundberg.cli.run import run
-from lundberg.errors import InternalError, LundbergError, UsageError
 
 # Plain help, since importing rich would double its time.
 app = typer.Typer(rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})

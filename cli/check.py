@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 
+from lundberg.api.errors import Refused
 from lundberg.cli.options import Json, Method, ModelPath, Queries, Sets, open_model
 from lundberg.cli.output import print_json
-from lundberg.errors import Refused
 
 
 def check(

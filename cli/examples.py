@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
+from lundberg.api.errors import UsageError
+from lundberg.api.gallery import data_files, question, shipped
 from lundberg.cli.options import complete_example
 from lundberg.cli.output import tell
 from lundberg.dsl.diagnostics import nearest, quote
-from lundberg.errors import UsageError
-from lundberg.gallery import data_files, question, shipped
 
 
 def examples(

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import lundberg
+from lundberg.api.errors import UsageError
+from lundberg.api.gallery import shipped
+from lundberg.api.settings import METHODS, MOST_POINTS
 from lundberg.dsl.diagnostics import nearest, quote
-from lundberg.errors import UsageError
-from lundberg.gallery import shipped
-from lundberg.settings import METHODS, MOST_POINTS
 
 if TYPE_CHECKING:
-    from lundberg.model import Model
+    from lundberg.api.model import Model
 
 PICTURES = (".png", ".svg", ".pdf")
 

@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Mapping
 
-from lundberg.errors import InternalError, LundbergError, ModelError
+from lundberg.api.errors import InternalError, LundbergError, ModelError
 
 
 def print_json(document: Mapping[str, object]) -> None:

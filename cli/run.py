@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import lundberg
+from lundberg.api.errors import InternalError, ModelError, UsageError
+from lundberg.api.files import require_writable, write_whole
+from lundberg.api.settings import Settings, chosen_seed, path_count
 from lundberg.cli import options
 from lundberg.cli.output import error_records, print_json, tell, tell_error
-from lundberg.errors import InternalError, ModelError, UsageError
-from lundberg.files import require_writable, write_whole
-from lundberg.settings import Settings, chosen_seed, path_count
 
 if TYPE_CHECKING:
-    from lundberg.model import Model
-    from lundberg.result import Result
-    from lundberg.tables import Sweep
+    from lundberg.api.model import Model
+    from lundberg.api.result import Result
+    from lundberg.api.tables import Sweep
 
 _BY_GRAVITY = (130, 70, 2, 1, 3)  # of the queries' exit statuses, the first in this order is the command's
 
@@ -79,11 +79,11 @@ def _write_files(
     """Returns an exit status and never raises, since the numbers are still worth printing."""
     try:
         if plot:
-            from lundberg.plots import picture
+            from lundberg.api.plots import picture
 
             write_whole(plot, picture(results.plot(), plot.suffix))
         if report:
-            from lundberg.report import report_html
+            from lundberg.api.report import report_html
 
             page = report_html(model, results, settings, command, derive=results[-1].status != "interrupted")
             write_whole(report, page.encode(errors="backslashreplace"))
@@ -99,8 +99,8 @@ def _write_files(
 def _gather(
     model: Model, queries: list[str], grid: dict[str, list[str]], settings: Settings, cluster: str | None, as_text: bool
 ) -> Sweep:
+    from lundberg.api.session import Session
     from lundberg.cli.progress import Bar
-    from lundberg.session import Session
 
     results, bar = lundberg.Sweep(over=list(grid)), Bar()
     with Session(settings, cluster, bar.show) as session:

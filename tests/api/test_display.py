@@ -3,16 +3,16 @@ from decimal import Decimal
 
 import pytest
 
-from lundberg import digits
-from lundberg.answer import Answer
-from lundberg.errors import UsageError
-from lundberg.files import require_writable, write_whole
-from lundberg.markup import csv_text
-from lundberg.plots import picture
-from lundberg.result import Result
+from lundberg.api import digits
+from lundberg.api.answer import Answer
+from lundberg.api.errors import UsageError
+from lundberg.api.files import require_writable, write_whole
+from lundberg.api.markup import csv_text
+from lundberg.api.plots import picture
+from lundberg.api.result import Result
+from lundberg.api.settings import Settings
+from lundberg.api.tables import Sweep
 from lundberg.runtime.spec import Estimate
-from lundberg.settings import Settings
-from lundberg.tables import Sweep
 
 
 def result(log_value, rel_error, probability=True, query="q", **params):

@@ -10,7 +10,7 @@ import pytest
 from support import load
 
 import lundberg
-from lundberg.gallery import shipped
+from lundberg.api.gallery import shipped
 
 
 def insurer(**params):

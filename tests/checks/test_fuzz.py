@@ -11,8 +11,8 @@ from importlib import resources
 import pytest
 
 import lundberg
+from lundberg.api.errors import ModelError, Refused, TimeLimit
 from lundberg.compiler.plan import Budget
-from lundberg.errors import ModelError, Refused, TimeLimit
 
 FILES = sorted((f for f in resources.files("lundberg.examples").iterdir() if f.name.endswith(".rare")), key=str)
 TEXTS = [re.sub("#.*", "", text) for f in FILES if "csv(" not in (text := f.read_text(encoding="utf-8"))]

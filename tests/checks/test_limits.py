@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 from support import load
 
+from lundberg.api.errors import ModelError, Refused
 from lundberg.compiler.chains.effects import MODULATING_LIMIT
 from lundberg.compiler.chains.exploration import STATE_LIMIT
 from lundberg.compiler.chains.question import MOST_GOALS
 from lundberg.compiler.conditions import MOST_PIECES
 from lundberg.compiler.light.routes import MOST_ORDERS
-from lundberg.errors import ModelError, Refused
 
 
 def walks(count, query):

@@ -12,7 +12,7 @@ import toy_samplers
 from toy_samplers import Fatal, Toy
 
 import lundberg
-from lundberg.gallery import shipped
+from lundberg.api.gallery import shipped
 from lundberg.runtime import cluster
 from lundberg.runtime.chunks import CrewError
 from lundberg.runtime.driver import Goal, simulate

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import load
 
+from lundberg.api.errors import UsageError
 from lundberg.compiler.derivation import symbols
-from lundberg.errors import UsageError
 
 INSURER = """time continuous
     param u = 100, c = 1.25, λ = 1, m = 1

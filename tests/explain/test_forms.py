@@ -8,11 +8,11 @@ import pytest
 from support import load
 
 import lundberg
-from lundberg import explain
+from lundberg.api import explain
+from lundberg.api.errors import UsageError
 from lundberg.cli.app import execute
 from lundberg.compiler import pipeline
 from lundberg.compiler.derivation.typeset import escaped
-from lundberg.errors import UsageError
 from lundberg.runtime.spec import OutOfTime
 
 COLUMN = r"$5 & 10% \input{x} <b>#_^~"

@@ -11,7 +11,7 @@ from scipy import linalg, optimize, signal, stats
 from support import assert_agrees
 
 import lundberg
-from lundberg.gallery import question, shipped
+from lundberg.api.gallery import question, shipped
 
 # From closed forms, renewal and integral equations, and linear solves. A pair is a separate simulation and its error.
 KNOWN = {
