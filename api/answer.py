@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from lundberg.api.errors import LundbergError
 from lundberg.compiler.plan import Plan
-from lundberg.runtime import weights
-from lundberg.runtime.chunks import Crew
-from lundberg.runtime.driver import Ending, Goal, Observer, is_near_zero, simulate
+from lundberg.runtime.execution import weights
+from lundberg.runtime.execution.chunks import Crew
+from lundberg.runtime.execution.driver import Ending, Goal, Observer, is_near_zero, simulate
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
 

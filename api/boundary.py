@@ -7,7 +7,7 @@ from lundberg.api.errors import ModelError, Refused, TimeLimit, WorkerError
 from lundberg.compiler.plan import NotApplicable
 from lundberg.dsl import diagnostics
 from lundberg.dsl.source import Source
-from lundberg.runtime.chunks import CrewError
+from lundberg.runtime.execution.chunks import CrewError
 from lundberg.runtime.process import ModelFault
 from lundberg.runtime.spec import OutOfTime
 

@@ -16,9 +16,9 @@ from lundberg.api.tables import aligned
 from lundberg.compiler import pipeline
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.dsl.diagnostics import listing
-from lundberg.runtime import ancestry
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.execution import ancestry
 from lundberg.runtime.loop import PathSampler
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event, Process
 from lundberg.runtime.spec import Simulation
 

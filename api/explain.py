@@ -21,9 +21,9 @@ from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count
-from lundberg.runtime.driver import Goal
+from lundberg.runtime.execution.driver import Goal
+from lundberg.runtime.execution.workers import Workers
 from lundberg.runtime.spec import Estimate, OutOfTime
-from lundberg.runtime.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

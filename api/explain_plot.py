@@ -12,7 +12,7 @@ from lundberg.compiler.derivation.bearings import holds_in_a_state, long_run_cha
 from lundberg.compiler.derivation.record import Derivation, Piece
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import OutOfTime
 
 _MOST_MARKED = 60

@@ -26,7 +26,7 @@ from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import listing, nearest, quote
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from lundberg.api.plots import Picture, finished
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, holds
-from lundberg.runtime.expr import Expr, State, Time, Walk, leaves
+from lundberg.runtime.formulas.evaluate import Frame, holds
+from lundberg.runtime.formulas.expr import Expr, State, Time, Walk, leaves
+from lundberg.runtime.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from lundberg.api.conditional import Path, PathSample

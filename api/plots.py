@@ -19,7 +19,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from lundberg.api.digits import brief
 from lundberg.api.result import Result, param_text
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 _MOST_LEGEND_ENTRIES = 12
 

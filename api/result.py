@@ -18,8 +18,8 @@ from lundberg.api.digits import WIDE
 from lundberg.api.errors import LundbergError, TimeLimit
 from lundberg.api.markup import table
 from lundberg.api.settings import Settings
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.weights import Diagnostics
+from lundberg.runtime.execution.weights import Diagnostics
+from lundberg.runtime.numerics.arrays import Floats
 
 Status = Literal["done", "out_of_time", "interrupted", "failed"]
 Params = Mapping[str, float | Floats | str]  # a str is a swept formula that could not be evaluated

@@ -19,14 +19,14 @@ from lundberg.api.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings
 from lundberg.api.solve import Inversion
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Solve
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.driver import Goal
-from lundberg.runtime.tally import Tally
-from lundberg.runtime.workers import Workers
+from lundberg.runtime.execution.driver import Goal
+from lundberg.runtime.execution.tally import Tally
+from lundberg.runtime.execution.workers import Workers
+from lundberg.runtime.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from lundberg.api.model import Model, Value
-    from lundberg.runtime.cluster import Cluster
+    from lundberg.runtime.execution.cluster import Cluster
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Session:
 
 
 def _cluster(client: object) -> Cluster:
-    from lundberg.runtime.cluster import Cluster
+    from lundberg.runtime.execution.cluster import Cluster
 
     if not (isinstance(client, str) or hasattr(client, "wait_for_workers")):
         raise UsageError(f"`client` must be a distributed.Client or a scheduler's address, not {client!r}")

@@ -17,7 +17,7 @@ from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
 from lundberg.api.roots import NoCrossing, Point, Root, Search
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Query, Solve
-from lundberg.runtime.driver import Ending, Goal
+from lundberg.runtime.execution.driver import Ending, Goal
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from lundberg.runtime.threads import ONE_THREAD
+from lundberg.runtime.execution.threads import ONE_THREAD
 
 
 def main() -> None:

@@ -6,8 +6,21 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import reduce
 
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import FALSE, ONE, TRUE, ZERO, Const, Expr, Leaf, Lookup, Op, Operator, Table, children
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Const,
+    Expr,
+    Leaf,
+    Lookup,
+    Op,
+    Operator,
+    Table,
+    children,
+)
 
 # Beyond this many bits a fraction becomes a double, so that a tower of powers cannot exhaust the memory.
 _EXACT_BITS = 4096

@@ -10,7 +10,7 @@ from itertools import product
 from math import isinf, prod
 
 from lundberg.compiler.algebra import apply, linear_form, number
-from lundberg.runtime.expr import FALSE, ZERO, Const, Expr, Op, Time, Walk, uses
+from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Expr, Op, Time, Walk, uses
 
 MOST_PIECES = 1000
 _MOST_REWRITES = 8 * MOST_PIECES

@@ -20,7 +20,7 @@ from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Program
 from lundberg.compiler.regions import Polyhedron
-from lundberg.runtime.arrays import Ints
+from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 _FAR, _FAR_FOR_CURVES = 1e5, 1e3  # the growth of the exponent at which slopes are first taken

@@ -14,9 +14,9 @@ from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.light.perron import Graph, solve_poisson, stationary_law
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.recursion import Recursion, recursion_of
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ZERO, Expr, Leaf, State, Table, Time, Walk, uses
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ZERO, Expr, Leaf, State, Table, Time, Walk, uses
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Process
 from lundberg.runtime.solvers.network import Network
 

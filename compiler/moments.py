@@ -12,8 +12,8 @@ import numpy as np
 
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.numerics.arrays import Floats
 
 
 def moment_warnings(problem: Problem) -> list[str]:

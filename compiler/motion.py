@@ -7,9 +7,7 @@ from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
 from lundberg.compiler.chains.stationary import start_law
 from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.drift import Drift, Surface
-from lundberg.runtime.expr import (
+from lundberg.runtime.formulas.expr import (
     ONE,
     TRUE,
     ZERO,
@@ -25,11 +23,13 @@ from lundberg.runtime.expr import (
     nodes,
     uses,
 )
-from lundberg.runtime.flow import CHORD_ERROR, Flow
-from lundberg.runtime.interpreter import Interpreter, StartLaw
-from lundberg.runtime.jumps import Jumps
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.paths.drift import Drift, Surface
+from lundberg.runtime.paths.flow import CHORD_ERROR, Flow
+from lundberg.runtime.paths.interpreter import Interpreter, StartLaw
+from lundberg.runtime.paths.jumps import Jumps
+from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Process
-from lundberg.runtime.watch import Watch
 
 _COMPARISONS = ("lt", "le", "eq", "ne")
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.compiler.plan import Budget
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 
 def pilot_generator(budget: Budget) -> Generator:

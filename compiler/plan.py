@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import Literal
 
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import Spec
 
 Status = Literal["holds", "fails", "unknown"]

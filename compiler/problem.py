@@ -10,9 +10,9 @@ from lundberg.compiler.light.aims import Aims
 from lundberg.compiler.plan import Budget, NotApplicable, NoValidMethod
 from lundberg.compiler.regions import Targets, targets_of, watch_for
 from lundberg.compiler.walkers import numbered_watch
-from lundberg.runtime.expr import Const, Walk, uses
+from lundberg.runtime.formulas.expr import Const, Walk, uses
+from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Event, Process
-from lundberg.runtime.watch import Watch
 
 
 @dataclass(frozen=True)

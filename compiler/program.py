@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import Expr
+from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event, Process, Site
 
 

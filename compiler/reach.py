@@ -13,7 +13,7 @@ import numpy as np
 
 from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.rows import Rows
-from lundberg.runtime.arrays import Bools, Floats, Ints
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 
 def may_reach(kernel: Kernel, rows: Rows, strict: Bools) -> bool:

@@ -12,8 +12,8 @@ import numpy as np
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.chains.dependence import substitute_in
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import TRUE, ZERO, Const, Expr, Leaf, State, Walk, leaves, uses
+from lundberg.runtime.formulas.expr import TRUE, ZERO, Const, Expr, Leaf, State, Walk, leaves, uses
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Process, Rule, WalkVariable
 
 

@@ -7,11 +7,11 @@ from numpy.random import Generator
 
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import ONE, ZERO, Expr, Leaf, State, Walk
-from lundberg.runtime.landscape import Features
+from lundberg.runtime.formulas.expr import ONE, ZERO, Expr, Leaf, State, Walk
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.splitting.landscape import Features
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Process, Rule, StateVariable
-from lundberg.runtime.proposals.by_rules import ByRules
 from lundberg.runtime.spec import check_deadline
 
 _SURVIVORS, _SNAPSHOTS = 256, 64

@@ -10,12 +10,12 @@ from lundberg.compiler.algebra import apply, number, substitute
 from lundberg.compiler.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
 from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.evaluate import TIE, Frame, evaluate
-from lundberg.runtime.expr import TRUE, Const, Expr, Time, Walk
+from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.expr import TRUE, Const, Expr, Time, Walk
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.paths.region import Piece
+from lundberg.runtime.paths.watch import STOP, Watch
 from lundberg.runtime.process import Event, ModelFault, Process
-from lundberg.runtime.region import Piece
-from lundberg.runtime.watch import STOP, Watch
 
 _TINY = 1e-300
 _INSTANT = 1e-200  # when `t > 0` begins

@@ -8,7 +8,7 @@ import numpy as np
 
 from lundberg.compiler.kernel import Kernel, along
 from lundberg.compiler.regions import Polyhedron
-from lundberg.runtime.arrays import Bools, Floats
+from lundberg.runtime.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

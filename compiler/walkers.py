@@ -9,11 +9,11 @@ from lundberg.compiler.algebra import substitute
 from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.light.cumulant import Tilts
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.bridge import square_roots
-from lundberg.runtime.walker import Flow, Walker
-from lundberg.runtime.watch import Watch
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.paths.bridge import square_roots
+from lundberg.runtime.paths.walker import Flow, Walker
+from lundberg.runtime.paths.watch import Watch
 
 
 def walker_for(kernel: Kernel, tilts: Tilts) -> Walker:

@@ -15,9 +15,9 @@ from lundberg.compiler.pilots import pilot_generator
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import watch_for
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame
-from lundberg.runtime.expr import ZERO, Expr, Leaf, State, Time, Walk
+from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.runtime.formulas.expr import ZERO, Expr, Leaf, State, Time, Walk
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Process, Rule
 from lundberg.runtime.spec import check_deadline
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from lundberg.compiler.laws.tails import Tail
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Process
 
 _FEW = 4

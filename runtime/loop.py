@@ -14,8 +14,8 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.paths import Paths, Progress
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths, Progress
 from lundberg.runtime.spec import Batch, check_deadline
 
 _MOST_LANES = 400_000  # splitting pauses here, which bounds the memory

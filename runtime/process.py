@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from lundberg.runtime.expr import Const, Expr, Table
+from lundberg.runtime.formulas.expr import Const, Expr, Table
 
 Site = tuple[int, int]  # line and column in the model's text, from 1
 Argument = Expr | Table | tuple["Argument", ...]

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from numpy.random import Generator
 
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 
 class OutOfTime(Exception):

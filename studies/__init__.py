@@ -2,7 +2,7 @@
 
 import os
 
-from lundberg.runtime.threads import ONE_THREAD
+from lundberg.runtime.execution.threads import ONE_THREAD
 
 # Before NumPy is imported, so that CPU time is one core's.
 os.environ.update(ONE_THREAD)

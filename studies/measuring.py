@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import lundberg
 from lundberg.compiler.plan import Budget
-from lundberg.runtime.driver import Goal, simulate
+from lundberg.runtime.execution.driver import Goal, simulate
 from lundberg.runtime.spec import Sampler, Simulation
 
 

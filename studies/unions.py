@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.arrays import Floats, Ints
 from lundberg.runtime.loop import PathSampler
-from lundberg.runtime.proposals.steered import Steered
+from lundberg.runtime.methods.tilt.steered import Steered
+from lundberg.runtime.numerics.arrays import Floats, Ints
 from studies.measuring import cost_of, example, print_table, sampler_for
 
 

@@ -12,7 +12,7 @@ from support import program
 from lundberg.compiler.laws.compound import Blend
 from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.laws.increments import decompose
-from lundberg.runtime.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
 
 INF = math.inf
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.evaluate import Frame, holds
-from lundberg.runtime.expr import Expr
+from lundberg.runtime.formulas.evaluate import Frame, holds
+from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.solvers.network import Network
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Process
 from lundberg.runtime.solvers.network import Network
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from lundberg.compiler.algebra import substitute
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.expr import TRUE, Draw, Expr, Leaf, State, Table, Time, Walk, leaves
+from lundberg.runtime.formulas.expr import TRUE, Draw, Expr, Leaf, State, Table, Time, Walk, leaves
 from lundberg.runtime.process import Argument, Compound, Density, Drawing, Event, Law, Named, Process, Row, Rule
 
 

@@ -18,9 +18,9 @@ from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.chains.successors import Successors, listed_drawings
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ZERO, Draw, Expr, Leaf, State
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ZERO, Draw, Expr, Leaf, State
+from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.process import Drawing, Process, Rule
 
 MODULATING_LIMIT = 20_000

@@ -15,9 +15,9 @@ from lundberg.compiler.chains.dependence import require_chain
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.chains.successors import Moves, Successors, require_few_moves
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.evaluate import Frame, holds
-from lundberg.runtime.expr import FALSE, Expr
+from lundberg.runtime.formulas.evaluate import Frame, holds
+from lundberg.runtime.formulas.expr import FALSE, Expr
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Process
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline

@@ -12,9 +12,9 @@ import numpy as np
 from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.laws.phases import phase_type
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.laws.phase_type import exit_rates
-from lundberg.runtime.logs import log
+from lundberg.runtime.laws.families.phase_type import exit_rates
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.numerics.logs import log
 from lundberg.runtime.solvers.dense import LOGS, censor
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.solvers.slabs import Fluid

@@ -4,7 +4,7 @@ from itertools import count, repeat
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 
 class Numbering:

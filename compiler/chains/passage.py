@@ -7,9 +7,9 @@ import numpy as np
 
 from lundberg.compiler.chains.chain import Chain
 from lundberg.compiler.chains.exploration import STATE_LIMIT
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.expr import FALSE
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.formulas.expr import FALSE
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import Event
 from lundberg.runtime.solvers.absorption import absorb
 from lundberg.runtime.solvers.limits import Unsolvable

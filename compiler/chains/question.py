@@ -13,7 +13,21 @@ from lundberg.compiler.chains.dependence import (
     steering_leaves,
 )
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.expr import FALSE, ONE, TRUE, ZERO, Const, Expr, Leaf, Op, State, Time, Walk, leaves, uses
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Const,
+    Expr,
+    Leaf,
+    Op,
+    State,
+    Time,
+    Walk,
+    leaves,
+    uses,
+)
 from lundberg.runtime.process import Assignment, Event, Process, Rule, StateVariable
 
 MOST_GOALS = 8

@@ -15,8 +15,8 @@ from lundberg.compiler.chains.dependence import part_moving
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.logs import group_sum, log_sum
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import group_sum, log_sum
 from lundberg.runtime.process import ModelFault, Process, StateVariable
 from lundberg.runtime.solvers.elimination import log_stationary
 from lundberg.runtime.solvers.limits import Unsolvable

@@ -11,8 +11,8 @@ from lundberg.compiler.chains.dependence import Part, event_formulas, part_movin
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.words import count
-from lundberg.runtime.arrays import Ints
-from lundberg.runtime.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Time, Walk, leaves, uses
+from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Time, Walk, leaves, uses
+from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.process import Event, ModelFault, Process
 
 _QUICK_LIMIT = 3_000

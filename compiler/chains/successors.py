@@ -9,10 +9,10 @@ from lundberg.compiler.chains.dependence import drawings_behind
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.rules import check_range, stage_weights
 from lundberg.runtime.process import Drawing, Process, Rule
-from lundberg.runtime.rules import check_range, stage_weights
 
 MOVE_LIMIT = 12_000_000
 _CROWD = 32  # moves from a state, above which merging them repays its cost

@@ -8,9 +8,9 @@ from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import combination
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.evaluate import Frame, holds
-from lundberg.runtime.expr import Expr
+from lundberg.runtime.formulas.evaluate import Frame, holds
+from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _MOST_STATES = 50  # in which a condition is tried
 _MOVES = np.geomspace(1, 1e12, 1201)  # after which the line of the drift is looked at

@@ -10,8 +10,8 @@ from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.plan import Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Exponent, Program, Query
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import TRUE, Draw
+from lundberg.runtime.formulas.expr import TRUE, Draw
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Named, Process, Rule
 
 _MOST_RULES = 24

@@ -20,11 +20,11 @@ from lundberg.compiler.laws.rewriting import needs
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.symbolic import sympy_maths
 from lundberg.compiler.lowering.values import decimal
-from lundberg.runtime.evaluate import Frame
-from lundberg.runtime.expr import ONE, ZERO, Const, Draw, Expr, Op, Operator, State, Table, leaves, uses
+from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Op, Operator, State, Table, leaves, uses
 from lundberg.runtime.laws.arguments import argument_shape, argument_values, law_leaves
-from lundberg.runtime.laws.family import ScalarFamily, TiltableFamily
-from lundberg.runtime.laws.finite import ListedFamily
+from lundberg.runtime.laws.families.family import ScalarFamily, TiltableFamily
+from lundberg.runtime.laws.families.finite import ListedFamily
 from lundberg.runtime.process import Argument, Compound, Drawing, Law, Named
 
 _MOST_DRAWS = 40

@@ -16,8 +16,8 @@ from lundberg.compiler.derivation.typeset import equation
 from lundberg.compiler.light.aims import Aim
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector, walk_names
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import Const
+from lundberg.runtime.formulas.expr import Const
+from lundberg.runtime.numerics.arrays import Floats
 
 _SHOWN = 8  # rows of a table
 

@@ -26,11 +26,11 @@ from lundberg.compiler.program import Program
 from lundberg.dsl.diagnostics import ModelError
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Lookup, Op, State, Table, Variable, uses
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Lookup, Op, State, Table, Variable, uses
 from lundberg.runtime.laws.arguments import argument_leaves, law_leaves
-from lundberg.runtime.laws.family import ScalarFamily
+from lundberg.runtime.laws.families.family import ScalarFamily
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Argument, Assignment, Compound, Density, Drawing, Event, ModelFault, Named, Rule
 
 _WIDTH = 100

@@ -16,8 +16,8 @@ from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import Polyhedron
 from lundberg.compiler.words import combination
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import TRUE, Const
+from lundberg.runtime.formulas.expr import TRUE, Const
+from lundberg.runtime.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import sympy
 from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.derivation.writing import Writer
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Const, Draw, Expr, Lookup, Op, State, Variable, Walk, leaves
-from lundberg.runtime.laws.family import ScalarFamily
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Variable, Walk, leaves
+from lundberg.runtime.laws.families.family import ScalarFamily
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Density, Drawing, Named
 
 _MOST_NODES = 4_000  # over all formulas of one derivation, which bounds sympy's time

@@ -21,12 +21,12 @@ from lundberg.compiler.laws.increments import decompose
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.light.cumulant import Tilts
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ZERO, Const, Draw, Expr, Leaf, Op, State, Table, leaves, uses
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, Op, State, Table, leaves, uses
 from lundberg.runtime.laws.arguments import argument_leaves, argument_values, law_leaves
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.rules import stage_weights
 from lundberg.runtime.process import Argument, Compound, Drawing, Named, Process, Row, Rule
-from lundberg.runtime.rules import stage_weights
 
 _MOST_STATES = 2_000
 NEGLIGIBLE = 1e-30  # an outcome's probability, below which it is not listed

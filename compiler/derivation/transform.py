@@ -21,11 +21,11 @@ from lundberg.compiler.derivation.writing import Writer
 from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.rewriting import fill
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import TRUE, Draw, Expr, Leaf, Walk
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import TRUE, Draw, Expr, Leaf, Walk
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.paths.rules import stage_weights
 from lundberg.runtime.process import Drawing, Named, Process, Rule
-from lundberg.runtime.rules import stage_weights
 
 _FEW_STATES = 5
 _MOST_RULES = 24

@@ -8,8 +8,8 @@ import numpy as np
 
 from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import Const, Draw, Expr, Lookup, Op, State, Table, Time, Variable, Walk, uses
+from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Table, Time, Variable, Walk, uses
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Argument, Event, Named, Process
 
 _IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)

@@ -6,8 +6,8 @@ import numpy as np
 
 from lundberg.compiler.heavy.proposal import Approach, Design
 from lundberg.compiler.heavy.routes import Way
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.laws.maths import log_difference
+from lundberg.runtime.numerics.arrays import Floats
 
 
 def log_asymptote(design: Design) -> float | None:

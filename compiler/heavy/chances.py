@@ -15,10 +15,10 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.heavy.sums import Grid, depth
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.heavy.chances import ROWS_PER_DOUBLING, Chances
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.methods.big_jump.chances import ROWS_PER_DOUBLING, Chances
+from lundberg.runtime.numerics.arrays import Floats
 
 _TABLE = 200.0  # the table reaches this many times as far as the start lies
 _BEYOND = 20.0  # and sums follow the drift this many times farther still

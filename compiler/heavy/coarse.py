@@ -19,9 +19,9 @@ from lundberg.compiler.laws.atom import Increment
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.light.perron import Graph, solve_poisson
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import TRUE, State, uses
+from lundberg.runtime.formulas.expr import TRUE, State, uses
 from lundberg.runtime.laws.maths import covariance_root
+from lundberg.runtime.numerics.arrays import Floats
 
 _LEAST_NOISE = 1e-6  # noise that changes the log chance by less is left out
 

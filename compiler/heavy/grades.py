@@ -16,11 +16,11 @@ import numpy as np
 from lundberg.compiler.laws.atom import Atom, Term
 from lundberg.compiler.laws.geometry import project
 from lundberg.compiler.laws.points import Finite, Points
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.heavy.shocks import Graded
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.methods.big_jump.shocks import Graded
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
 
 _WIDTH = 0.08  # of a cell, relative to its distance from the centre
 _ALL_SIZES = 1e4  # in units of the law's spread

@@ -11,11 +11,11 @@ from lundberg.compiler.heavy.routes import Side
 from lundberg.compiler.heavy.skeleton import Shock
 from lundberg.compiler.kernel import Kernel, along
 from lundberg.compiler.light.cumulant import Cumulant
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.heavy.chances import ROWS_PER_DOUBLING, Chances
-from lundberg.runtime.heavy.largest import LargestProjection
-from lundberg.runtime.heavy.layers import Layers
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.methods.big_jump.chances import ROWS_PER_DOUBLING, Chances
+from lundberg.runtime.methods.big_jump.largest import LargestProjection
+from lundberg.runtime.methods.big_jump.layers import Layers
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
 
 _RATIO = 1.15  # between the tilts of a ladder
 _FLOOR = 0.3  # of the local scale, within which the chance changes by a factor e

@@ -12,9 +12,9 @@ import numpy as np
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
 from lundberg.compiler.laws.geometry import Polyhedron
 from lundberg.compiler.laws.tails import BOUNDED, Tail
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.heavy.largest import LargestProjection, LargestSampler
 from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.methods.big_jump.largest import LargestProjection, LargestSampler
+from lundberg.runtime.numerics.arrays import Floats
 
 _SIZES = 1e-6 * 1.05 ** np.arange(9000)  # in units of the law's spread
 

@@ -18,13 +18,13 @@ from lundberg.compiler.light.proposals import start_for
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.walkers import walker_for
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.heavy.forcing import Channel
-from lundberg.runtime.heavy.outlook import Face, Outlook
-from lundberg.runtime.paths import Paths
-from lundberg.runtime.proposals.big_jump import BigJump, Tilting
+from lundberg.runtime.methods.big_jump.forcing import Channel
+from lundberg.runtime.methods.big_jump.mixture import BigJump, Tilting
+from lundberg.runtime.methods.big_jump.outlook import Face, Outlook
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths
+from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.spec import check_deadline
-from lundberg.runtime.walker import Walker
 
 _MOST_CHANNELS = 400
 _SELDOM = 1.0  # a source with higher odds than these at the start draws too seldom, and is made more frequent

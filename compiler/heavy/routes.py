@@ -13,9 +13,9 @@ from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import Polyhedron
 from lundberg.compiler.rows import Rows
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import TRUE
-from lundberg.runtime.heavy.outlook import Deadline, Plane
+from lundberg.runtime.formulas.expr import TRUE
+from lundberg.runtime.methods.big_jump.outlook import Deadline, Plane
+from lundberg.runtime.numerics.arrays import Floats
 
 _MOST_BLOCKS = 4
 _MOST_ROUTES = 256

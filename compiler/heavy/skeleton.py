@@ -20,8 +20,8 @@ from lundberg.compiler.laws.geometry import project
 from lundberg.compiler.laws.spherical import SphericalT
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.laws.tails import BOUNDED, Tail
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.heavy.shocks import Layout, Nest, Source
+from lundberg.runtime.methods.big_jump.shocks import Layout, Nest, Source
+from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _OUTSIZED = 20.0  # a shock whose mean is this many usual moves has the centre 0, or tilts would act on it too strongly
 

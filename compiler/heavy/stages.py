@@ -10,7 +10,7 @@ from lundberg.compiler.heavy.proposal import Design
 from lundberg.compiler.laws.tails import worst
 from lundberg.compiler.plan import NoValidMethod
 from lundberg.runtime.loop import Proposal
-from lundberg.runtime.proposals.staged import Staged
+from lundberg.runtime.methods.big_jump.staged import Staged
 
 _LONG, _ENDLESS = 1e4, 1e9  # moves a path
 _AT_CORNERS = 20  # an intersection takes about this many times as many paths

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats, Ints
 from lundberg.runtime.laws.maths import log_difference, log_mean_exp
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _DEEPEST = 1e5
 

@@ -12,8 +12,8 @@ from numpy.random import Generator
 
 from lundberg.compiler.importance.scouting import Tree
 from lundberg.compiler.pilots import weighted_quantile
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.landscape import Features, Landscape, Sheet
+from lundberg.runtime.methods.splitting.landscape import Features, Landscape, Sheet
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _SAMPLE = 8000  # records in one pass of the regression
 _PASSES = 6

@@ -17,15 +17,15 @@ from lundberg.compiler.chains.dependence import Part, part_moving, state_indices
 from lundberg.compiler.chains.exploration import explore_in_stages
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import FALSE, ZERO, Expr, State, Walk, leaves
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import FALSE, ZERO, Expr, State, Walk, leaves
+from lundberg.runtime.formulas.ranges import bounds
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.splitting.steered_chain import ListedImportance, SteeredChain, Timetable
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import Process
-from lundberg.runtime.proposals.by_rules import ByRules
-from lundberg.runtime.proposals.steered_chain import ListedImportance, SteeredChain, Timetable
-from lundberg.runtime.ranges import bounds
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 

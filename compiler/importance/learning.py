@@ -15,10 +15,10 @@ from lundberg.compiler.importance.tails import with_far_draws
 from lundberg.compiler.pilots import pilot_generator
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import watch_for
-from lundberg.runtime.expr import FALSE, TRUE, Expr, Op, Time
-from lundberg.runtime.landscape import Landscape
+from lundberg.runtime.formulas.expr import FALSE, TRUE, Expr, Op, Time
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.splitting.landscape import Landscape
 from lundberg.runtime.process import Event
-from lundberg.runtime.proposals.by_rules import ByRules
 
 _FIRST_SIZE = 1500
 _MOST_PILOTS = 7

@@ -11,10 +11,10 @@ from numpy.random import Generator
 
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.motion import relevant_variables
-from lundberg.runtime.expr import ONE, ZERO, Expr, Op, Time, uses
-from lundberg.runtime.landscape import Features, goal_met
+from lundberg.runtime.formulas.expr import ONE, ZERO, Expr, Op, Time, uses
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.splitting.landscape import Features, goal_met
 from lundberg.runtime.process import Event
-from lundberg.runtime.proposals.by_rules import ByRules
 
 _PROBE_PATHS, _PROBE_MOVES = 256, 8
 _MOST_FEATURES = 32

@@ -17,12 +17,12 @@ from lundberg.compiler.chains.stationary import log_start_law
 from lundberg.compiler.chains.structure import settled
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.expr import Time, uses
-from lundberg.runtime.logs import log, log_sum
+from lundberg.runtime.formulas.expr import Time, uses
+from lundberg.runtime.methods.splitting.scheduled_chain import ScheduledChain
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.logs import log, log_sum
 from lundberg.runtime.process import Event
-from lundberg.runtime.proposals.scheduled_chain import ScheduledChain
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.solvers.transient import SHALLOW_FLOOR, Evolution

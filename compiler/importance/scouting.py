@@ -14,11 +14,11 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.landscape import Features, Landscape
 from lundberg.runtime.loop import PathSampler, Turn, Window
-from lundberg.runtime.paths import Paths
-from lundberg.runtime.proposals.by_rules import ByRules, age
+from lundberg.runtime.methods.plain.by_rules import ByRules, age
+from lundberg.runtime.methods.splitting.landscape import Features, Landscape
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths
 
 MOST_MOVES = 20_000
 _FULL_SIZE_MOVES = 1000  # an older pilot has fewer paths, down to a tenth

@@ -9,20 +9,20 @@ import numpy as np
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.drawers import drawer
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.drift import stacked
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ONE, Const, Draw, Expr, Op, State, children, uses
-from lundberg.runtime.far_draws import FarDrawer, has_far_draws
-from lundberg.runtime.far_radius import FarRadius
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ONE, Const, Draw, Expr, Op, State, children, uses
 from lundberg.runtime.laws.arguments import argument_leaves, argument_values, law_leaves
-from lundberg.runtime.laws.curve import DensityBase, NamedBase
+from lundberg.runtime.laws.curves.curve import DensityBase, NamedBase
 from lundberg.runtime.laws.drawers import CompoundDrawer, Drawer, NamedDrawer
-from lundberg.runtime.laws.family import ScalarFamily
+from lundberg.runtime.laws.families.family import ScalarFamily
+from lundberg.runtime.laws.far.draws import FarDrawer, has_far_draws
+from lundberg.runtime.laws.far.outcomes import AlongRays, FarCount, RaisedChoice, RaisedRow
+from lundberg.runtime.laws.far.radius import FarRadius
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.paths.drift import stacked
+from lundberg.runtime.paths.watch import STOP
 from lundberg.runtime.process import Compound, Density, Drawing, Named, Process, Row
-from lundberg.runtime.proposals.by_rules import ByRules
-from lundberg.runtime.rare_outcomes import AlongRays, FarCount, RaisedChoice, RaisedRow
-from lundberg.runtime.watch import STOP
 
 _HEAVY = ("Pareto", "Lomax", "LogNormal", "StudentT", "MvStudentT")
 _CHOICES = ("Bernoulli", "Discrete")

@@ -22,10 +22,10 @@ import numpy as np
 
 from lundberg.compiler.laws.tails import BOUNDED, Tail, heavy_tail
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Const, Expr, Lookup, Op
-from lundberg.runtime.laws.curve import LOG_HUGE, Curve, NamedBase
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Const, Expr, Lookup, Op
+from lundberg.runtime.laws.curves.curve import LOG_HUGE, Curve, NamedBase
+from lundberg.runtime.numerics.arrays import Bools, Floats
 
 Precise = Any  # an mpmath number
 

@@ -12,9 +12,9 @@ import numpy as np
 from lundberg.compiler.laws.geometry import Polyhedron
 from lundberg.compiler.laws.tails import Tail
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.laws.projections import Projection
 from lundberg.runtime.laws.tilted import AtomSampler
+from lundberg.runtime.numerics.arrays import Floats
 
 
 class Pack(Protocol):

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from lundberg.compiler import algebra
-from lundberg.runtime.evaluate import Frame
-from lundberg.runtime.expr import ONE, Table
-from lundberg.runtime.laws import counts, finite, heavy, light, multivariate, phase_type
+from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.runtime.formulas.expr import ONE, Table
 from lundberg.runtime.laws.arguments import argument_leaves, argument_shape, argument_values
-from lundberg.runtime.laws.family import Family, Parameter, Shape, Violation
+from lundberg.runtime.laws.families import counts, finite, heavy, light, multivariate, phase_type
+from lundberg.runtime.laws.families.family import Family, Parameter, Shape, Violation
 from lundberg.runtime.process import Argument, Named
 
 FAMILIES: Mapping[str, Family] = MappingProxyType(

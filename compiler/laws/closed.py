@@ -13,13 +13,13 @@ from lundberg.compiler.laws.geometry import Polyhedron
 from lundberg.compiler.laws.symbolic import compiled_cumulant
 from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.laws.tails import BOUNDED, Tail
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.expr import Variable
-from lundberg.runtime.laws.curve import Curve, NamedBase
-from lundberg.runtime.laws.family import TiltableFamily
+from lundberg.runtime.formulas.expr import Variable
+from lundberg.runtime.laws.curves.curve import Curve, NamedBase
+from lundberg.runtime.laws.families.family import TiltableFamily
 from lundberg.runtime.laws.maths import NUMPY
 from lundberg.runtime.laws.projections import Projection
 from lundberg.runtime.laws.samplers import FamilySampler
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Site
 
 

@@ -16,10 +16,10 @@ from lundberg.compiler.laws.atom import Atom, Increment, Mixture, Moments, Pack,
 from lundberg.compiler.laws.geometry import Polyhedron, hull, minkowski_sum
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.laws.tails import BOUNDED, Tail, worst
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.laws.samplers import CompoundSampler, MixtureSampler
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import Site
 
 

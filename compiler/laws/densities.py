@@ -1,7 +1,7 @@
 """Checks a law that is given by its density."""
 
-from lundberg.runtime.expr import Variable, leaves
-from lundberg.runtime.laws.density import checked_density
+from lundberg.runtime.formulas.expr import Variable, leaves
+from lundberg.runtime.laws.curves.density import checked_density
 from lundberg.runtime.process import Density, Drawing
 
 

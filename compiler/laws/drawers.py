@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.evaluate import Frame
+from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.laws.arguments import checked_arguments, law_leaves
 from lundberg.runtime.laws.drawers import CompoundDrawer, DensityDrawer, Drawer, NamedDrawer, RowDrawer
+from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.process import Density, Drawing, Named, Process, Row
 
 

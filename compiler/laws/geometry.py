@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 _MAX_VERTICES = 256
 _MAX_DENOMINATOR = 10_000

@@ -17,9 +17,9 @@ from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.laws.rewriting import fill, needs, standardise
 from lundberg.compiler.laws.single import finite_outcomes, law_name, single
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ZERO, Const, Draw, Expr, Leaf, leaves, uses
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, leaves, uses
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Compound, Drawing, ModelFault, Named
 
 __all__ = ["Increment", "decompose"]

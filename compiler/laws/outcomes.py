@@ -6,12 +6,12 @@ import numpy as np
 
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.evaluate import Frame
+from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.laws.arguments import checked_arguments, row_numbers
-from lundberg.runtime.laws.family import ScalarFamily
-from lundberg.runtime.laws.finite import ListedFamily
+from lundberg.runtime.laws.families.family import ScalarFamily
+from lundberg.runtime.laws.families.finite import ListedFamily
 from lundberg.runtime.laws.maths import NUMPY
+from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Drawing, Named, Row
 
 MAX_OUTCOMES = 20_000_000

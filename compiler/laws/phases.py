@@ -16,10 +16,10 @@ from lundberg.compiler.laws.atom import Atom, Increment, Moments, Pack
 from lundberg.compiler.laws.closed import Closed
 from lundberg.compiler.laws.geometry import Polyhedron
 from lundberg.compiler.laws.tails import BOUNDED, Tail
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.laws.phase_type import exit_rates, jump_rates, spread
+from lundberg.runtime.laws.families.phase_type import exit_rates, jump_rates, spread
 from lundberg.runtime.laws.samplers import PhaseSampler
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
 
 MAX_PHASES = 200
 _ENTRIES_AT_ONCE = 1 << 20

@@ -12,11 +12,11 @@ from lundberg.compiler.laws.atom import Atom, Moments, Pack
 from lundberg.compiler.laws.geometry import Polyhedron, hull
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.laws.projections import PointProjection, Projection
 from lundberg.runtime.laws.samplers import PointSampler
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 
 MAX_TABLE = 30_000_000
 _ENTRIES_AT_ONCE = 1 << 17

@@ -7,12 +7,12 @@ import numpy as np
 
 from lundberg.compiler.laws.points import Points
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.expr import Op, Variable, nodes, uses
-from lundberg.runtime.laws.cells import GAUSS, Cells, UndefinedValue, cover, refine
-from lundberg.runtime.laws.curve import Curve, DensityBase
-from lundberg.runtime.laws.density import MASS_TOLERANCE, checked_density
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.formulas.expr import Op, Variable, nodes, uses
+from lundberg.runtime.laws.curves.cells import GAUSS, Cells, UndefinedValue, cover, refine
+from lundberg.runtime.laws.curves.curve import Curve, DensityBase
+from lundberg.runtime.laws.curves.density import MASS_TOLERANCE, checked_density
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import ModelFault, Site
 
 # A tilt with a larger relative entropy makes a single step less likely than exp(-3000).

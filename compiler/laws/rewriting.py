@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from lundberg.compiler import algebra
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.runtime.expr import ONE, ZERO, Draw, Expr, Leaf, Table
+from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Leaf, Table
 from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.process import Argument, Compound, Density, Drawing, Named, Row
 

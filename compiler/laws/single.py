@@ -15,14 +15,14 @@ from lundberg.compiler.laws.rewriting import standardise
 from lundberg.compiler.laws.spherical import SphericalT
 from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Draw, Expr, Leaf, Variable
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Draw, Expr, Leaf, Variable
 from lundberg.runtime.laws.arguments import argument_values, checked_arguments
-from lundberg.runtime.laws.curve import Curve, DensityBase, NamedBase
-from lundberg.runtime.laws.family import ScalarFamily, TiltableFamily
-from lundberg.runtime.laws.finite import ListedFamily
+from lundberg.runtime.laws.curves.curve import Curve, DensityBase, NamedBase
+from lundberg.runtime.laws.families.family import ScalarFamily, TiltableFamily
+from lundberg.runtime.laws.families.finite import ListedFamily
 from lundberg.runtime.laws.maths import covariance_root
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Density, Drawing, ModelFault, Named, Row, Site
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
 from lundberg.compiler.laws.geometry import Polyhedron
 from lundberg.compiler.laws.tails import Tail, heavy_tail
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.laws.projections import Projection, StudentProjection
 from lundberg.runtime.laws.samplers import StudentSampler
+from lundberg.runtime.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

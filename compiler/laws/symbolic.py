@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lundberg.runtime.laws.family import Maths, TiltableFamily
+from lundberg.runtime.laws.families.family import Maths, TiltableFamily
 
 
 def sympy_maths(*, stable: bool = False) -> Maths:

@@ -12,9 +12,9 @@ from lundberg.compiler.laws.atom import Atom, Increment, Moments, Pack, Term, ti
 from lundberg.compiler.laws.geometry import Polyhedron, common_span, project
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats, Ints
 from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.laws.tilted import Layer, Noise, TiltedIncrements
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

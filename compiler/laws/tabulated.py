@@ -24,16 +24,16 @@ from lundberg.compiler.laws.outcomes import counts
 from lundberg.compiler.laws.points import Points, steps_from_first
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.expr import Variable
-from lundberg.runtime.laws.cells import DEPTH, Cells
-from lundberg.runtime.laws.curve import Curve, NamedBase
-from lundberg.runtime.laws.family import TailedFamily
+from lundberg.runtime.formulas.expr import Variable
+from lundberg.runtime.laws.curves.cells import DEPTH, Cells
+from lundberg.runtime.laws.curves.curve import Curve, NamedBase
+from lundberg.runtime.laws.curves.rejection import CellSampler
+from lundberg.runtime.laws.curves.tail_table import CurveProjection
+from lundberg.runtime.laws.families.family import TailedFamily
 from lundberg.runtime.laws.projections import NamedProjection, PointProjection, Projection
-from lundberg.runtime.laws.rejection import CellSampler
 from lundberg.runtime.laws.samplers import UntiltedCurveSampler
-from lundberg.runtime.laws.tail_table import CurveProjection
 from lundberg.runtime.laws.tilted import AtomSampler
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Site
 
 _LOG_ACCURACY = math.log(1e-7)  # the least at which a sampler is built

@@ -13,8 +13,8 @@ from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.reach import may_reach
 from lundberg.compiler.regions import Polyhedron, Targets
 from lundberg.compiler.rows import Rows, rows_of
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.expr import TRUE
+from lundberg.runtime.formulas.expr import TRUE
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.spec import check_deadline
 
 

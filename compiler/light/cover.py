@@ -12,9 +12,9 @@ from lundberg.compiler.light.aims import Aims
 from lundberg.compiler.light.cumulant import Tilts
 from lundberg.compiler.light.search import Points, Search, tilt_basis
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.expr import Walk, leaves
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.formulas.expr import Walk, leaves
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
 
 _MOST_TILTS = 1500
 _MOST_POINTS = 12_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.light.perron import Perron, perron
-from lundberg.runtime.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _MOST_ENTRIES = 2_000_000  # in one batch of matrices
 

@@ -15,9 +15,9 @@ from lundberg.compiler.light.cumulant import Tilts
 from lundberg.compiler.light.proposals import start_for
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.walkers import walker_for
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.logs import log_sum
-from lundberg.runtime.proposals.deadlines import Deadlines
+from lundberg.runtime.methods.tilt.deadlines import Deadlines
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 
 _MOST_STATES, _MOST_PIECES, _MOST_MOVES = 150, 8, 1000
 _SLOTS = 200

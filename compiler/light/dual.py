@@ -14,7 +14,7 @@ import numpy as np
 
 from lundberg.compiler.kernel import along
 from lundberg.compiler.light.cumulant import Cumulant, Tilts
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 LARGEST = 1e12  # a multiplier's bound, in units of one over the row's spread, which long idle spells may inflate
 

@@ -13,7 +13,7 @@ from lundberg.compiler.light.aims import Aims, leg_of
 from lundberg.compiler.light.cumulant import Cumulant, Tilts
 from lundberg.compiler.light.dual import climb_from, growth
 from lundberg.compiler.rows import Rows
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

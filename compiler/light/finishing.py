@@ -6,9 +6,9 @@ import numpy as np
 
 from lundberg.compiler.light.aims import Aim
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.bridge import square_roots
-from lundberg.runtime.proposals.overshoot import Overshoot
-from lundberg.runtime.proposals.steered import Steered
+from lundberg.runtime.methods.tilt.overshoot import Overshoot
+from lundberg.runtime.methods.tilt.steered import Steered
+from lundberg.runtime.paths.bridge import square_roots
 
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 512
 

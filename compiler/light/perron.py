@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _TOLERANCE = 1e-12
 _ITERATIONS = 150

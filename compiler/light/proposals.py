@@ -10,12 +10,12 @@ from lundberg.compiler.light.cumulant import Cumulant, Tilts
 from lundberg.compiler.light.routes import Route
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.walkers import walker_for, warm_up_steps
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.logs import log_sum
-from lundberg.runtime.proposals.martingales import Martingales, Start
-from lundberg.runtime.proposals.mixture import Mixing, Mixture, TiltTable
-from lundberg.runtime.proposals.steered import Routes, Steered
+from lundberg.runtime.methods.tilt.martingales import Martingales, Start
+from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture, TiltTable
+from lundberg.runtime.methods.tilt.steered import Routes, Steered
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 
 
 def steered(problem: Problem, routes: list[Route], patience: float) -> Steered:

@@ -13,7 +13,7 @@ from lundberg.compiler.light.dual import LARGEST, Leg, best_multipliers, roots_a
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.regions import Polyhedron
 from lundberg.compiler.rows import Rows
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 MOST_ORDERS = 200
 _BEYOND = 5.0

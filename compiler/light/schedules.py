@@ -13,9 +13,9 @@ from lundberg.compiler.light.aims import Aim
 from lundberg.compiler.light.cumulant import Tilts
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.walkers import walker_for, warm_up_steps
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.logs import log_sum
-from lundberg.runtime.proposals.schedules import Schedules
+from lundberg.runtime.methods.tilt.schedules import Schedules
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
 
 _HARMLESS = 1.0  # the variance of c · y up to which the steady tilt does as well
 _SCALES = np.geomspace(0.05, 50, 73)  # of the steady multipliers

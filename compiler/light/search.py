@@ -19,9 +19,9 @@ from lundberg.compiler.light.aims import Aims
 from lundberg.compiler.light.cumulant import Cumulant
 from lundberg.compiler.plan import NoValidMethod
 from lundberg.compiler.regions import Polyhedron
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import TRUE, Expr, Op, State, Walk, leaves, uses
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import TRUE, Expr, Op, State, Walk, leaves, uses
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _RADII = np.append(0.0, np.geomspace(2e-3, 300, 39))
 _TIMES = 32

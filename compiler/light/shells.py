@@ -6,8 +6,8 @@ from lundberg.compiler.light.aims import Aims
 from lundberg.compiler.light.cover import Cover, spread_over
 from lundberg.compiler.light.search import tilt_basis
 from lundberg.compiler.walkers import walker_for
-from lundberg.runtime.logs import log_sum
-from lundberg.runtime.proposals.shells import Shells
+from lundberg.runtime.methods.tilt.shells import Shells
+from lundberg.runtime.numerics.logs import log_sum
 
 _MOST_SHELLS = 200
 

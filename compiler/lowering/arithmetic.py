@@ -14,9 +14,9 @@ from lundberg.compiler import algebra
 from lundberg.compiler.lowering.values import Array, Shape, Value, decimal, describe, doubles, is_constant, shape_of
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import ARITHMETIC
-from lundberg.runtime.expr import ZERO, Const, Expr, Leaf, Lookup, Op, Operator, children
+from lundberg.runtime.formulas.evaluate import ARITHMETIC
+from lundberg.runtime.formulas.expr import ZERO, Const, Expr, Leaf, Lookup, Op, Operator, children
+from lundberg.runtime.numerics.arrays import Floats
 
 _DOUBLES_PER_OPERATION = 5_000  # NumPy does about this many in the time that one formula takes
 _PRODUCTS_PER_OPERATION = 1_000_000

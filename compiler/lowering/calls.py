@@ -15,8 +15,8 @@ from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, nearest, quote, suggest
 from lundberg.dsl.source import Mistake
 from lundberg.dsl.tables import Format, read_table
-from lundberg.runtime.expr import ZERO, Const
-from lundberg.runtime.laws.family import SLACK
+from lundberg.runtime.formulas.expr import ZERO, Const
+from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.process import Argument, Compound
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from lundberg.compiler.lowering.scope import Formula, Label, Param, StateSymbol,
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
 from lundberg.dsl import limits, tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.expr import Const, State, Variable, Walk
+from lundberg.runtime.formulas.expr import Const, State, Variable, Walk
 from lundberg.runtime.process import Density, StateVariable, WalkVariable
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, draw_shape
 from lundberg.compiler.lowering.arithmetic import Arithmetic
-from lundberg.runtime.expr import ONE, ZERO, Draw, Expr, Leaf, Table, leaves
+from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Leaf, Table, leaves
 from lundberg.runtime.laws.arguments import argument_leaves
 from lundberg.runtime.process import Argument, Compound, Density, Drawing, Law, Named, Row
 

@@ -17,7 +17,7 @@ from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, quote
 from lundberg.dsl.source import Mistake, Source, Span
 from lundberg.dsl.syntax_errors import too_deep
-from lundberg.runtime.expr import FALSE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, Operator, State, Time, Walk
+from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, Operator, State, Time, Walk
 from lundberg.runtime.process import Drawing, Law, Site, StateVariable
 
 _COMPARISONS: dict[str, Operator] = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": "ne"}

@@ -13,7 +13,7 @@ from lundberg.compiler.lowering.scope import WalkSymbol, kind_of
 from lundberg.compiler.lowering.values import decimal
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.expr import FALSE, TRUE, ZERO, Draw, Expr, Table
+from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Draw, Expr, Table
 from lundberg.runtime.process import Argument, Named
 
 

@@ -14,7 +14,7 @@ from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
-from lundberg.runtime.expr import ZERO, Const, Operator
+from lundberg.runtime.formulas.expr import ZERO, Const, Operator
 
 
 @dataclass(frozen=True)

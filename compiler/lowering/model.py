@@ -18,7 +18,7 @@ from lundberg.compiler.program import Program, Query
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced, at_site
 from lundberg.dsl.source import Mistake, Span
-from lundberg.runtime.expr import ONE, TRUE, ZERO
+from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO
 from lundberg.runtime.process import ModelFault, Process, Rule
 
 _WRONG_CLOCK = {

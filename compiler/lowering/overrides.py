@@ -18,7 +18,7 @@ from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced, listing, 
 from lundberg.dsl.parser import parse_expression
 from lundberg.dsl.source import Mistake, Source
 from lundberg.dsl.tokens import normal_name
-from lundberg.runtime.expr import Const
+from lundberg.runtime.formulas.expr import Const
 
 Override = str | float | Fraction | ArrayLike
 

@@ -13,7 +13,7 @@ from lundberg.compiler.program import Decay, Exponent, Query, Solve
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import quote, suggest
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.expr import Expr
+from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.process import Event, Site
 
 Earlier = Mapping[str, Query | None]  # None for a query that has a mistake of its own

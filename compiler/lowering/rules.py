@@ -11,8 +11,8 @@ from lundberg.compiler.lowering.scope import Label, Param, StateSymbol, WalkSymb
 from lundberg.compiler.lowering.values import Array, Value, describe, shape_of, show
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.expr import FALSE, ONE, TRUE, ZERO, Const, Draw, Expr, Op, Walk, children
-from lundberg.runtime.laws.family import SLACK
+from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Const, Draw, Expr, Op, Walk, children
+from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.process import Assignment, ModelFault, Rule, Site
 
 

@@ -9,7 +9,7 @@ from lundberg.compiler.lowering.values import Value
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import quote, suggest
 from lundberg.dsl.source import Mistake, Source
-from lundberg.runtime.expr import State
+from lundberg.runtime.formulas.expr import State
 from lundberg.runtime.process import Drawing, StateVariable, WalkVariable
 
 

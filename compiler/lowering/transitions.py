@@ -13,10 +13,10 @@ from lundberg.compiler.lowering.scope import StateSymbol, kind_of
 from lundberg.compiler.lowering.values import Array, describe, doubles, shape_of, show
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ONE, TRUE, ZERO, Table
-from lundberg.runtime.laws.family import SLACK
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Table
+from lundberg.runtime.laws.families.family import SLACK
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Row, Rule, StateVariable
 
 

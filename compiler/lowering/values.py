@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lundberg.dsl import limits
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.expr import Const, Expr, Table
+from lundberg.runtime.formulas.expr import Const, Expr, Table
+from lundberg.runtime.numerics.arrays import Floats
 
 Shape = tuple[int, ...]
 

@@ -11,9 +11,9 @@ from lundberg.compiler.plan import NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import Polyhedron
 from lundberg.compiler.rows import Rows
-from lundberg.runtime.arrays import Bools
-from lundberg.runtime.evaluate import Frame, holds
-from lundberg.runtime.expr import TRUE, Expr
+from lundberg.runtime.formulas.evaluate import Frame, holds
+from lundberg.runtime.formulas.expr import TRUE, Expr
+from lundberg.runtime.numerics.arrays import Bools
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 

@@ -18,9 +18,9 @@ from lundberg.compiler.chains.stationary import log_start_law
 from lundberg.compiler.chains.structure import settled
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.logs import log, log_sum
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log, log_sum
 from lundberg.runtime.process import ModelFault
 from lundberg.runtime.solvers.elimination import FRONT_LIMIT
 from lundberg.runtime.solvers.limits import Unsolvable

@@ -15,7 +15,7 @@ from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.question import question_of
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.arrays import Bools
+from lundberg.runtime.numerics.arrays import Bools
 from lundberg.runtime.process import Event
 from lundberg.runtime.solvers.elimination import FRONT_LIMIT
 from lundberg.runtime.solvers.limits import Unsolvable

@@ -14,8 +14,8 @@ from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import Polyhedron
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.expr import TRUE, Const
+from lundberg.runtime.formulas.expr import TRUE, Const
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.solvers.slabs import log_asymptote, log_passage
 from lundberg.runtime.spec import Computation, Estimate, Known
 

@@ -15,11 +15,11 @@ from lundberg.compiler.laws.closed import Closed
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.rows import Rows
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.heavy.ladder import Claim, Heights, LadderSampler
 from lundberg.runtime.laws.projections import PointProjection
-from lundberg.runtime.logs import log_sum
+from lundberg.runtime.methods.big_jump.ladder import Claim, Heights, LadderSampler
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import Computation, Estimate, Known, Simulation
 
 _SOURCE = "Asmussen and Kroese (2006), Improved algorithms for rare event simulation with heavy tails"

@@ -15,9 +15,9 @@ from lundberg.compiler.plan import Budget, Finding, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import watch_for
 from lundberg.compiler.warm_up import memory_of, warmed
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.loop import PathSampler, Turn, Window
-from lundberg.runtime.proposals.by_rules import ByRules, Patience, age
+from lundberg.runtime.methods.plain.by_rules import ByRules, Patience, age
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import Simulation
 
 _WINDOW = Window(low=0.5)

@@ -1,4 +1,4 @@
-"""`exponent(A)` from cycles between visits to one state, after Glynn. `runtime/proposals/cycles.py` has the formula.
+"""`exponent(A)` from cycles between visits to one state, after Glynn. `runtime/methods/regenerative/cycles.py` has the formula.
 
 It assumes that the process is irreducible outside the target, and that cycles die out faster than exp(−λt). Its
 interval rests on their dying out faster than exp(−2λt). Both are judged from the tail of the pilot's cycle times, which
@@ -21,10 +21,10 @@ from lundberg.compiler.problem import Problem
 from lundberg.compiler.regeneration import Cycle, cycle_from, frequent_points
 from lundberg.compiler.regions import watch_for
 from lundberg.compiler.warm_up import memory_of
-from lundberg.runtime.expr import Time
+from lundberg.runtime.formulas.expr import Time
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.regenerative.cycles import Cycles, Endings, Endless, NewtonStep
 from lundberg.runtime.process import Event
-from lundberg.runtime.proposals.by_rules import ByRules
-from lundberg.runtime.proposals.cycles import Cycles, Endings, Endless, NewtonStep
 from lundberg.runtime.spec import Sampler, Simulation
 
 _SEARCH_MOVES = (200, 3200)  # the longer search is for a process that is slow to leave its start

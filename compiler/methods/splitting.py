@@ -20,14 +20,14 @@ from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.regions import watch_for
 from lundberg.compiler.warm_up import Memory, memory_of, warmed
-from lundberg.runtime.drift import stacked
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.landscape import Routes
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.loop import PathSampler, Window
+from lundberg.runtime.methods.plain.by_rules import ByRules, Patience
+from lundberg.runtime.methods.splitting.landscape import Routes
+from lundberg.runtime.paths.drift import stacked
+from lundberg.runtime.paths.watch import STOP, Watch
 from lundberg.runtime.process import ModelFault, Process
-from lundberg.runtime.proposals.by_rules import ByRules, Patience
 from lundberg.runtime.spec import Simulation
-from lundberg.runtime.watch import STOP, Watch
 
 _WINDOW = Window(low=0.2, high=1.6, most_copies=256)
 _LANES = 8192

@@ -15,9 +15,9 @@ from lundberg.compiler.methods.evident import recurrent_states
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector
-from lundberg.runtime.arrays import Floats
 from lundberg.runtime.loop import PathSampler, Proposal, Window
-from lundberg.runtime.proposals.mixture import Mixing, Mixture
+from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import Simulation
 
 _COLLAMORE = "Collamore (2002), Importance sampling techniques for the multidimensional ruin problem"

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Draw, Leaf, Table, Variable, leaves
-from lundberg.runtime.laws.family import Family
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Draw, Leaf, Table, Variable, leaves
+from lundberg.runtime.laws.families.family import Family
+from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Argument, Density, Law, ModelFault, Named, Row, Site
 
 

@@ -8,14 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Const, Expr, Leaf, Lookup, Op
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Const, Expr, Leaf, Lookup, Op
 from lundberg.runtime.laws.arguments import argument_values, checked_arguments, row_numbers
-from lundberg.runtime.laws.density import checked_density
-from lundberg.runtime.laws.family import Family
-from lundberg.runtime.laws.rejection import CellSampler
+from lundberg.runtime.laws.curves.density import checked_density
+from lundberg.runtime.laws.curves.rejection import CellSampler
+from lundberg.runtime.laws.families.family import Family
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Argument, Density, ModelFault, Row, Site
 
 MAX_DENSITIES = 500

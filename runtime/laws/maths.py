@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats
 
 
 def _special(name: str) -> Callable[..., Any]:

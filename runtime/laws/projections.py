@@ -12,10 +12,10 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.laws.family import TailedFamily
-from lundberg.runtime.laws.heavy import StudentT
+from lundberg.runtime.laws.families.family import TailedFamily
+from lundberg.runtime.laws.families.heavy import StudentT
 from lundberg.runtime.laws.maths import log_uniform_between
+from lundberg.runtime.numerics.arrays import Floats
 
 
 class Projection(Protocol):

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.laws.curve import Curve, NamedBase
+from lundberg.runtime.laws.curves.curve import Curve, NamedBase
 from lundberg.runtime.laws.drawers import random_sums
-from lundberg.runtime.laws.family import TiltableFamily
-from lundberg.runtime.laws.phase_type import absorption_times
+from lundberg.runtime.laws.families.family import TiltableFamily
+from lundberg.runtime.laws.families.phase_type import absorption_times
 from lundberg.runtime.laws.tilted import AtomSampler, TiltedIncrements
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Site
 
 

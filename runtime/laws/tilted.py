@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.arrays import Floats, Ints
-from lundberg.runtime.variates import normals
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.variates import normals
 
 
 class AtomSampler(Protocol):

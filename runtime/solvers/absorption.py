@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lundberg.runtime.arrays import Bools, Floats
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.solvers.elimination import Elimination
 from lundberg.runtime.solvers.network import Network
 

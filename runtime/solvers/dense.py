@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.logs import log, log_product, log_sum
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log, log_product, log_sum
 from lundberg.runtime.spec import check_deadline
 
 _BY_HAND = 32  # blocks up to this size are inverted a state at a time

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lundberg.runtime.arrays import Bools, Ints
+from lundberg.runtime.numerics.arrays import Bools, Ints
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.logs import group_sum, log_sum
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.numerics.logs import group_sum, log_sum
 from lundberg.runtime.solvers.dense import DOUBLES, LOGS, Arithmetic, censor
 from lundberg.runtime.solvers.dissection import Front, dissect
 from lundberg.runtime.solvers.limits import Unsolvable

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lundberg.runtime.arrays import Bools, Floats, Ints
-from lundberg.runtime.logs import group_sum
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.numerics.logs import group_sum
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

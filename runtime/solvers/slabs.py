@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.logs import log, log_sum
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log, log_sum
 from lundberg.runtime.solvers.dense import DOUBLES, LOGS, Arithmetic, inverse
 from lundberg.runtime.spec import check_deadline
 

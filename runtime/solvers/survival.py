@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.runtime.arrays import Floats
-from lundberg.runtime.logs import group_max, log, log_sum
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import group_max, log, log_sum
 from lundberg.runtime.solvers.elimination import Elimination
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline

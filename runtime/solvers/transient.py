@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.runtime.arrays import Bools, Floats
-from lundberg.runtime.logs import log, log_product, log_sum
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.numerics.logs import log, log_product, log_sum
 from lundberg.runtime.solvers.elimination import Elimination
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network

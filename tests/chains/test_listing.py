@@ -10,7 +10,7 @@ from support import program
 from lundberg.compiler.chains import explore, tabulate
 from lundberg.compiler.chains.stationary import start_law
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.process import ModelFault
 
 

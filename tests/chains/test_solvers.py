@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
-from lundberg.runtime.logs import log, log_product
+from lundberg.runtime.numerics.logs import log, log_product
 from lundberg.runtime.solvers import elimination
 from lundberg.runtime.solvers.elimination import Elimination, log_stationary
 from lundberg.runtime.solvers.limits import Unsolvable

@@ -102,7 +102,7 @@ def test_one_refusal_does_not_lose_the_other_queries(call):
 
 
 def test_out_of_time_prints_the_results_so_far(call, monkeypatch):
-    from lundberg.runtime import chunks
+    from lundberg.runtime.execution import chunks
 
     run = chunks.Chunk.run
     monkeypatch.setattr(chunks.Chunk, "run", lambda c, sampler, end: run(c, sampler, end if c.index < 2 else 0.0))

@@ -13,9 +13,9 @@ from toy_samplers import Fatal, Toy
 
 import lundberg
 from lundberg.api.gallery import shipped
-from lundberg.runtime import cluster
-from lundberg.runtime.chunks import CrewError
-from lundberg.runtime.driver import Goal, simulate
+from lundberg.runtime.execution import cluster
+from lundberg.runtime.execution.chunks import CrewError
+from lundberg.runtime.execution.driver import Goal, simulate
 
 distributed = pytest.importorskip("distributed")
 TOY, GOAL = Toy("corner", cost=20_000), Goal(0.03)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from toy_samplers import WEIGHTS, Toy
 
-from lundberg.runtime.driver import Goal, is_near_zero, simulate
+from lundberg.runtime.execution.driver import Goal, is_near_zero, simulate
 from lundberg.runtime.spec import Batch, OutOfTime
 
 

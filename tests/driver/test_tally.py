@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from toy_samplers import Toy
 
+from lundberg.runtime.execution.tally import KEPT, Tally
+from lundberg.runtime.execution.weights import diagnose, warnings
 from lundberg.runtime.spec import Batch
-from lundberg.runtime.tally import KEPT, Tally
-from lundberg.runtime.weights import diagnose, warnings
 
 
 def merged(log_weights, values=None, cuts=(1, 2, 40, 700)):

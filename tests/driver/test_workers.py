@@ -8,9 +8,9 @@ import pytest
 import toy_samplers
 from toy_samplers import Fatal, Toy
 
-from lundberg.runtime.chunks import CrewError
-from lundberg.runtime.driver import Goal, simulate
-from lundberg.runtime.workers import Workers
+from lundberg.runtime.execution.chunks import CrewError
+from lundberg.runtime.execution.driver import Goal, simulate
+from lundberg.runtime.execution.workers import Workers
 
 TOY, GOAL = Toy("corner", cost=20_000), Goal(0.03)
 
@@ -33,8 +33,8 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "from toy_samplers import Toy\n"
-        "from lundberg.runtime.driver import Goal, simulate\n"
-        "from lundberg.runtime.workers import Workers\n"
+        "from lundberg.runtime.execution.driver import Goal, simulate\n"
+        "from lundberg.runtime.execution.workers import Workers\n"
         f"print(simulate({TOY}, {GOAL}, 5, crew=Workers(3)).tally.estimate())\n"
     )
     env = os.environ | {"PYTHONPATH": str(Path(toy_samplers.__file__).parent)}

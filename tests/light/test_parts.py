@@ -14,10 +14,10 @@ from lundberg.compiler.conditions import clauses_of
 from lundberg.compiler.light.cumulant import Cumulant
 from lundberg.compiler.pipeline import problem_of
 from lundberg.compiler.plan import Budget
-from lundberg.runtime.alias import AliasTable
-from lundberg.runtime.evaluate import Frame, evaluate, holds
-from lundberg.runtime.expr import Walk
-from lundberg.runtime.variates import normals
+from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
+from lundberg.runtime.formulas.expr import Walk
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.variates import normals
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import program
 
 from lundberg.dsl.diagnostics import ModelError
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Const, Lookup, Op, State, Walk
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Const, Lookup, Op, State, Walk
 
 
 def formula(text, declarations="", **overrides):

@@ -6,7 +6,7 @@ from support import program
 
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import ModelError
-from lundberg.runtime.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
 
 HEAD = "time discrete\nstate q in 0..9 = 0\nwalk S = 0\n"
 

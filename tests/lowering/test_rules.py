@@ -7,8 +7,8 @@ from support import program
 
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.program import Decay, Exponent
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import ONE, TRUE, Const, Draw, State, leaves
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ONE, TRUE, Const, Draw, State, leaves
 from lundberg.runtime.laws.arguments import argument_values
 
 

@@ -8,7 +8,7 @@ from support import program
 from lundberg.compiler.importance.tails import heavy_drawings, with_far_draws
 from lundberg.compiler.motion import interpreter_for
 from lundberg.compiler.regions import watch_for
-from lundberg.runtime.proposals.by_rules import ByRules
+from lundberg.runtime.methods.plain.by_rules import ByRules
 
 COUNT = 200_000
 

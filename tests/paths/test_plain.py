@@ -11,8 +11,8 @@ from support import program
 from lundberg.compiler.methods import plain
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
+from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.process import ModelFault
-from lundberg.runtime.tally import Tally
 
 
 def plan_of(text):

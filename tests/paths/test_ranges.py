@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from lundberg.compiler.algebra import number
-from lundberg.runtime.evaluate import Frame, evaluate
-from lundberg.runtime.expr import Lookup, Op, State, Table, Time, Walk
-from lundberg.runtime.ranges import bounds
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import Lookup, Op, State, Table, Time, Walk
+from lundberg.runtime.formulas.ranges import bounds
 
 X, Y, T, K = Walk(0), Walk(1), Time(), State(0)
 

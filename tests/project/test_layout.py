@@ -54,7 +54,7 @@ def test_every_package_folder_is_installed():
     ("code", "unwanted"),
     [
         ("from lundberg.cli.app import execute; execute(['run', '--help'])", {"numpy", "lark", "rich"}),
-        ("import lundberg.runtime.remote", {"lark", "scipy", "lundberg.compiler"}),
+        ("import lundberg.runtime.execution.remote", {"lark", "scipy", "lundberg.compiler"}),
         (
             "from lundberg.cli.app import execute; assert not execute('run cramer_lundberg -q ruin --paths 9'.split())",
             {"matplotlib", "scipy.stats", "distributed", "loky"},

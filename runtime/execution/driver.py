@@ -1,0 +1,147 @@
+"""Decides how many paths to run, and merges their chunks in order.
+
+Stopping as soon as the error looks small favours samples that lack their rare large weights, whose values and errors
+are both too low. So a run goes in a few stages, each sized in advance from all before it, and never ends below a floor
+of paths and of effective hits. Sizes come from counts of roots and steps and never from the clock, so one seed gives
+one result on any machine load and any number of workers, unless the deadline or an interrupt ends the run.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Literal
+
+from lundberg.runtime.execution.chunks import Alone, Crew, Stage
+from lundberg.runtime.execution.tally import Tally
+from lundberg.runtime.execution.weights import diagnose
+from lundberg.runtime.spec import OutOfTime, Sampler
+
+Ending = Literal["done", "out_of_time", "interrupted"]
+Observer = Callable[[Tally, int], None]  # the sums so far, and the number of roots that the run now expects to need
+
+_PILOT = 128
+_LEAST_ROOTS = 2_000
+_LEAST_HITS = 200
+_MARGIN = 1.15
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 16
+_CHUNK_STEPS = 4e6  # about a tenth of a second
+_LARGEST_CHUNK = 2**18
+_FLOOR_STEPS = 1e7
+_PATIENCE_STEPS = 3e7
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Run until this relative error, or exactly this many paths if they are given.
+
+    A `rough` run only steers a search. Its interval is never reported, so it does not wait for its variance to settle.
+    """
+
+    rel_error: float = 0.01
+    paths: int | None = None
+    rough: bool = False
+
+
+@dataclass(frozen=True)
+class Run:
+    tally: Tally
+    ending: Ending
+
+
+def simulate(
+    sampler: Sampler,
+    goal: Goal,
+    seed: int,
+    deadline: float = math.inf,
+    crew: Crew | None = None,
+    observe: Observer | None = None,
+) -> Run:
+    """The deadline and Ctrl-C end the run early, and keep the chunks that are finished."""
+    crew, rule, tally, chunks = crew or Alone(), _StoppingRule(goal), Tally(), 0
+    try:
+        while (wanted := rule.wanted(tally)) > tally.roots:
+            roots = min(wanted, max(_MOST_GROWTH * tally.roots, _floor(tally))) - tally.roots
+            stage = Stage(seed, chunks, _chunk_count(tally, roots), roots)
+            chunks += stage.count
+            with closing(crew.run(sampler, stage, deadline)) as parts:
+                for part in parts:
+                    tally = tally.merge(part)
+                    if observe:
+                        observe(tally, wanted)
+    except OutOfTime:
+        return Run(tally, "done" if rule.is_precise(tally) else "out_of_time")
+    except KeyboardInterrupt:
+        return Run(tally, "interrupted")
+    return Run(tally, "done")
+
+
+def is_near_zero(tally: Tally, rel_error: float) -> bool:
+    """Whether a conditional mean is known closely on the scale of its values, and still cannot be told from 0."""
+    return (
+        tally.ratio is not None
+        and abs(tally.ratio.mean) < 4 * tally.standard_error
+        and tally.effective_hits > (5 / rel_error) ** 2
+    )
+
+
+class _StoppingRule:
+    def __init__(self, goal: Goal) -> None:
+        self.goal = goal
+        self.patience: int | None = None  # the most roots to run only because the variance has not settled
+
+    def wanted(self, tally: Tally) -> int:
+        """The number of roots that the whole run should have, as far as this tally tells."""
+        if self.goal.paths is not None:
+            return self.goal.paths
+        if tally.roots <= _PILOT:
+            return min(_floor(tally), _LEAST_ROOTS) if self.goal.rough else _floor(tally)
+        shortfall = self._shortfall(tally)
+        if shortfall > 1:
+            return math.ceil(tally.roots * max(_MARGIN * min(shortfall, 1e9), _LEAST_GROWTH))
+        if self.goal.rough:
+            return tally.roots
+        if self.patience is None:
+            cheap = min(_PATIENCE_STEPS / _cost(tally), 63 * tally.roots)
+            self.patience = tally.roots + int(max(cheap, tally.roots / 2))
+        if diagnose(tally).settled or _LEAST_GROWTH * tally.roots > self.patience:
+            return tally.roots
+        return min(3 * tally.roots, self.patience)
+
+    def is_precise(self, tally: Tally) -> bool:
+        return self.goal.paths is None and tally.roots > _PILOT and self._shortfall(tally) <= 1
+
+    def _shortfall(self, tally: Tally) -> float:
+        """The factor by which the run must grow to have its precision and its floor of effective hits."""
+        estimate = tally.estimate()
+        if estimate is None or tally.hits < 2:
+            return _MOST_GROWTH
+        if is_near_zero(tally, self.goal.rel_error):
+            return 1.0
+        excess = min(estimate.rel_error / self.goal.rel_error, 1e9)
+        shortfall = excess if tally.is_constant else excess**2
+        if tally.ratio and estimate.rel_error > 0.25:
+            shortfall = min(shortfall, 4.0)  # the mean may be 0, which no number of paths gives to a relative error
+        return max(shortfall, _LEAST_HITS / tally.effective_hits)
+
+
+def _cost(tally: Tally) -> float:
+    return max(tally.steps / tally.roots, 1.0)
+
+
+def _floor(tally: Tally) -> int:
+    """The pilot, and after it the least size of a run: 10,000 roots, or 2,000 if each is long, or 500 if very long."""
+    if not tally.roots:
+        return _PILOT
+    affordable = _FLOOR_STEPS / _cost(tally)
+    return int(min(max(affordable, min(10 * affordable, _LEAST_ROOTS), _LEAST_ROOTS / 4), 10_000))
+
+
+def _chunk_count(tally: Tally, roots: int) -> int:
+    if not tally.roots:
+        return 1
+    # A chunk ends with passes over a few stragglers, so long paths get enough company to repay them.
+    cost = _cost(tally)
+    size = min(max(_CHUNK_STEPS / cost, min(16_384, 6 * _CHUNK_STEPS / cost), 16), _LARGEST_CHUNK)
+    count = math.ceil(roots / size)
+    return count if count == 1 else count + count % 2

@@ -1,0 +1,1 @@
+"""Formulas in one random number, integrated and sampled cell by cell."""

@@ -1,0 +1,1 @@
+"""Samplers that force big jumps. `compiler/methods/big_jump` has the formula."""

@@ -1,0 +1,1 @@
+"""Cycles between visits to one state. `compiler/methods/regenerative` has the formula."""

@@ -1,0 +1,1 @@
+"""Importances and steered chains for splitting. `compiler/methods/splitting` has the formula."""

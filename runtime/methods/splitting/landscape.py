@@ -1,0 +1,89 @@
+"""An importance that is piecewise linear, in logs, in a few features of a path.
+
+    log v = levels(m) + Σ sheet_j(m, x_j)
+
+Here m, the first feature, is the signed distance to the target. Beyond its last knots each part is flat.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.runtime.formulas.expr import Draw, Expr
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths
+from lundberg.runtime.paths.drift import stacked
+
+_MET_KEY = -1
+_HUGE = 1e150
+
+
+def goal_met(goal: int) -> Expr:
+    """A feature's way to ask whether a goal has held."""
+    return Draw(_MET_KEY, goal)
+
+
+@dataclass(frozen=True)
+class Features:
+    formulas: tuple[Expr, ...]
+    goals: int = 1
+
+    def of(self, paths: Paths) -> Floats:
+        """(features, paths). An undefined feature counts as 0, which can cost variance but not bias."""
+        met = {_MET_KEY: (paths.met >> np.arange(self.goals)[:, None] & 1) * 1.0} if self.goals > 1 else {}
+        values = stacked(self.formulas, Frame(paths.states, paths.walks, paths.time, met), len(paths))
+        values[np.isnan(values)] = 0.0
+        return np.clip(values, -_HUGE, _HUGE, out=values)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    feature: int
+    rows: Floats  # knots in the distance
+    columns: Floats  # knots in the feature
+    heights: Floats
+
+    def at(self, values: Floats) -> Floats:
+        (row, down), (column, across) = _locate(values[0], self.rows), _locate(values[self.feature], self.columns)
+        width = len(self.columns)
+        cell = row * width + column
+        near, right, below, far = (self.heights.take(cell + shift) for shift in (0, 1, width, width + 1))
+        near += across * (right - near)
+        below += across * (far - below)
+        return near + down * (below - near)
+
+
+@dataclass(frozen=True)
+class Landscape:
+    features: Features
+    knots: Floats
+    levels: Floats
+    sheets: tuple[Sheet, ...] = ()
+
+    def log_value(self, paths: Paths) -> Floats:
+        return np.minimum(self.at(self.features.of(paths)), 0.0)
+
+    def at(self, values: Floats) -> Floats:
+        heights: Floats = np.interp(values[0], self.knots, self.levels)
+        for sheet in self.sheets:
+            heights += sheet.at(values)
+        return heights
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The sum of one importance for each way into the target."""
+
+    landscapes: tuple[Landscape, ...]
+
+    def log_value(self, paths: Paths) -> Floats:
+        return reduce(np.logaddexp, [landscape.log_value(paths) for landscape in self.landscapes])
+
+
+def _locate(values: Floats, knots: Floats) -> tuple[Ints, Floats]:
+    """The knot below each value, and the share of the way to the next."""
+    place = np.interp(values, knots, np.arange(len(knots)) * (1 - 1e-12))
+    below = place.astype(np.intp)
+    return below, place - below

@@ -1,0 +1,1 @@
+"""Proposals for exponential tilting. `compiler/methods/tilt` has the formula."""

@@ -1,0 +1,61 @@
+"""What the tilting proposals share: a table of likelihood ratios, and the start that goes with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths
+from lundberg.runtime.paths.walker import Walker
+
+BLOCK = 100_000  # moves sampled in one call: enough to repay the call, and few enough to stay in the cache
+
+
+@dataclass(frozen=True)
+class Martingales:
+    """The logs θ·(S − origin) − t Λ(θ) + log r(X) + offset, one for each tilt."""
+
+    origin: Floats
+    coefficients: Floats  # (tilts, walks + 2): θ, then −Λ, then the offset
+    log_right: Floats  # (tilts, states)
+
+    def at(self, paths: Paths, lanes: slice | Ints) -> Floats:
+        """(tilts, lanes)."""
+        time = paths.time[lanes]
+        logs: Floats = self.coefficients @ np.vstack([paths.walks[:, lanes] - self.origin[:, None], time, time * 0 + 1])
+        if self.log_right.shape[1] > 1:
+            logs += self.log_right.take(paths.states[0, lanes].astype(np.intp), axis=1, mode="clip")
+        return logs
+
+
+@dataclass(frozen=True)
+class Start:
+    """Draws the first state with probabilities `chosen` in place of the model's, and weighs the path for it."""
+
+    origin: Floats
+    chosen: Floats
+    log_ratio: Floats
+    warm_up: tuple[Walker, int, Ints] | None = None  # untilted steps, and the walks that they bring to stationarity
+
+    def paths(self, rng: Generator, count: int, memo_rows: int) -> Paths:
+        states = rng.choice(len(self.chosen), count, p=self.chosen)
+        paths = Paths.at_start(states[None].astype(np.float64), self.origin, memo_rows)
+        paths.log_weight = self.log_ratio[states]
+        if self.warm_up and count:
+            walker, steps, series = self.warm_up
+            for _ in range(0, steps, 32):
+                stretch = walker.stretch(rng, paths, None, 32)
+                paths.states, paths.walks[series] = stretch.states[:, -1].astype(np.float64), stretch.walks[series, -1]
+        return paths
+
+
+def draw_by_logs(rng: Generator, logs: Floats) -> Ints:
+    """For each column, a row with probability in proportion to exp(log)."""
+    totals = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0)
+    return np.asarray((totals <= rng.random(logs.shape[1]) * totals[-1]).sum(axis=0))
+
+
+def impatience(time: Floats, patience: float) -> Floats:
+    """The log of a factor on the importance that falls like t⁻² once paths are overdue, so that roulette ends them."""
+    return np.asarray(-2 * np.log(np.maximum(time / patience, 1.0)))

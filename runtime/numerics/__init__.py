@@ -1,0 +1,1 @@
+"""Arrays, logarithms and random numbers, with no knowledge of models."""

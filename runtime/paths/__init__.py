@@ -1,0 +1,1 @@
+"""Blocks of paths: how they move, and where they first enter a target."""

@@ -1,0 +1,130 @@
+"""Samples stretches of a Markov additive process under any of a table of tilts, many moves at a call."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.random import Generator
+
+from lundberg.runtime.laws.tilted import TiltedIncrements
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths, Stretch
+
+_WIDE = 200  # from this many paths on, adding whole rows beats `np.cumsum`
+
+
+@dataclass(frozen=True)
+class Flow:
+    """What happens between jumps. The last axis of the first two is `tilt * states + state`."""
+
+    mean_stay: Floats
+    drift: Floats | None  # (walks, tilts * states)
+    noise: Floats | None  # (walks, walks, states)
+    noise_roots: Floats | None
+
+
+@dataclass(frozen=True)
+class Walker:
+    """A state's moves are the columns of one row of `destinations` and `laws`. Paths hold the state's number."""
+
+    choice: AliasTable  # one row for each tilt and state
+    destinations: Ints  # (states, columns)
+    laws: Ints | None  # which increment a move adds; None if there is only one
+    increments: TiltedIncrements | None  # None if no move changes a walk
+    flow: Flow | None  # None in discrete time
+    carry: Floats | None = None  # a linear recursion: each step multiplies the walks by this matrix first
+
+    def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
+        """`tilt` picks each path's tilt; None means the first."""
+        walks, count = paths.walks.shape
+        rows, laws = self._move_states(rng, paths, tilt, moves)
+        states = rows if tilt is None else rows - tilt * len(self.destinations)
+        if len(self.destinations) == 1:
+            rows, states = rows[:1], np.broadcast_to(0, (moves + 1, count))
+        else:
+            rows = rows[:-1]
+
+        points = np.empty((walks + 1, moves + 1, count))
+        points[:-1, 0], points[-1, 0] = paths.walks, paths.time
+        changes = points[:-1, 1:]
+        jumps = self.increments.sample(rng, tilt, laws, (moves, count)) if self.increments else None
+        noise = None
+        if self.flow is None:
+            changes[:], points[-1, 1:] = 0.0 if jumps is None else jumps, 1.0
+        else:
+            noise = _flow(rng, self.flow, rows, states[: len(rows)], points[:, 1:])
+            if jumps is not None:
+                changes += jumps
+        self._accumulate(points)
+
+        flowed = None
+        if self.flow is not None:
+            flowed = changes if jumps is None else np.subtract(changes, jumps, out=jumps)
+        return Stretch(points[-1], states[None], points[:-1], flowed, noise, laws)
+
+    def _move_states(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> tuple[Ints, Ints | None]:
+        """The row of the alias table at each point, and the law of each move."""
+        states, columns = self.destinations.shape
+        if states == 1:
+            row = np.zeros((1, 1), dtype=np.intp) if tilt is None else tilt[None]
+            if self.laws is None:
+                return row, None
+            return row, self.laws.take(self.choice.draw(rng, tilt, (moves, len(paths))))
+
+        first_row = 0 if tilt is None else tilt * states
+        rows = np.empty((moves + 1, len(paths)), dtype=np.intp)
+        rows[0] = paths.states[0] + first_row
+        uniforms = rng.random((moves, len(paths)))
+        uniforms *= columns
+        outcomes = uniforms.astype(np.intp)
+        edges, next_rows, laws = self._outcome_tables
+        for move in range(moves):
+            outcome = outcomes[move]
+            outcome += rows[move] * columns
+            aliased = uniforms[move] >= edges.take(outcome, mode="clip")
+            outcome += outcome
+            outcome += aliased
+            next_rows.take(outcome, out=rows[move + 1], mode="clip")
+        return rows, None if laws is None else laws.take(outcomes, mode="clip")
+
+    @cached_property
+    def _outcome_tables(self) -> tuple[Floats, Ints, Ints | None]:
+        """By `2 * cell + aliased`: the next row and the law, so that a move costs two look-ups."""
+        states, columns = self.destinations.shape
+        row = np.arange(len(self.choice.edges))[:, None, None]
+        column = np.stack(np.broadcast_arrays(np.arange(columns), self.choice.aliases), axis=-1)
+        next_rows = self.destinations[row % states, column] + row // states * states
+        return self.choice.edges, next_rows, None if self.laws is None else self.laws[row % states, column]
+
+    def _accumulate(self, points: Floats) -> None:
+        if self.carry is not None:
+            for move in range(1, points.shape[1]):
+                points[:-1, move] += self.carry @ points[:-1, move - 1]
+            np.cumsum(points[-1], axis=0, out=points[-1])
+        elif points.shape[2] < _WIDE:
+            np.cumsum(points, axis=1, out=points)
+        else:
+            for coordinate in points:
+                for before, after in pairwise(coordinate):
+                    after += before
+
+
+def _flow(rng: Generator, flow: Flow, rows: Ints, states: Ints, changes: Floats) -> Floats | None:
+    """Fills in each flow's change of the walks and of time, and returns its noise."""
+    stay = changes[-1]
+    rng.standard_exponential(out=stay)
+    stay *= flow.mean_stay.take(rows, mode="clip")
+    if flow.drift is None:
+        changes[:-1] = 0.0
+    else:
+        for change, drift in zip(changes[:-1], flow.drift, strict=True):
+            np.multiply(stay, drift.take(rows, mode="clip"), out=change)
+    if flow.noise is None or flow.noise_roots is None:
+        return None
+    if flow.noise.shape[-1] == 1:
+        states = np.zeros((1, 1), dtype=np.intp)
+    shocks = rng.standard_normal(changes[:-1].shape) * np.sqrt(stay)
+    changes[:-1] += np.einsum("wv...,v...->w...", flow.noise_roots[..., states], shocks)
+    return flow.noise[..., states]

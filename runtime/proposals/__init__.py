@@ -1,1 +1,0 @@
-"""Ways to move a block of paths, for the one loop."""
