@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lundberg.api.errors import TimeLimit, UsageError
 from lundberg.api.plots import Picture, finished
-from lundberg.compiler.derivation.bearings import holds_in_a_state, long_run_change, usual_change
+from lundberg.compiler.assumptions.bearings import holds_in_a_state, long_run_change, usual_change
 from lundberg.compiler.derivation.record import Derivation, Piece
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem

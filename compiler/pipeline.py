@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from lundberg.compiler.assumptions.moments import moment_warnings
 from lundberg.compiler.chains.structure import validate
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.table import FOR_EVENTS, FOR_EXPONENTS, choose
-from lundberg.compiler.moments import moment_warnings
 from lundberg.compiler.plan import Budget, Finding, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Program, Rebuild, Solve
@@ -36,7 +36,7 @@ def plan_query(program: Program, name: str, rebuild: Rebuild, method: str, budge
     if isinstance(query, Exponent):
         return choose(FOR_EXPONENTS, problem, method)
     if isinstance(query, Decay):
-        from lundberg.compiler.decay import plan_decay
+        from lundberg.compiler.methods.decay import plan_decay
 
         return plan_decay(
             problem, lambda value: problem_of(rebuild({query.param: value}), name, budget), program, query
@@ -63,7 +63,7 @@ def plan_paths(program: Program, name: str, budget: Budget) -> Plan:
 
 
 def check_query(program: Program, name: str, rebuild: Rebuild, method: str = "auto") -> list[Finding]:
-    from lundberg.compiler.checks import check
+    from lundberg.compiler.assumptions.checks import check
 
     problem = problem_of(program, name, Budget.of_seconds(30))
     return check(problem, program.queries[name], lambda: plan_query(program, name, rebuild, method, problem.budget))

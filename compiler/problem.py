@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.compiler.kernel import Kernel, kernel_of
-from lundberg.compiler.light.aims import Aims
+from lundberg.compiler.additive.aims import Aims
+from lundberg.compiler.additive.kernel import Kernel, kernel_of
+from lundberg.compiler.additive.walkers import numbered_watch
 from lundberg.compiler.plan import Budget, NotApplicable, NoValidMethod
-from lundberg.compiler.regions import Targets, targets_of, watch_for
-from lundberg.compiler.walkers import numbered_watch
+from lundberg.compiler.targets.regions import Targets, targets_of, watch_for
 from lundberg.runtime.formulas.expr import Const, Walk, uses
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Event, Process

@@ -10,9 +10,9 @@ from typing import Any
 
 import sympy
 
+from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.derivation.symbols import rational
 from lundberg.compiler.derivation.transform import Transform
-from lundberg.compiler.light.aims import Aim
 
 _MOST_OPERATIONS = 60
 _MOST_SYMBOLS = 8

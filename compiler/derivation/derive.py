@@ -7,24 +7,24 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler import pipeline
+from lundberg.compiler.additive.cumulant import Tilts
+from lundberg.compiler.assumptions.bearings import long_run_change, tails_toward, usual_change
+from lundberg.compiler.assumptions.rating import rating_section, verdict_on
+from lundberg.compiler.assumptions.ways import Ways, ways_of
 from lundberg.compiler.derivation import light
-from lundberg.compiler.derivation.bearings import long_run_change, tails_toward, usual_change
 from lundberg.compiler.derivation.chains import chain_section
 from lundberg.compiler.derivation.heavy import comparison_of, heavy_section
 from lundberg.compiler.derivation.listing import model_text, read_back
-from lundberg.compiler.derivation.pieces import Ways, ways_of
-from lundberg.compiler.derivation.rating import rating_section, verdict_on
 from lundberg.compiler.derivation.record import Derivation, Listing, Piece, Section, Sentence, Unwritable, Vector
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.tilted import tilted_process
 from lundberg.compiler.derivation.transform import transform_of
-from lundberg.compiler.derivation.writing import Writer
-from lundberg.compiler.light.cumulant import Tilts
 from lundberg.compiler.methods import evident
 from lundberg.compiler.plan import Budget, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Query, Solve
 from lundberg.compiler.words import vector, walk_names
+from lundberg.compiler.writing import Writer
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, OutOfTime
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from lundberg.compiler.additive.aims import Aim
+from lundberg.compiler.assumptions.ways import Ways, level_units
 from lundberg.compiler.derivation.closed_form import closed_multiplier, time_binds
-from lundberg.compiler.derivation.pieces import Ways, level_units
 from lundberg.compiler.derivation.record import Block, Grid, Piece, Section, Sentence, Unwritable, Vector
 from lundberg.compiler.derivation.symbols import rational
 from lundberg.compiler.derivation.transform import Transform
 from lundberg.compiler.derivation.typeset import equation
-from lundberg.compiler.light.aims import Aim
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector, walk_names
 from lundberg.runtime.formulas.expr import Const

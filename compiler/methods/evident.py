@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from lundberg.compiler.additive.kernel import Kernel
+from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.chains.classes import closed_classes
 from lundberg.compiler.chains.stationary import start_law
-from lundberg.compiler.kernel import Kernel
 from lundberg.compiler.plan import NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
-from lundberg.compiler.regions import Polyhedron
-from lundberg.compiler.rows import Rows
+from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import TRUE, Expr
 from lundberg.runtime.numerics.arrays import Bools

@@ -20,17 +20,17 @@ class Method:
 
 
 FOR_EVENTS = (
-    Method("exact", "exact_chain"),
-    Method("exact", "exact_walk"),
-    Method("tilt", "tilt", draws_paths=True),
-    Method("big-jump", "ladder"),
-    Method("big-jump", "big_jump", draws_paths=True),
-    Method("splitting", "splitting", draws_paths=True),
-    Method("plain", "plain", draws_paths=True),
+    Method("exact", "exact.chain"),
+    Method("exact", "exact.walk"),
+    Method("tilt", "tilt.plan", draws_paths=True),
+    Method("big-jump", "big_jump.ladder"),
+    Method("big-jump", "big_jump.mixture", draws_paths=True),
+    Method("splitting", "splitting.plan", draws_paths=True),
+    Method("plain", "plain.plan", draws_paths=True),
 )
 FOR_EXPONENTS = (
-    Method("exact", "exact_exponent"),
-    Method("regenerative", "regenerative"),
+    Method("exact", "exact.exponent"),
+    Method("regenerative", "regenerative.plan"),
 )
 
 

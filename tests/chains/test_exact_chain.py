@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 from support import assert_agrees, program, run
 
-from lundberg.compiler.methods import exact_chain
+from lundberg.compiler.methods.exact import chain as exact_chain
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.solvers import transient

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import program, run
 
-from lundberg.compiler.methods import exact_exponent
+from lundberg.compiler.methods.exact import exponent as exact_exponent
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.process import Event

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from support import program
 
-from lundberg.compiler.methods import exact_walk, tilt
+from lundberg.compiler.methods.exact import walk as exact_walk
+from lundberg.compiler.methods.tilt import plan as tilt
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 

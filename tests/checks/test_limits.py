@@ -8,9 +8,9 @@ from support import load
 from lundberg.api.errors import ModelError, Refused
 from lundberg.compiler.chains.effects import MODULATING_LIMIT
 from lundberg.compiler.chains.exploration import STATE_LIMIT
-from lundberg.compiler.chains.question import MOST_GOALS
-from lundberg.compiler.conditions import MOST_PIECES
-from lundberg.compiler.light.routes import MOST_ORDERS
+from lundberg.compiler.methods.exact.question import MOST_GOALS
+from lundberg.compiler.methods.tilt.routes import MOST_ORDERS
+from lundberg.compiler.targets.conditions import MOST_PIECES
 
 
 def walks(count, query):

@@ -10,9 +10,9 @@ from support import assert_agrees, load
 from sympy.core.function import AppliedUndef
 
 import lundberg
+from lundberg.compiler.additive.kernel import kernel_of
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.transform import transform_of
-from lundberg.compiler.kernel import kernel_of
 from lundberg.compiler.pipeline import problem_of
 from lundberg.compiler.plan import Budget
 from lundberg.dsl.parser import parse

@@ -8,11 +8,11 @@ from scipy import stats
 from support import assert_agrees, load, program, run
 
 import lundberg
-from lundberg.compiler.heavy.coarse import coarsened
-from lundberg.compiler.heavy.largest import Largest
-from lundberg.compiler.heavy.stages import stages_of
 from lundberg.compiler.laws.spherical import SphericalT
-from lundberg.compiler.methods import big_jump
+from lundberg.compiler.methods.big_jump import mixture as big_jump
+from lundberg.compiler.methods.big_jump.coarse import coarsened
+from lundberg.compiler.methods.big_jump.largest import Largest
+from lundberg.compiler.methods.big_jump.stages import stages_of
 from lundberg.compiler.plan import Budget
 from lundberg.compiler.problem import Problem
 

@@ -10,10 +10,10 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from support import program
 
-from lundberg.compiler.conditions import clauses_of
-from lundberg.compiler.light.cumulant import Cumulant
+from lundberg.compiler.additive.cumulant import Cumulant
 from lundberg.compiler.pipeline import problem_of
 from lundberg.compiler.plan import Budget
+from lundberg.compiler.targets.conditions import clauses_of
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Walk
 from lundberg.runtime.numerics.alias import AliasTable

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 from support import program
 
-from lundberg.compiler.importance.tails import heavy_drawings, with_far_draws
-from lundberg.compiler.motion import interpreter_for
-from lundberg.compiler.regions import watch_for
+from lundberg.compiler.methods.splitting.tails import heavy_drawings, with_far_draws
+from lundberg.compiler.stepping.motion import interpreter_for
+from lundberg.compiler.targets.regions import watch_for
 from lundberg.runtime.methods.plain.by_rules import ByRules
 
 COUNT = 200_000

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special
 from support import program
 
-from lundberg.compiler.methods import plain
+from lundberg.compiler.methods.plain import plan as plain
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.execution.tally import Tally

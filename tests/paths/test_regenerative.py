@@ -6,7 +6,7 @@ import pytest
 from support import assert_agrees, run
 
 import lundberg
-from lundberg.compiler.methods import regenerative
+from lundberg.compiler.methods.regenerative import plan as regenerative
 
 BUFFER = "time discrete | state q in 0..inf = 1 | prob 0.3: q += 1 | when q > 0 prob 0.7: q -= 1 | prob rest: skip | "
 SERVERS = "time continuous | state n in 0..inf = 1 | rate 2: n += 1 | rate n: n -= 1 | "

@@ -8,8 +8,8 @@ from scipy import special, stats
 from support import assert_agrees, load, run
 
 import lundberg
-from lundberg.compiler.importance import scouting
-from lundberg.compiler.methods import splitting
+from lundberg.compiler.methods.splitting import plan as splitting
+from lundberg.compiler.methods.splitting import scouting
 
 TANDEM = (
     "time continuous | state a in 0..inf = 1, b in 0..inf = 0 | rate 1: a += 1 | "

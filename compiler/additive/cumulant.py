@@ -1,0 +1,91 @@
+"""The cumulant Λ(θ) of a Markov additive process, and the tilted kernels that go with it.
+
+K(θ) weighs each move by E exp(θ · increment). Λ(θ) is its Perron root (the logarithm, in discrete time) and r the
+eigenvector. Then exp(θ · S − t Λ(θ)) r(X) is a martingale, and it is the likelihood ratio of the tilted process.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lundberg.compiler.additive.kernel import Kernel
+from lundberg.compiler.additive.perron import Perron, perron
+from lundberg.runtime.numerics.arrays import Floats, Ints
+
+_MOST_ENTRIES = 2_000_000  # in one batch of matrices
+
+
+@dataclass(frozen=True)
+class Tilts:
+    """One row for each tilt. Outside the cumulant's domain `value` is inf and the rest means nothing."""
+
+    theta: Floats
+    value: Floats
+    drift: Floats  # the gradient of Λ, which is the walks' mean change in a unit of time under the tilt
+    log_right: Floats  # scaled so that 1 / r has mean 1 under the tilt
+    weights: Floats  # the moves' probabilities or rates
+    pace: Floats  # moves in a unit of time
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def take(self, rows: Ints) -> Tilts:
+        return Tilts(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    @staticmethod
+    def joined(parts: list[Tilts]) -> Tilts:
+        return Tilts(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Tilts)))
+
+
+class Cumulant:
+    def __init__(self, kernel: Kernel, most_log_boost: float = 600.0) -> None:
+        """A tilt that multiplies some rate by more than exp(`most_log_boost`) counts as outside the domain."""
+        self.kernel, self._largest = kernel, most_log_boost if kernel.continuous else np.inf
+        self._guess = np.zeros(kernel.graph.states)  # searches ask for nearby tilts, so each starts from the last
+
+    def at(self, thetas: Floats) -> Tilts:
+        kernel, states = self.kernel, self.kernel.graph.states
+        size = max(len(kernel.weight), min(states, 120) * states) * kernel.dimension
+        if len(thetas) > 1 and len(thetas) * size > _MOST_ENTRIES:
+            return Tilts.joined([self.at(half) for half in np.array_split(thetas, 2)])
+
+        exponents, gradients = kernel.table.cumulants(thetas)
+        finite = np.isfinite(exponents).all(axis=1) & (exponents.max(axis=1) < self._largest)
+        exponents = np.where(finite[:, None], exponents, 0.0)[:, kernel.law]
+        pull = np.zeros((len(thetas), 1, 1)) if kernel.noise is None else np.einsum("xvw,jw->jxv", kernel.noise, thetas)
+        growth = np.einsum("jxv,jv->jx", kernel.drift + pull / 2, thetas * finite[:, None])
+        found = self._one_state(exponents, growth) if states == 1 else self._many_states(exponents, growth)
+
+        flux = found.stationary[:, kernel.graph.source] * found.weights
+        with np.errstate(invalid="ignore", over="ignore"):
+            drift = np.einsum("jm,jmv->jv", flux, gradients[:, kernel.law])
+        drift += np.einsum("jx,jxv->jv", found.stationary, kernel.drift + pull)
+        # Entries of the stationary law below rounding are noise, which a tiny r would magnify.
+        visited = np.where(found.stationary > 1e-9, np.log(found.stationary + 1e-300) - found.log_right, -np.inf)
+        log_right = found.log_right + np.logaddexp.reduce(visited, axis=1, keepdims=True)
+        return Tilts(thetas, np.where(finite, found.root, np.inf), drift, log_right, found.weights, flux.sum(axis=1))
+
+    def _one_state(self, exponents: Floats, growth: Floats) -> Perron:
+        kernel, ones = self.kernel, np.ones((len(exponents), 1))
+        if kernel.continuous:
+            root = np.expm1(exponents) @ kernel.weight + growth[:, 0]
+            return Perron(root, 0 * ones, kernel.weight * np.exp(exponents), ones)
+        top = exponents.max(axis=1, keepdims=True)
+        weights = kernel.weight * np.exp(exponents - top)
+        total = weights.sum(axis=1)
+        near_one = np.log1p(np.maximum(np.expm1(exponents - top) @ kernel.weight, -0.5))
+        root = top[:, 0] + np.where(total > 0.5, near_one, np.log(total))
+        return Perron(root, 0 * ones, weights / total[:, None], ones)
+
+    def _many_states(self, exponents: Floats, growth: Floats) -> Perron:
+        kernel = self.kernel
+        diagonal = growth - kernel.leaving if kernel.continuous else None
+        found = perron(kernel.graph, np.log(kernel.weight) + exponents, diagonal, self._guess)
+        if np.isfinite(found.root[0]):
+            self._guess = found.log_right[0]
+        elif self._guess.any():
+            self._guess = np.zeros_like(self._guess)
+            return self._many_states(exponents, growth)
+        return found

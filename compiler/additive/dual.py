@@ -1,0 +1,189 @@
+"""The tilt that reaches a polyhedron most cheaply.
+
+For the piece {A s + c t ≥ b}, any λ ≥ 0 gives the tilt θ = Aᵀλ and the bound exp(−λ·b + max τ G(λ)) on its
+probability, where G(λ) = Λ(Aᵀλ) + c·λ and τ runs over the times allowed. With no horizon that means G(λ) ≤ 0. The
+best λ solves a concave problem, whose value is the decay rate and whose multiplier is the likeliest time. A barrier
+method solves it, because Λ may be flat in some directions and infinite in others.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lundberg.compiler.additive.cumulant import Cumulant, Tilts
+from lundberg.compiler.additive.kernel import along
+from lundberg.runtime.numerics.arrays import Floats
+
+LARGEST = 1e12  # a multiplier's bound, in units of one over the row's spread, which long idle spells may inflate
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A part of the path with one tilt, lasting from `first` to `last`. Rows that don't bear on it are 0."""
+
+    normals: Floats
+    slopes: Floats
+    first: float = 0.0
+    last: float = math.inf
+    sampled: Tilts | None = None  # for a second moment: the tilt α that is sampled, so that G = Λ(Aᵀλ − α) + Λ(α) + c·λ
+    price: float = 0.0  # of a unit of time, where several legs share one horizon; it is taken off G
+
+
+def growth(cumulant: Cumulant, leg: Leg, multipliers: Floats) -> tuple[Floats, Floats]:
+    """G and its gradient, for each row of multipliers."""
+    shift, constant = (leg.sampled.theta, leg.sampled.value) if leg.sampled else (0.0, 0.0)
+    tilts = cumulant.at(multipliers @ leg.normals - shift)
+    values = tilts.value + constant + multipliers @ leg.slopes - leg.price
+    return values, along(leg.normals, tilts.drift).T + leg.slopes
+
+
+def roots_along(cumulant: Cumulant, leg: Leg, directions: Floats) -> Floats:
+    """For each direction, the largest s with G(s · direction) ≤ 0; it may be the edge of the cumulant's domain."""
+    count = len(directions)
+    low, high, size = np.zeros(count), np.full(count, np.inf), np.ones(count)
+    last_step, open_ = np.full(count, np.inf), np.arange(count)
+    for _ in range(200):
+        s = size[open_]
+        value, gradient = growth(cumulant, leg, s[:, None] * directions[open_])
+        below = value <= 0
+        low[open_[below]], high[open_[~below]] = s[below], s[~below]
+        with np.errstate(all="ignore"):
+            step = value / np.where(directions[open_] > 0, gradient * directions[open_], 0.0).sum(axis=1)
+            newton = (low[open_] < s - step) & (s - step < high[open_]) & (np.abs(step) < 0.7 * last_step[open_])
+        exact = (np.abs(step) < 1e-13 * s) & (np.abs(value) < np.inf)
+        halved = np.where(np.isfinite(high[open_]), (low[open_] + high[open_]) / 2, 2 * s)
+        size[open_] = np.where(exact, s, np.where(newton, np.minimum(s - step, 4 * s), halved))
+        last_step[open_] = np.abs(size[open_] - s)
+        closed = ~exact & ((high[open_] - low[open_] < 1e-13 * s) | (low[open_] > LARGEST) | (s < 1e-12))
+        size[open_[closed]] = low[open_[closed]]
+        open_ = open_[~(exact | closed)]
+        if not len(open_):
+            break
+    size[open_] = low[open_]
+    return size
+
+
+def best_multipliers(cumulant: Cumulant, legs: Sequence[Leg], gaps: Floats, units: Floats) -> tuple[Floats, float]:
+    """The best λ and the exponent that it gives. `units` holds one over each row's spread."""
+    start = _interior_point(cumulant, legs, units)
+    if start is None:
+        return 0 * units, 0.0
+    if len(gaps) == len(legs) == 1 and legs[0].first == 0 and legs[0].last == math.inf:
+        best = start * roots_along(cumulant, legs[0], start[None]) * (gaps > 0)
+        return best, float(best @ gaps)
+    multipliers, exponent = climb_from(start, cumulant, legs, gaps, units)
+    relative = multipliers / units
+    return np.where(relative > 1e-6 * relative.max() + 1e-9, multipliers, 0.0), max(exponent, 0.0)
+
+
+def climb_from(
+    start: Floats, cumulant: Cumulant, legs: Sequence[Leg], gaps: Floats, units: Floats
+) -> tuple[Floats, float]:
+    """Follows the barrier's path from a point that is strictly feasible."""
+    barrier, multipliers = _Barrier(cumulant, legs, gaps, units), start
+    weight = float(units @ np.abs(gaps)) + 1
+    for _ in range(120):
+        multipliers, exponent = barrier.centre(multipliers, weight)
+        if not weight >= 1e-10 * max(exponent, 1.0):
+            break
+        weight /= 20
+    return multipliers, exponent
+
+
+def _interior_point(cumulant: Cumulant, legs: Sequence[Leg], units: Floats) -> Floats | None:
+    """A λ > 0 with G finite, and negative on legs with no horizon. None if the drift leaves no room for one."""
+    if not len(units):
+        return None
+    value, speeds = growth(cumulant, legs[0], 0 * units[None])
+    away = speeds[0] * units < -1e-12 * cumulant.kernel.pace
+    if legs[0].last == math.inf and not away.any() and value[0] > -1e-12 * cumulant.kernel.pace:
+        return None
+    for halvings in range(45):
+        point: Floats = units * np.where(away, 1.0, 0.5**halvings) * 0.5**halvings
+        values = [growth(cumulant, leg, point[None])[0][0] for leg in legs]
+        if all(g < (0 if leg.last == math.inf else math.inf) for g, leg in zip(values, legs, strict=True)):
+            return point
+    return None
+
+
+@dataclass(frozen=True)
+class _Barrier:
+    cumulant: Cumulant
+    legs: Sequence[Leg]
+    gaps: Floats
+    units: Floats
+
+    def centre(self, point: Floats, weight: float) -> tuple[Floats, float]:
+        """Maximises the smoothed objective by damped Newton steps, and returns the exponent there."""
+        height, exponent = self._height(point, weight)
+        for _ in range(40):
+            gradient, curvature = self._derivatives(point, weight)
+            if not np.isfinite(curvature).all():
+                break
+            step = point * np.linalg.lstsq(curvature * np.outer(point, point), gradient * point, rcond=1e-15)[0]
+            gain = float(gradient @ step)
+            if gain < 1e-2 * weight:
+                break
+            share = min(1.0, 0.96 / max(float((-step / point).max()), 1e-9))
+            for _ in range(40):
+                trial = self._height(point + share * step, weight)
+                if trial[0] > height + 0.1 * share * gain:
+                    break
+                share /= 2
+            else:
+                break
+            point, (height, exponent) = point + share * step, trial
+        return point, exponent
+
+    def _height(self, point: Floats, weight: float) -> tuple[float, float]:
+        # The linear term keeps the two rows of an equality from growing together without bound.
+        height = weight * float((np.log(point) - point / self.units).sum())
+        exponent = float(point @ self.gaps)
+        for leg in self.legs:
+            g = float(growth(self.cumulant, leg, point[None])[0][0])
+            if g >= (0 if leg.last == math.inf else math.inf) or (point > LARGEST * self.units).any():
+                return -math.inf, 0.0
+            exponent -= g * (leg.last if g > 0 else leg.first)
+            height -= _smoothed_time(leg, g, weight)[0]
+        return height + float(point @ self.gaps), exponent
+
+    def _derivatives(self, point: Floats, weight: float) -> tuple[Floats, Floats]:
+        gradient = self.gaps + weight * (1 / point - 1 / self.units)
+        curvature = np.diag(weight / point**2)
+        nudges = np.minimum(0.5 * point, 1e-5 * self.units)
+        for leg in self.legs:
+            values, slopes = growth(self.cumulant, leg, np.vstack([point, point - np.diag(nudges)]))
+            _, duration, bend = _smoothed_time(leg, float(values[0]), weight)
+            with np.errstate(all="ignore"):
+                hessian = np.nan_to_num((slopes[0] - slopes[1:]) / nudges[:, None] * np.isfinite(values[1:, None]))
+                # Each entry is best taken from the row that had the larger nudge.
+                trust = np.square(nudges / self.units)
+                hessian = (hessian * trust[:, None] + hessian.T * trust) / (trust[:, None] + trust)
+                gradient = gradient - duration * slopes[0]
+                curvature = (
+                    curvature + duration * _positive_part(hessian, point) + bend * np.outer(slopes[0], slopes[0])
+                )
+        return gradient, curvature
+
+
+def _positive_part(matrix: Floats, scale: Floats) -> Floats:
+    outer = np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix * outer))
+    return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T / outer)
+
+
+def _smoothed_time(leg: Leg, g: float, weight: float) -> tuple[float, float, float]:
+    """max over τ of τ·g plus a barrier at τ's ends, with its two derivatives in g. The first is the best τ."""
+    span = leg.last - leg.first
+    if span == 0:
+        return leg.first * g, leg.first, 0.0
+    if span == math.inf:
+        g = min(g, -1e-100)  # rounding may put a point that was feasible on the border
+        return leg.first * g - weight * math.log(-g), leg.first - weight / g, weight / g**2
+    pull = abs(g) * span / weight
+    near = 2 * span / (2 + pull + math.hypot(2, pull))  # the distance to the nearer end
+    duration = leg.last - near if g > 0 else leg.first + near
+    value = duration * g + weight * math.log(near * (span - near))
+    return value, duration, 1 / (weight / near**2 + weight / (span - near) ** 2)

@@ -1,0 +1,236 @@
+"""A model as a Markov additive kernel: finitely many states, and moves between them that add to the walks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lundberg.compiler.additive.perron import Graph, solve_poisson, stationary_law
+from lundberg.compiler.additive.recursion import Recursion, recursion_of
+from lundberg.compiler.algebra import look_up, substitute
+from lundberg.compiler.chains.effects import tabulate
+from lundberg.compiler.laws.increments import Increment, decompose
+from lundberg.compiler.laws.table import IncrementTable
+from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import ZERO, Expr, Leaf, State, Table, Time, Walk, uses
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.process import ModelFault, Process
+from lundberg.runtime.solvers.network import Network
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`weight` is a move's probability or rate, and `law` the place of what it adds in `increments`."""
+
+    process: Process
+    values: Floats  # (state variables, states)
+    log_start: Floats  # each state's probability at time 0
+    graph: Graph
+    weight: Floats
+    law: Ints
+    increments: tuple[Increment, ...]
+    table: IncrementTable
+    drift: Floats  # (states, walks)
+    noise: Floats | None  # (states, walks, walks)
+    leaving: Floats  # each state's total rate; more than its moves' where paths are killed
+    recursion: Recursion | None = None
+
+    @property
+    def continuous(self) -> bool:
+        return self.process.continuous
+
+    @property
+    def start(self) -> Floats:
+        return np.exp(self.log_start)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.process.walks)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the walks are one Gaussian random walk, or one Brownian motion."""
+        if self.graph.states > 1 or self.recursion:
+            return False
+        if self.continuous:
+            return not (self.table.spreads[self.law].any() or self.table.means[self.law].any())
+        return len(self.law) == 1 and not self.increments[self.law[0]].terms
+
+    @cached_property
+    def origin(self) -> Floats:
+        return np.array([float(walk.start.value) for walk in self.process.walks])
+
+    @cached_property
+    def stationary(self) -> Floats:
+        return np.asarray(stationary_law(self.graph, self.weight[None])[0])
+
+    @cached_property
+    def flux(self) -> Floats:
+        """How often each move is made in the long run, in a unit of time."""
+        return np.asarray(self.stationary[self.graph.source] * self.weight)
+
+    @cached_property
+    def pace(self) -> float:
+        return float(self.flux.sum())
+
+    @cached_property
+    def mean(self) -> Floats:
+        """The walks' long-run change in a unit of time; infinite or NaN where a law has no mean."""
+        made = self.flux > 0
+        with np.errstate(invalid="ignore"):
+            jumps = (self.flux[made, None] * self.table.means[self.law[made]]).sum(axis=0)
+        return np.asarray(jumps + self.stationary @ self.drift)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance of the walks' central limit in a unit of time, the chain's own part included."""
+        finite = np.isfinite(self.mean)
+        means = np.where(finite, self.table.means[self.law], 0.0)
+        local = self.graph.by_state((self.weight[:, None] * means).T) + self.drift.T
+        potential = solve_poisson(self.graph, np.tile(self.weight, (self.dimension, 1)), local).T
+        surprise = means + potential[self.graph.destination] - potential[self.graph.source]
+        if not self.continuous:
+            surprise -= np.where(finite, self.mean, 0.0)
+        uses_of_law = np.bincount(self.law, self.flux, len(self.increments))
+        with np.errstate(invalid="ignore"):
+            within = (uses_of_law[:, None, None] * self.table.covariances)[uses_of_law > 0].sum(axis=0)
+        noise = 0.0 if self.noise is None else np.tensordot(self.stationary, self.noise, 1)
+        return np.asarray((surprise.T * self.flux) @ surprise + within + noise)
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """Each walk's usual change in one move. Searches work in these units, so that the model's own cannot matter."""
+        means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)
+        # Rare states count a little too, as a walk may move nowhere else.
+        flux, share = self.flux + 1e-4 * self.flux.mean(), self.stationary + 1e-4 / self.graph.states
+        squares = flux @ (np.square(self.table.spreads) + np.square(means))[self.law] / self.pace
+        squares += share @ np.square(self.drift) / self.pace**2
+        if self.noise is not None:
+            squares += share @ np.einsum("xww->xw", self.noise) / self.pace
+        return np.asarray(np.sqrt(squares))
+
+    @cached_property
+    def network(self) -> Network:
+        return Network(self.graph.states, self.graph.source, self.graph.destination, np.log(self.weight))
+
+    def without_drift(self, normals: Floats, slopes: Floats) -> Bools:
+        """The rows along which gains and losses cancel, to within the rounding of their sum."""
+        means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)[self.law]
+        turnover = self.flux @ (np.abs(means) + self.table.spreads[self.law]) + self.stationary @ np.abs(self.drift)
+        speeds = along(normals, self.mean) + slopes
+        return np.asarray(np.abs(speeds) <= 1e-13 * (np.abs(normals) @ turnover + np.abs(slopes)))
+
+    def lifted(self, normals: Floats) -> Floats:
+        """Directions in the model's walks, as directions in the kernel's, which include any real states."""
+        return normals if self.recursion is None else normals @ self.recursion.lift.T
+
+    def in_walks(self, change: Floats) -> Floats:
+        """A steady change of the kernel's walks, as one of the model's, once any recursion has passed it on."""
+        return change if self.recursion is None else change @ self.recursion.lift
+
+    @cached_property
+    def leaves(self) -> dict[Leaf, Expr]:
+        """The model's states, for paths that hold only the state's number."""
+        numbered = [look_up(Table(column), State(0)) for column in self.values]
+        if self.recursion is None:
+            return {State(index): value for index, value in enumerate(numbered)}
+        return {
+            old: numbered[new.index] if isinstance(new, State) else new for old, new in self.recursion.renamed.items()
+        }
+
+    def over_states(self, expr: Expr) -> Floats:
+        """A formula in the model's states, in each state of the kernel."""
+        numbered = substitute(expr, self.leaves)
+        if uses(numbered, Walk):
+            raise NotApplicable("the target depends on a real state, and tilts steer only walks")
+        frame = Frame(states=np.arange(self.graph.states, dtype=np.float64)[None])
+        return np.broadcast_to(evaluate(numbered, frame), self.graph.states)
+
+    def killed_in(self, dead: Bools, survival: float) -> Kernel:
+        """The kernel in which paths that reach a dead state count only by the share `survival`.
+
+        Paths end there, so those states' own moves are never made, and scaling them changes no likelihood ratio.
+        It does make the eigenvector small there, so that tilted paths keep away.
+        """
+        ending = dead[self.graph.source]
+        fastest = self.leaving.max()
+        revived = int(np.argmax(np.where(dead, -np.inf, self.log_start)))
+        return replace(
+            self,
+            graph=replace(self.graph, destination=np.where(ending, revived, self.graph.destination)),
+            weight=np.where(ending, self.weight / self.leaving[self.graph.source] * fastest * survival, self.weight),
+            law=np.where(ending, 0, self.law),
+            drift=np.where(dead[:, None], 0.0, self.drift),
+            noise=None if self.noise is None else np.where(dead[:, None, None], 0.0, self.noise),
+            leaving=np.where(dead, fastest, self.leaving),
+        )
+
+
+def along(normals: Floats, drifts: Floats) -> Floats:
+    """`normals @ drifts.T`, where a walk that a row ignores may have an infinite drift."""
+    if np.isfinite(drifts).all():
+        return np.asarray(normals @ drifts.T)
+    with np.errstate(invalid="ignore"):
+        terms = normals.reshape(len(normals), *[1] * (drifts.ndim - 1), normals.shape[1])
+        return np.asarray(np.where(terms != 0, terms * drifts, 0.0).sum(axis=-1))
+
+
+def kernel_of(process: Process, distance: float = 1.0, horizon: float = np.inf) -> Kernel:
+    """Raises `NotApplicable` unless the model is Markov additive on finitely many states.
+
+    Increment 0 adds nothing. Where no event ever happens, idle moves divide the flow into a few parts of the way to
+    a target at `distance` or to the `horizon`.
+    """
+    recursion = recursion_of(process)
+    process = recursion.noise if recursion else process
+    chain, effect_of_move, effects = tabulate(process)
+    states, walks = chain.values.shape[1], len(process.walks)
+    drift = _per_state(process, process.drift, chain.values).T
+    noise = None
+    if process.noise:
+        noise = np.moveaxis(np.array([_per_state(process, row, chain.values) for row in process.noise]), -1, 0)
+
+    mixtures = [decompose((), (ZERO,) * walks), *(decompose(effect.drawings, effect.increments) for effect in effects)]
+    idle = np.setdiff1d(np.arange(states), chain.source)
+    speed = np.abs(drift).max(initial=0) / distance + (0 if noise is None else noise.max() / distance**2)
+    idle_rate = float(np.median(chain.weight)) if len(chain.weight) else 2 * (speed + 1 / max(horizon, 1e-300)) or 1.0
+    source, destination = np.append(chain.source, idle), np.append(chain.destination, idle)
+    weight, mixture = np.append(chain.weight, np.full(len(idle), idle_rate)), np.append(effect_of_move + 1, 0 * idle)
+
+    increments, move, law, share = _branch(mixtures, mixture)
+    order = np.argsort(source[move], kind="stable")
+    move, law, share = move[order], law[order], share[order]
+    graph = Graph(states, source[move], destination[move])
+    weight = weight[move] * share
+    leaving = graph.by_state(weight[None])[0]
+    table = IncrementTable(increments)
+    return Kernel(
+        process, chain.values, chain.log_start, graph, weight, law, increments, table, drift, noise, leaving, recursion
+    )
+
+
+def _branch(
+    mixtures: list[list[tuple[float, Increment]]], mixture: Ints
+) -> tuple[tuple[Increment, ...], Ints, Ints, Floats]:
+    """One move for each component of each move's mixture: the increments, the old move, its law and its share."""
+    sizes = np.array([len(parts) for parts in mixtures])
+    move = np.repeat(np.arange(len(mixture)), sizes[mixture])
+    law = (np.cumsum(sizes) - sizes)[mixture][move] + np.arange(len(move)) - np.searchsorted(move, move)
+    shares = np.array([share for parts in mixtures for share, _ in parts])
+    possible = shares[law] > 0
+    return tuple(part for parts in mixtures for _, part in parts), move[possible], law[possible], shares[law][possible]
+
+
+def _per_state(process: Process, formulas: tuple[Expr, ...], values: Floats) -> Floats:
+    if any(uses(formula, Walk, Time) for formula in formulas):
+        raise NotApplicable("a drift or a noise depends on a walk or on t, so the model is not Markov additive")
+    table = np.array([np.broadcast_to(evaluate(f, Frame(states=values)), values.shape[1]) for f in formulas])
+    table = table.reshape(len(formulas), values.shape[1])
+    for walk, state in np.argwhere(~np.isfinite(table))[:1]:
+        where = f" when {process.describe(values[:, state].tolist())}" if process.states else ""
+        message = f"the drift or noise of {process.walks[walk].name} is undefined{where}"
+        raise ModelFault(process.walks[walk].site, message, "check its indices, divisions and logarithms")
+    return table

@@ -1,0 +1,1 @@
+"""What `lundberg check` reports: the hypotheses of the papers' theorems, judged on one problem."""

@@ -1,0 +1,62 @@
+"""The verdict on one fixed tilt, by Collamore's second-moment theorem."""
+
+import math
+
+import numpy as np
+
+from lundberg.compiler.derivation.record import Section, Sentence, Vector, Verdict
+from lundberg.compiler.methods import evident
+from lundberg.compiler.methods.tilt.efficiency import rate_tilt
+from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.words import vector
+from lundberg.runtime.spec import OutOfTime
+
+_THEOREM = (
+    "By Collamore's theorem, sampling with a tilt α gives a second moment that is itself a hitting probability, with "
+    "the cumulant Λ(θ − α) + Λ(α). The tilt is efficient if its exponent is twice that of the probability."
+)
+
+
+def verdict_on(problem: Problem, tilt: Vector) -> Verdict:
+    try:
+        with np.errstate(all="ignore"):
+            return _judged(problem, tilt)
+    except NotApplicable as obstacle:
+        return Verdict(tilt, "not rated", str(obstacle))
+    except OutOfTime:
+        return Verdict(tilt, "not rated", "the search takes too long")
+
+
+def rating_section(verdict: Verdict) -> Section:
+    finding = Sentence(f"α = {vector(verdict.tilt)}: {verdict.verdict}, as {verdict.reason}.")
+    return Section("Your tilt", (finding, Sentence(_THEOREM)))
+
+
+def _judged(problem: Problem, tilt: Vector) -> Verdict:
+    if not problem.about_walks:
+        raise NotApplicable("the target involves no walk")
+    if not evident.recurrent_states(problem.kernel).all():
+        raise NotApplicable("the theorem needs an irreducible chain")
+    theta = problem.kernel.lifted(np.array(tilt))
+    if not np.isfinite(problem.aims.cumulant.at(theta[None]).value[0]):
+        return Verdict(tilt, "outside the domain", "the cumulant is infinite there, and no tilted law exists")
+    if problem.targets.curved or len(problem.event.goals) > 1:
+        raise NotApplicable("the theorem covers one target with linear boundaries")
+    if reason := evident.why_impossible(problem):
+        raise NotApplicable(reason)
+    if evident.starts_inside(problem):
+        raise NotApplicable("the start is inside the target")
+    if any(aim.needs_jump for aim in problem.aims.each):
+        raise NotApplicable("the tail toward the target is heavy, and no tilt makes a big jump likely")
+    rating = rate_tilt(problem.aims, theta)
+    if rating is None or rating.waste == math.inf:
+        if any(stop.normals.any() for stop in problem.targets.stop):
+            raise NotApplicable("late hits would make the variance infinite, unless `before` ends enough of them")
+        reason = "late hits carry such large weights that no number of paths gives a valid interval"
+        return Verdict(tilt, "infinite variance", reason)
+    best = f"the second moment has the exponent {rating.second_moment:.6g}, against {2 * rating.exponent:.6g} at best"
+    if rating.efficient:
+        return Verdict(tilt, "efficient", best, float(rating.second_moment), 0.0)
+    cost = f"It takes about exp({rating.waste:.6g}) = 10^{rating.waste / math.log(10):.3g} times as many paths"
+    return Verdict(tilt, "wasteful", f"{best}. {cost}", float(rating.second_moment), float(rating.waste))

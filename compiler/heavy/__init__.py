@@ -1,1 +1,0 @@
-"""Heavy tails: which jumps reach a target, and how likely they are."""

@@ -1,1 +1,0 @@
-"""Light tails: the cumulant of a Markov additive process, and the tilts that reach a target."""

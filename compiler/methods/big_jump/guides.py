@@ -1,0 +1,155 @@
+"""What a face's table of chances says a path should do in each of its cells: the floors, odds, tilt and stride."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lundberg.compiler.additive.cumulant import Cumulant
+from lundberg.compiler.additive.kernel import Kernel, along
+from lundberg.compiler.methods.big_jump.chances import Bulk, Line, Stream
+from lundberg.compiler.methods.big_jump.routes import Side
+from lundberg.compiler.methods.big_jump.skeleton import Shock
+from lundberg.runtime.methods.big_jump.chances import ROWS_PER_DOUBLING, Chances
+from lundberg.runtime.methods.big_jump.largest import LargestProjection
+from lundberg.runtime.methods.big_jump.layers import Layers
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
+
+_RATIO = 1.15  # between the tilts of a ladder
+_FLOOR = 0.3  # of the local scale, within which the chance changes by a factor e
+_STRIDE = 0.35  # of the local scale, or of the time that is left
+_IDLE_TILT = 0.03  # a tilt is left out if the variance of its log likelihood ratio over a path would be less
+_RELEVANT = 12.0  # how far below its value at the start the log chance is followed closely
+
+
+def bulk_along(light: Kernel, normal: Floats) -> Bulk:
+    used = normal != 0
+    spread = float(np.abs(normal) @ light.spreads)
+    with np.errstate(invalid="ignore"):
+        variance = float(normal[used] @ light.covariance[np.ix_(used, used)] @ normal[used])
+    if not math.isfinite(variance):
+        variance = spread**2 * light.pace
+    if variance <= 1e-12 * spread**2 * light.pace:
+        return Bulk(0.0, np.empty(0), np.empty(0))
+    low, high = sorted((spread, math.sqrt(variance / light.pace)))
+    tilts = 1e-3 / high * _RATIO ** np.arange(math.log(2e4 * high / low, _RATIO))
+    with np.errstate(all="ignore"):
+        values = Cumulant(light).at(np.outer(tilts, normal)).value - tilts * along(normal[None], light.mean)[0]
+    finite = np.logical_and.accumulate(values < 1e3 * light.pace * (1 + tilts * high) ** 2)
+    return Bulk(variance, tilts[finite], values[finite])
+
+
+def stream_of(shock: Shock, normal: Floats) -> Stream:
+    atom, direction = shock.term.atom, shock.direction(normal)
+    moments, centre = atom.moments.mapped(direction[None]), float(direction @ shock.centre)
+    excess = float(moments.mean[0]) - centre if np.isfinite(moments.mean[0]) else 0.0
+    index = min(atom.tail(direction).index, atom.tail(-direction).index)
+    size = atom.projection(direction)
+    # The standard deviation of a very skewed law says little about its usual draws.
+    sizes = float(moments.spread[0]) * np.geomspace(1e-6, 1, 40)
+    common = size.log_tail(sizes) > size.log_tail(np.zeros(1)) - 1.5
+    spread = float(sizes[common][-1] if common.any() else sizes[-1])
+    least = size.least if isinstance(size, LargestProjection) else 0.0
+    return Stream(size, shock.rate, centre, excess, spread, index, least)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Every array has an entry for each cell of the table."""
+
+    line: Line
+    chances: Chances
+    pace: float
+
+    @cached_property
+    def start(self) -> int:
+        return int(self.chances.cell(*self.chances.place(np.array([self.line.gap]), np.zeros(1)))[0])
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Of −log chance, away from the plane."""
+        logs, x = self.chances.logs, self.chances.distances
+        slopes = np.pad(-np.diff(logs, axis=1) / np.diff(x), ((0, 0), (0, 1)), mode="edge")
+        return np.where(logs < 0, slopes, 0.0).ravel()
+
+    @cached_property
+    def scales(self) -> Floats:
+        widest = (np.abs(self.chances.distances) + 3 * self.chances.near[:, None]).ravel()
+        return np.asarray(1 / np.maximum(self.slopes, 1 / widest))
+
+    def floors(self, stream: Stream) -> Floats:
+        return np.maximum(max(stream.centre, 0.0) + _FLOOR * self.scales, stream.least)
+
+    def odds(self, stream: Stream) -> Floats:
+        """The mean share by which a shock above its floor raises the chance."""
+        chances, (rows, columns) = self.chances, self.chances.logs.shape
+        wanted = np.flatnonzero(chances.logs.ravel() < -1e-3)
+        lag = stream.centre - min(self.line.speed, 0.0) / self.pace * (chances.first == 0)
+        distance, row = chances.distances[wanted % columns] + lag, 1.0 * (wanted // columns)
+        layers = Layers.toward(chances, stream.size, distance, row, self.floors(stream)[wanted], lag)
+        odds = np.zeros(rows * columns)
+        odds[wanted] = np.exp(np.minimum(log_sum(layers.log_gains, 0), 100.0))
+        return odds
+
+    @cached_property
+    def life(self) -> float:
+        """The time in which most hits come."""
+        line = self.line
+        drifting = (abs(line.gap) + self.scale) / -line.speed if line.speed < 0 else math.inf
+        return min(line.last, line.first + drifting)
+
+    @cached_property
+    def distance(self) -> float:
+        return float(self.chances.place(np.array([self.line.gap]), np.zeros(1))[0][0])
+
+    @cached_property
+    def scale(self) -> float:
+        return float(self.scales[self.start])
+
+    def moderate_variance(self, stream: Stream) -> float:
+        """In a unit of time, of the shocks that are at most some local scales or usual draws in size."""
+        return float(self.line.variance_below(np.array([self.scale + stream.spread]))[0]) - self.line.bulk.variance
+
+    def rungs(self, bulk: Bulk) -> Ints:
+        """The place of the tilt in the bulk's ladder, from 1, or 0 for none."""
+        logs = self.chances.logs.ravel()
+        if not len(bulk.tilts):
+            return np.zeros(len(logs), np.intp)
+        steepest = self.slopes[logs > logs[self.start] - _RELEVANT].max()
+        slopes = np.minimum(self.slopes, steepest)
+        life = np.minimum(self._times, self.scales / max(abs(self.line.speed), 1e-300))
+        rungs = np.searchsorted(bulk.tilts, slopes * math.sqrt(_RATIO))
+        return np.where(np.square(slopes) * bulk.variance * life > _IDLE_TILT, rungs, 0)
+
+    def strides(self, forced: list[Stream]) -> Floats:
+        line, scales = self.line, self.scales
+        # Until the window opens, and while the drift closes the gap, the drift leaves the distance as it is.
+        waiting = np.arange(len(scales)) >= self.chances.open_rows * len(self.chances.distances)
+        away = np.where(waiting, 0.0, max(-line.speed, 0.0))
+        rate = away / scales / _STRIDE + line.variance_below(_FLOOR * scales) / np.square(scales)
+        rate += 1 / (_STRIDE * self._times)
+        for stream in forced:
+            rate += stream.rate * np.exp(stream.size.log_tail(self.floors(stream))) / 2
+        return np.asarray(0.5 + self.pace / np.maximum(rate, 1e-9 * self.pace))
+
+    @cached_property
+    def _times(self) -> Floats:
+        """Until the window opens, or else until it closes."""
+        chances = self.chances
+        rows = np.arange(len(chances.logs))
+        times = chances.tick * 2 ** (
+            np.where(rows < chances.open_rows, rows, rows - chances.open_rows) / ROWS_PER_DOUBLING
+        )
+        if chances.last == math.inf:
+            times[0] = math.inf
+        return np.repeat(times, len(chances.distances))
+
+
+def line_of(side: Side, streams: tuple[Stream, ...], bulk: Bulk, kernel: Kernel, speed: float, step: float) -> Line:
+    # A wait as short as that of `t > 0` would need an endless table.
+    first = side.first if side.first > 1e-3 * min(1 / kernel.pace, side.last) else 0.0
+    known = side.last if side.last < math.inf else first or math.inf
+    tick = min(1 / kernel.pace, known / 16) if kernel.continuous else 1.0
+    return Line(streams, bulk, speed, side.gap, first, side.last, tick, step)

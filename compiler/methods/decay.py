@@ -1,0 +1,141 @@
+"""`decay(q, u)`: the limit of −log q / u.
+
+Where u only moves the start or the target, the slope of the large-deviation exponent is taken far out, at doubling
+values of u, and its limit is extrapolated. Where u changes the model itself and cannot be taken far, −log q or its
+exponent is fitted by a·u + b·log u + c + d/u. Either way, the change from one estimate to the next gives the error.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lundberg.compiler.additive.aims import Aims
+from lundberg.compiler.methods import evident
+from lundberg.compiler.methods.table import FOR_EVENTS, choose
+from lundberg.compiler.methods.tilt import plan as tilt
+from lundberg.compiler.methods.tilt.cover import least_exponent
+from lundberg.compiler.methods.tilt.routes import orders_of
+from lundberg.compiler.methods.tilt.schedules import end_variance
+from lundberg.compiler.plan import NotApplicable, Plan
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.program import Decay, Program
+from lundberg.compiler.targets.regions import Polyhedron
+from lundberg.runtime.numerics.arrays import Ints
+from lundberg.runtime.spec import Computation, Estimate, Known
+
+_FAR, _FAR_FOR_CURVES = 1e5, 1e3  # the growth of the exponent at which slopes are first taken
+_DOUBLINGS = 2 ** np.arange(5)
+_MULTIPLES = np.array([4, 5, 6, 7, 8])
+
+
+class _Heavy(Exception):
+    """The probability falls more slowly than any exponential; the message says how."""
+
+
+def plan_decay(problem: Problem, at: Callable[[float], Problem], program: Program, query: Decay) -> Plan:
+    """`at` gives the problem with the param at another value."""
+    name, base = query.param, abs(float(program.params[query.param])) or 1.0
+    later = at(4 * base)
+    if reason := evident.why_impossible(later):
+        raise NotApplicable(f"the probability is 0 for large {name}, because {reason}, so it has no finite decay rate")
+    if reason := evident.why_certain(later):
+        return _known(0.0, 0.0, f"exactly 0: the probability stays 1, because {reason}")
+    if not problem.has_walks_to_tilt:
+        values = math.ceil(max(base, 24) / 4) * _MULTIPLES
+        exponents = [_exact_exponent(at(float(value))) for value in values]
+        return _fitted(values, exponents, name, "the exact probabilities")
+    try:
+        return _from_exponents(problem, at, base, name)
+    except _Heavy as heavy:
+        return _known(0.0, 0.0, f"exactly 0: {heavy}")
+
+
+def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: float, name: str) -> Plan:
+    if not _same_kernel(problem, at(2 * base)):
+        values = math.ceil(base) * _MULTIPLES * (50 if problem.targets.curved else 1)
+        return _fitted(values, [_exponent(at(float(value))) for value in values], name, "the large-deviation exponents")
+
+    # A param of the size of one move is taken further out, so that the constants beside it no longer matter.
+    # Whole multiples of it keep a horizon whole.
+    if problem.targets.curved:
+        far = base * math.ceil(_FAR_FOR_CURVES / max(_exponent(at(base)), 1.0))
+    else:
+        far = base * math.ceil(_FAR / min(max(_exponent(at(2 * base)) - _exponent(at(base)), 1e-3), 100.0))
+    values = far * _DOUBLINGS
+    slopes = np.diff([_exponent(at(float(value))) for value in values]) / np.diff(values)
+    if slopes[-1] > 1.2 * slopes[-2] > 0:
+        raise NotApplicable(f"the probability falls faster than any exponential in {name}")
+    if slopes[-1] < slopes[-2] / 1.2 or slopes[-1] * far < 1e-6:
+        return _known(0.0, 0.0, f"exactly 0: the large-deviation exponent does not grow in proportion to {name}")
+    early, late = _limit(*slopes[:-1]), _limit(*slopes[1:])
+    if not 30 * abs(late - early) < late:
+        raise NotApplicable(f"the large-deviation exponent does not settle on a slope by {name} = {values[-1]:.3g}")
+    return _known(late, 3 * abs(early / late - 1), f"the slope of the large-deviation exponent in {name}")
+
+
+def _limit(first: float, second: float, third: float) -> float:
+    """Aitken's extrapolation, which removes a term in any one power of the param."""
+    ratio = (third - second) / (second - first) if second != first else 0.0
+    return third + (third - second) * ratio / (1 - ratio) if 0 < ratio < 0.9 else third
+
+
+def _exponent(problem: Problem) -> float:
+    tilt.require_eigenvector(problem)
+    aims = Aims(problem.kernel, problem.targets, problem.aims.origin, problem.budget, survival=1e-12)
+    if not all(aims.reachable):
+        raise NotApplicable("the target cannot be reached once the param is large, so there is no finite decay rate")
+    if len(problem.event.goals) > 1:
+        return min(float(order.exponents[0]) for order in orders_of(aims))
+    if problem.targets.curved:
+        return least_exponent(aims)
+    for aim in aims.each:
+        if aim.needs_jump and not aim.multipliers.any():
+            raise _Heavy(_power_law(problem, aims, aim.piece))
+        if problem.kernel.recursion and end_variance(problem, aim.tilt) == math.inf:
+            raise NotApplicable("a few large innovations reach the target more cheaply than any steady tilt")
+    return min(aim.exponent for aim in aims.each)
+
+
+def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> str:
+    rows = aims.rows(piece)
+    tail = next(tail for tail in map(problem.kernel.table.tail, rows.normals) if tail.heavy)
+    cause = f"the tail of {tail.law} is heavy, so the probability falls more slowly than any exponential"
+    if tail.index == math.inf or len(rows) > 1:
+        return cause
+    power = tail.index - 1 if piece.last == math.inf and problem.event.stop is None else tail.index
+    return f"{cause}: like the level to the power -{power:.6g}"
+
+
+def _exact_exponent(problem: Problem) -> float:
+    spec = choose(FOR_EVENTS, problem, "exact").spec
+    assert isinstance(spec, Computation)
+    return -spec.solver.solve(problem.budget.deadline).log_value
+
+
+def _same_kernel(one: Problem, other: Problem) -> bool:
+    a, b = one.kernel, other.kernel
+    if a.weight.shape != b.weight.shape or a.drift.shape != b.drift.shape or len(a.increments) != len(b.increments):
+        return False
+    moving = a.law > 0  # the rate of idle moves follows the distance to the target, and changes nothing
+    pairs = [(a.weight[moving], b.weight[moving]), (a.drift, b.drift), (a.covariance, b.covariance), (a.mean, b.mean)]
+    return all(np.allclose(x, y, rtol=1e-12, atol=0, equal_nan=True) for x, y in pairs)
+
+
+def _fitted(values: Ints, exponents: list[float], name: str, source: str) -> Plan:
+    if not np.isfinite(exponents).all():
+        raise NotApplicable(f"the probability is 0 for large {name}, so it has no finite decay rate")
+    u = values / values[0]
+    terms = np.c_[u, np.log(u), np.ones(len(u)), 1 / u]
+    early, late = (np.linalg.solve(terms[part], exponents[part])[0] / values[0] for part in (slice(4), slice(1, 5)))
+    rough = np.linalg.solve(terms[2:, :3], exponents[2:])[0] / values[0]
+    error = max(3 * abs(late - early), abs(late - rough))
+    if abs(late) <= error + 1e-9 / values[0] and exponents[-1] < 1.5 * exponents[0] + 1e-6:
+        return _known(0.0, 0.0, f"0: {source} do not grow in proportion to {name}")
+    if not 10 * error < late:
+        raise NotApplicable(f"{source} from {name} = {values[0]} to {values[-1]} do not settle on an exponential rate")
+    return _known(late, error / late, f"extrapolated from {source} at {name} = {values[0]} to {values[-1]}")
+
+
+def _known(rate: float, rel_error: float, summary: str) -> Plan:
+    return Plan("exact", summary, Computation(Known(Estimate(math.log(rate) if rate else -math.inf, rel_error))))

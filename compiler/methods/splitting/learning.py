@@ -1,0 +1,104 @@
+"""Learns an importance by turns: a pilot runs on the last fit, and its family tree gives the next."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from lundberg.compiler.algebra import apply, number
+from lundberg.compiler.methods.splitting.fitting import disagreement, fit, judge
+from lundberg.compiler.methods.splitting.margins import features_for
+from lundberg.compiler.methods.splitting.scouting import Tree, Unreached, scout
+from lundberg.compiler.methods.splitting.tails import with_far_draws
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.stepping.pilots import pilot_generator
+from lundberg.compiler.targets.conditions import Clause, clauses_of
+from lundberg.compiler.targets.regions import watch_for
+from lundberg.runtime.formulas.expr import FALSE, TRUE, Expr, Op, Time
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.splitting.landscape import Landscape
+from lundberg.runtime.process import Event
+
+_FIRST_SIZE = 1500
+_MOST_PILOTS = 7
+_AGREED = 0.3  # the change in log v at which another pilot is not worth its time
+_PILOT_STEPS, _LEAST_SIZE, _MOST_SIZE = 1.5e6, 500, 8000  # of a guided pilot
+_MOST_ROUTES = 4
+_FIRST_GUESS = -60.0, 500.0  # the log probability and the life for which the first pilot's far draws are made
+_FIRST_STRIDE, _MOST_STRIDE = 4, 16
+_STRIDE_VARIANCE = 0.6  # of log v
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What the pilots found about one way into the target."""
+
+    landscape: Landscape | None  # None if every hit came in the first move
+    log_probability: float
+    life: float  # the mean number of moves to a hit
+    late_age: float  # nearly all hits came within this many moves
+    stride: int  # the moves in which the importance changes enough to be worth a look
+    escapes: float  # see `judge`
+
+
+def learn(problem: Problem, proposal: ByRules, far: bool) -> list[Lesson | Unreached]:
+    """Each part of a small union is learnt by itself, or the pilot could follow the nearest and miss the likeliest."""
+    rng, lessons = pilot_generator(problem.budget), list[Lesson | Unreached]()
+    for event in _routes(problem.event):
+        route = replace(proposal, watch=watch_for(problem.process, event))
+        try:
+            lessons.append(_learn_route(route, event, far, rng, problem.budget.deadline))
+        except Unreached as failure:
+            lessons.append(failure)
+    return lessons
+
+
+def _routes(event: Event) -> list[Event]:
+    clauses = (clause for part in _alternatives(event.goals[0]) for clause in clauses_of(part))
+    parts = [_condition(clause, waits=event.first > 0) for clause in clauses]
+    if len(event.goals) > 1 or not 0 < len(parts) <= _MOST_ROUTES:
+        return [event]
+    if event.first > 0:
+        return [replace(event, goals=(part,)) for part in parts]
+    return [
+        replace(event, goals=(part,), stop=apply("or", event.stop or FALSE, *parts[:place], *parts[place + 1 :]))
+        for place, part in enumerate(parts)
+    ]
+
+
+def _alternatives(condition: Expr) -> list[Expr]:
+    if isinstance(condition, Op) and condition.name == "or":
+        return [part for operand in condition.operands for part in _alternatives(operand)]
+    return [condition]
+
+
+def _condition(clause: Clause, waits: bool) -> Expr:
+    """A ratio such as `S / t` brings the row `t > 0`, which in a later window only blurs the distance."""
+    rows = [
+        apply("lt" if row.strict else "le", row.level, apply("add", *(apply("mul", c, x) for x, c in row.coefficients)))
+        for row in clause.rows
+        if not (waits and row.coefficients == ((Time(), number(1)),) and row.level == number(0))
+    ]
+    return apply("and", TRUE, *clause.guards, *rows, *clause.curves)
+
+
+def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, deadline: float) -> Lesson:
+    features = features_for(proposal, event, rng)
+    landscape: Landscape | None = None
+    earlier: Tree | None = None
+    size, stride, escapes, guess = _FIRST_SIZE, _FIRST_STRIDE, 0.0, _FIRST_GUESS
+    for _ in range(_MOST_PILOTS):
+        pilot = replace(with_far_draws(proposal, *guess) if far else proposal, stride=stride)
+        tree = scout(pilot, features, landscape, size, event.first, rng, deadline)
+        guess = tree.log_probability, tree.life
+        if not tree.hits.any():
+            break
+        guide, landscape = landscape, fit(tree.pooled(earlier) if earlier else tree, features, rng)
+        variance, escapes = judge(tree, landscape)
+        stride = int(np.clip(_STRIDE_VARIANCE / max(variance, 1e-9), 1, _MOST_STRIDE))
+        size = int(np.clip(_PILOT_STEPS / tree.moves, _LEAST_SIZE, min(2 * size, _MOST_SIZE)))
+        if guide and disagreement(tree, guide, landscape) < _AGREED:
+            break
+        earlier = tree if guide else None
+    return Lesson(landscape, *guess, tree.late_age if event.last == math.inf else math.inf, stride, escapes)

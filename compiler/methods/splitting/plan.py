@@ -1,0 +1,159 @@
+"""Splitting: the loop's weight window, on an importance that is derived from the rules.
+
+The estimate has no bias whatever the importance. It fails quietly, with too low a value, if the event's likeliest way
+is one that neither the pilot nor the run ever takes: above all one very large draw from a law that has no far draws.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from lundberg.compiler.chains.stationary import start_law
+from lundberg.compiler.methods.splitting.graph import steer
+from lundberg.compiler.methods.splitting.learning import Lesson, learn
+from lundberg.compiler.methods.splitting.schedule import schedule
+from lundberg.compiler.methods.splitting.tails import heavy_drawings, with_far_draws
+from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.stepping.motion import approximations, interpreter_for
+from lundberg.compiler.stepping.warm_up import Memory, memory_of, warmed
+from lundberg.compiler.targets.regions import watch_for
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.loop import PathSampler, Window
+from lundberg.runtime.methods.plain.by_rules import ByRules, Patience
+from lundberg.runtime.methods.splitting.landscape import Routes
+from lundberg.runtime.paths.drift import stacked
+from lundberg.runtime.paths.watch import STOP, Watch
+from lundberg.runtime.process import ModelFault, Process
+from lundberg.runtime.spec import Simulation
+
+_WINDOW = Window(low=0.2, high=1.6, most_copies=256)
+_LANES = 8192
+_LEAST_SHARE, _ALL_LEAST_SHARES = 0.04, 0.2  # a rare rule is tried about this often, and all of them together
+_MOVES_TO_HORIZON = 4  # at least, so that a rare rule gets its chance in time
+_NOISE_STEPS = 20  # Brownian noise covers about one such part of the way to the target in a move
+_MEMORIES = (10, 20, 40, 80)  # in a warm-up
+_WARM = 0.3  # doubling the warm-up may change the log of the pilots' estimate by this much
+_MOST_ESCAPES = 0.75
+_HEAVY_TAIL_FLOOR = 1e-5  # above this, the single large draws that matter come up by themselves
+
+
+def plan(problem: Problem) -> Plan:
+    if memory := memory_of(problem):
+        return _plan_with_warm_up(problem, memory)
+    with suppress(NotApplicable):
+        steering = steer(problem, _by_rules(problem))
+        summary = (
+            f"splitting on a chain of {steering.states:,} states, with moves steered by its likeliest paths "
+            f"after {steering.sweeps:,} sweeps"
+        )
+        spec = Simulation(PathSampler(steering.proposal, lanes=_LANES))
+        if not steering.neglected:
+            return Plan("splitting", summary, spec)
+        detail = f"paths end at the edge of the listed states, which loses a share of about {steering.neglected:.1g}"
+        return Plan("splitting", summary, spec, findings=(Finding("truncation", "holds", detail),))
+    with suppress(NotApplicable):
+        scheduled = schedule(problem)
+        summary = f"a chain of {len(scheduled.destinations):,} states, with moves steered by the time that is left"
+        return Plan("splitting", summary, Simulation(PathSampler(scheduled, lanes=_LANES)))
+    return _plan_by_pilots(problem)[0]
+
+
+def _plan_with_warm_up(problem: Problem, memory: Memory) -> Plan:
+    """A rare start takes longer to build up than a usual one, so the warm-up doubles until the estimate stands."""
+    earlier = -math.inf
+    for memories in _MEMORIES:
+        longer, warning = warmed(problem, memory, memories)
+        found, log_probability = _plan_by_pilots(longer)
+        if log_probability <= earlier + _WARM:
+            return replace(found, warnings=(*found.warnings, warning))
+        earlier = log_probability
+    raise NoValidMethod(
+        f"the probability was still rising with a warm-up of {_MEMORIES[-1] * memory.steps:,.0f} steps, so the "
+        "stationary start of the real states is out of reach; give them start values"
+    )
+
+
+def _by_rules(problem: Problem) -> ByRules:
+    process, watch = problem.process, watch_for(problem.process, problem.event)
+    least_share = min(_LEAST_SHARE, _ALL_LEAST_SHARES / max([1, *map(len, process.stages)]))
+    return ByRules(interpreter_for(process, watch, least_share, _least_rate(process, watch)), watch)
+
+
+def _plan_by_pilots(problem: Problem) -> tuple[Plan, float]:
+    """The plan, and the log of the pilots' estimate."""
+    proposal, fault = _by_rules(problem), None
+    try:
+        outcomes = learn(problem, proposal, far=True)
+    except ModelFault as found_fault:  # perhaps only at a draw that is far rarer than the event
+        outcomes, fault = learn(problem, proposal, far=False), found_fault
+    lessons = [outcome for outcome in outcomes if isinstance(outcome, Lesson)]
+    failures = [outcome for outcome in outcomes if not isinstance(outcome, Lesson)]
+    if not lessons:
+        raise failures[0]
+    log_probability = float(np.logaddexp.reduce([lesson.log_probability for lesson in lessons]))
+    findings = _tail_findings(problem, log_probability) or _leap_findings(lessons, log_probability)
+    if fault:
+        detail = f"no large draws are forced, as they lead to a fault on line {fault.site[0]} ({fault.message})"
+        findings += (Finding("far draws", "unknown", detail),)
+    if failures:
+        detail = f"no pilot path reached {len(failures)} of the target's {len(outcomes)} parts"
+        findings += (Finding("every part reached", "unknown", detail),)
+    landscapes = tuple(lesson.landscape for lesson in lessons if lesson.landscape)
+    patience = Patience(max(2 * max(lesson.late_age for lesson in lessons), 32))
+    stride = min(lesson.stride for lesson in lessons)
+    life = sum(lesson.life * math.exp(lesson.log_probability - log_probability) for lesson in lessons)
+    proposal = replace(
+        proposal if fault else with_far_draws(proposal, log_probability, life),
+        patience=patience,
+        importance=Routes(landscapes) if landscapes else None,
+        stride=stride,
+    )
+    found = Plan(
+        method="splitting",
+        summary="splitting, on an importance fitted by pilot runs to the distance from the target",
+        spec=Simulation(PathSampler(proposal, _WINDOW, _LANES)),
+        findings=findings,
+        notes=(f"the pilots put the probability near 10^{log_probability / math.log(10):.1f}",),
+        warnings=(*approximations(proposal.interpreter), *(f"the value may be too low: {f.detail}" for f in findings)),
+    )
+    return found, log_probability
+
+
+def _least_rate(process: Process, watch: Watch) -> float:
+    """Paths split only between moves, so in continuous time idle events keep the moves short."""
+    rate = _MOVES_TO_HORIZON / (watch.last or math.inf)
+    if process.noise is None:
+        return rate
+    states, chances = start_law(process)
+    walks = np.array([float(walk.start.value) for walk in process.walks])
+    frame = Frame(states, walks[:, None])
+    covariance = np.array([stacked(row, frame, len(chances)) @ chances for row in process.noise])
+    paces = [
+        normal[:-1] @ covariance @ normal[:-1] / distance**2
+        for piece, role in zip(watch.pieces, watch.roles, strict=True)
+        for normal, level in zip(piece.normals, piece.levels, strict=True)
+        if role != STOP and normal[:-1].any()
+        if (distance := abs(float(evaluate(level, frame).max()) - normal[:-1] @ walks)) > 1e-9 * watch.walk_scales.max()
+    ]
+    return max(rate, _NOISE_STEPS**2 * min((float(pace) for pace in paces if 0 < pace < math.inf), default=0.0))
+
+
+def _leap_findings(lessons: list[Lesson], log_probability: float) -> tuple[Finding, ...]:
+    escapes = sum(lesson.escapes * math.exp(lesson.log_probability - log_probability) for lesson in lessons)
+    if escapes <= _MOST_ESCAPES:
+        return ()
+    cause = "the pilot's hits rest on a few large moves, so larger ones that count for more may not have come up"
+    return (Finding("no single large draw", "unknown", cause),)
+
+
+def _tail_findings(problem: Problem, log_probability: float) -> tuple[Finding, ...]:
+    heavy = heavy_drawings(problem.process)
+    if not heavy:
+        return ()
+    cause = f"the law on line {heavy[0].site[0]} has a heavy tail of which splitting cannot force a large draw"
+    if log_probability < math.log(_HEAVY_TAIL_FLOOR):
+        raise NotApplicable(f"{cause}, so it would miss the likeliest way to an event this rare")
+    return (Finding("no single large draw", "unknown", cause),)

@@ -1,0 +1,181 @@
+"""Exponential tilting, for light tails: the likeliest way into the target becomes the usual one."""
+
+import math
+
+import numpy as np
+
+from lundberg.compiler.additive.aims import Aim
+from lundberg.compiler.methods.evident import recurrent_states
+from lundberg.compiler.methods.tilt.cover import cover_of
+from lundberg.compiler.methods.tilt.deadlines import deadlines_for
+from lundberg.compiler.methods.tilt.finishing import finished
+from lundberg.compiler.methods.tilt.proposals import mixture, patience_for, steered, tilt_table
+from lundberg.compiler.methods.tilt.routes import orders_of, route_to, routes_of_orders
+from lundberg.compiler.methods.tilt.schedules import schedules_for
+from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.words import count, vector
+from lundberg.runtime.loop import PathSampler, Proposal, Window
+from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.spec import Simulation
+
+_COLLAMORE = "Collamore (2002), Importance sampling techniques for the multidimensional ruin problem"
+_CHAN_LAI = "Chan and Lai (2007), Efficient importance sampling for Monte Carlo evaluation of exceedance probabilities"
+_CAHEN = "Cahen, Mandjes and Zwart, Rare event analysis and efficient simulation for a multi-dimensional ruin problem"
+_UNSETTLED = "the states remember too long for the steady tilt's exponent and efficiency to describe this query"
+_MOST_STEERING_TILTS = 400
+_NEGLIGIBLE = 15.0  # a piece whose exponent is this much above the least gets a tilt, but no steering
+_ROUND, _LOOSE = 3.0, 8.0  # from this slack of a cover, spheres of tilts do better; and a table is not to be trusted
+_WINDOW = Window(low=0.4, high=1.6)
+_LANES = 32_768
+
+
+def plan(problem: Problem) -> Plan:
+    if not problem.has_walks_to_tilt:
+        raise NotApplicable("the target involves no walk, so there is nothing to tilt")
+    require_eigenvector(problem)
+    if len(problem.event.goals) > 1:
+        return _for_several_goals(problem)
+    return _for_curves(problem) if problem.targets.curved else _for_polyhedra(problem)
+
+
+def require_eigenvector(problem: Problem) -> None:
+    """The eigenvector is positive only at tilts where the closed class outgrows the states that lead into it."""
+    if recurrent_states(problem.kernel).all():
+        return
+    aims = problem.aims
+    thetas = [aims.at(piece).tilt.theta[0] for goal in aims.reachable for piece in goal]
+    if (
+        problem.targets.curved
+        or not all(theta.any() for theta in thetas)
+        or np.isinf(aims.cumulant.at(1.02 * np.array(thetas)).value).any()
+    ):
+        raise NotApplicable("the states are not irreducible, and the hit may come before the chain has settled")
+
+
+def _for_polyhedra(problem: Problem) -> Plan:
+    aims = sorted(problem.aims.each, key=lambda aim: aim.exponent)
+    for aim in aims:
+        if aim.needs_jump:
+            tails = map(problem.kernel.table.tail, problem.aims.rows(aim.piece).normals)
+            law = next(tail.law for tail in tails if tail.heavy)
+            raise NotApplicable(f"the tail of {law} toward the target is heavy, so no tilt exists")
+    best = aims[0]
+    if changing := _changing_with_time(problem, aims):
+        return changing
+    relevant = [aim for aim in aims if aim.exponent <= best.exponent + _NEGLIGIBLE]
+    room = min(_MOST_STEERING_TILTS, 4_000_000 // len(problem.kernel.weight)) // len(aims)
+    routes = [route_to(problem.aims.cumulant, aim, room if i < len(relevant) else 0) for i, aim in enumerate(aims)]
+    steering = any(len(route.tilts) > 1 for route in routes)
+
+    summary = f"exponential tilting by θ = {vector(_walk_part(problem, best.tilt.theta[0]))}"
+    if len(aims) > 1:
+        summary = f"exponential tilting, with a mixture over {count(len(aims), 'piece')} of the target"
+    elif not best.multipliers.any():
+        summary = "untilted paths, as the event is not exponentially rare"
+    proposal = finished(steered(problem, routes, patience_for(problem, relevant)), problem, best)
+    return Plan(
+        "tilt",
+        summary + (", steered as the path goes" if steering else ""),
+        Simulation(PathSampler(proposal, _WINDOW, _LANES if len(routes) < 8 else _LANES // 4)),
+        source=_COLLAMORE,
+        warnings=tuple(_warnings(problem, best)),
+        log_asymptote=float(np.logaddexp.reduce([-aim.exponent for aim in aims])),
+        state_values=problem.kernel.values,
+        likeliest=_straight_path(problem, best.displacement, best.time),
+    )
+
+
+def _changing_with_time(problem: Problem, aims: list[Aim]) -> Plan | None:
+    """For the cases in which the eigenfunction at the hit would make the steady tilt's weights vary wildly."""
+    proposal: Proposal
+    if problem.kernel.recursion and (schedules := schedules_for(problem, aims)):
+        proposal = Mixture(schedules, problem.kernel_watch, patience_for(problem, aims), stride=1)
+    elif deadlines := deadlines_for(problem, aims):
+        proposal = deadlines
+    else:
+        return None
+    return Plan(
+        "tilt",
+        "exponential tilting that changes with the time left until the hit",
+        Simulation(PathSampler(proposal)),
+        source=_COLLAMORE,
+        findings=(Finding("time to settle", "holds", f"{_UNSETTLED}, so the tilt changes with the time left"),),
+        notes=(f"The steady tilt below is not the one that runs: {_UNSETTLED}.",),
+        log_asymptote=-aims[0].exponent,
+        state_values=problem.kernel.values,
+    )
+
+
+def _warnings(problem: Problem, best: Aim) -> list[str]:
+    warnings = []
+    if best.on_edge:
+        warnings.append("the tilt lies on the edge of the cumulant's domain, so the weights vary more than usual")
+    wandering = problem.kernel.without_drift(best.rows.normals, best.rows.slopes).any() and not best.multipliers.any()
+    if wandering and problem.event.stop is None and problem.event.last == math.inf:
+        warnings.append("without drift some hits come too late to simulate, so the interval may be too short")
+    return warnings
+
+
+def _for_curves(problem: Problem) -> Plan:
+    _ = problem.kernel_watch  # refuses noise at a curved boundary before any search
+    cover = cover_of(problem.aims)
+    mixing: Mixing = tilt_table(problem, cover)
+    tilts, loose = count(len(cover.tilts) - 1, "tilt"), cover.slack > _LOOSE
+    if cover.slack > _ROUND and problem.kernel.gaussian:
+        from lundberg.compiler.methods.tilt.shells import shells_for
+
+        mixing = shells = shells_for(problem.aims, cover)
+        tilts, loose = f"{count(len(shells.radii) - 1, 'sphere')} of tilts", False
+    searched = (
+        f"searched, not proved: rays and climbs from many starts found {len(cover.points):,} points of the target, "
+        f"covered by {tilts}; an untilted share of paths keeps the estimate unbiased if a region was missed"
+    )
+    warning = "the target has more dominating points than the mixture can cover, so the value may be too low"
+    return Plan(
+        "tilt",
+        f"exponential tilting, with a mixture of {tilts} to cover the curved target",
+        Simulation(PathSampler(mixture(problem, cover, mixing))),
+        warnings=(warning,) if loose else (),
+        source=_CHAN_LAI,
+        findings=(Finding("the mixture covers the target", "unknown", searched),),
+        notes=(
+            f"The cheapest point found has the tilt θ = {vector(_walk_part(problem, cover.tilts.theta[0]))}, "
+            f"the time {cover.times[0]:.4g} and the exponent {cover.exponent:.4g}.",
+        ),
+        log_asymptote=-cover.exponent,
+        state_values=problem.kernel.values,
+        likeliest=_straight_path(problem, cover.tilts.drift[0] * cover.times[0], float(cover.times[0])),
+    )
+
+
+def _for_several_goals(problem: Problem) -> Plan:
+    if problem.targets.curved:
+        raise NotApplicable("tilting toward several targets needs each of them to be linear")
+    orders = sorted(orders_of(problem.aims), key=lambda order: order.exponents[0])
+    single = [problem.aims.at(piece) for goal in problem.aims.reachable for piece in goal]
+    patience = patience_for(problem, single) * len(problem.event.goals) + 4 * max(order.time for order in orders)
+    notes = tuple(
+        f"Order {' then '.join(f'target {goal + 1}' for goal, _ in order.steps)}: exponent {order.exponents[0]:.6g}, "
+        f"tilts {' then '.join(vector(_walk_part(problem, theta)) for theta in order.tilts.theta)}."
+        for order in orders[:6]
+    )
+    return Plan(
+        "tilt",
+        f"exponential tilting that changes at each hit, with a mixture over {count(len(orders), 'order')} of the hits",
+        Simulation(PathSampler(steered(problem, routes_of_orders(orders), patience), _WINDOW, _LANES)),
+        source=_CAHEN,
+        notes=notes,
+        log_asymptote=-float(orders[0].exponents[0]),
+        state_values=problem.kernel.values,
+    )
+
+
+def _walk_part(problem: Problem, values: Floats) -> Floats:
+    return values[: len(problem.process.walks)]
+
+
+def _straight_path(problem: Problem, displacement: Floats, time: float) -> tuple[Floats, Floats] | None:
+    origin, moved = problem.aims.origin, problem.kernel.in_walks(displacement)
+    return (np.array([0.0, time]), np.c_[origin, origin + moved]) if np.isfinite(moved).all() else None

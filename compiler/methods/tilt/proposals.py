@@ -1,0 +1,94 @@
+"""Turns tables of tilts into the runtime's proposals."""
+
+import math
+
+import numpy as np
+
+from lundberg.compiler.additive.aims import Aim
+from lundberg.compiler.additive.cumulant import Cumulant, Tilts
+from lundberg.compiler.additive.walkers import walker_for, warm_up_steps
+from lundberg.compiler.methods.tilt.cover import Cover
+from lundberg.compiler.methods.tilt.routes import Route
+from lundberg.compiler.problem import Problem
+from lundberg.runtime.methods.tilt.martingales import Martingales, Start
+from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture, TiltTable
+from lundberg.runtime.methods.tilt.steered import Routes, Steered
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
+
+
+def steered(problem: Problem, routes: list[Route], patience: float) -> Steered:
+    kernel, width = problem.aims.cumulant.kernel, max(len(route.tilts) for route in routes)
+    # Shorter tables repeat their first tilt, so that all routes fit one array.
+    padded = [np.append(np.arange(len(r.tilts)), np.zeros(width - len(r.tilts), np.intp)) for r in routes]
+    tilts = Tilts.joined([route.tilts.take(rows) for route, rows in zip(routes, padded, strict=True)])
+    offsets = -np.concatenate([route.exponents[rows] for route, rows in zip(routes, padded, strict=True)])
+    met = np.array([route.met for route in routes])
+    bounds = (tilts.log_right + offsets[:, None]).reshape(len(routes), width, -1).min(axis=1)
+    with np.errstate(invalid="ignore"):
+        climb = np.einsum("jw,jw->j", tilts.theta, np.nan_to_num(tilts.drift, posinf=1e100, neginf=-1e100))
+    return Steered(
+        walker=walker_for(kernel, tilts),
+        watch=problem.kernel_watch,
+        martingales=_martingales(problem, tilts, offsets),
+        routes=Routes(met, np.array([route.first for route in routes]), climb - tilts.value, tilts.pace),
+        beginning=start_for(problem, log_sum(bounds[met == 0], 0)),
+        patience=patience,
+    )
+
+
+def tilt_table(problem: Problem, cover: Cover) -> TiltTable:
+    by_state = (cover.tilts.log_right + cover.log_weights[:, None]).T
+    totals = log_sum(by_state, 1)
+    return TiltTable(
+        walker=walker_for(problem.aims.cumulant.kernel, cover.tilts),
+        martingales=_martingales(problem, cover.tilts, cover.log_weights),
+        choice=AliasTable.from_weights(np.exp(by_state - totals[:, None])),
+        log_totals=totals,
+        beginning=start_for(problem, totals),
+    )
+
+
+def mixture(problem: Problem, cover: Cover, mixing: Mixing) -> Mixture:
+    relevant = cover.times[cover.log_weights[:-1] > cover.log_weights.max() - 15]
+    latest, pace = float(relevant.max(initial=cover.times[0])), float(cover.tilts.pace[0])
+    return Mixture(
+        mixing,
+        problem.kernel_watch,
+        patience=4 * latest + 50 / pace if problem.kernel_watch.last == math.inf else math.inf,
+        stride=int(np.clip(np.median(cover.times) * pace / 3, 4, 128)),
+    )
+
+
+def start_for(problem: Problem, log_importance: Floats) -> Start:
+    """A random first state is drawn in proportion to its probability times its importance."""
+    kernel = problem.kernel
+    logs = kernel.log_start + log_importance
+    total = log_sum(logs, 0)
+    warm_up = None
+    if steps := warm_up_steps(kernel):
+        untilted = walker_for(kernel, Cumulant(kernel).at(np.zeros((1, kernel.dimension))))
+        warm_up = (untilted, steps, np.arange(len(problem.process.walks), kernel.dimension))
+    return Start(kernel.origin, np.exp(logs - total), total - log_importance, warm_up)
+
+
+def patience_for(problem: Problem, aims: list[Aim]) -> float:
+    """A time by which tilted paths have all but surely hit, if they ever will."""
+    if problem.kernel_watch.last < math.inf:
+        return math.inf
+    walls = [problem.aims.rows(piece) for piece in problem.targets.stop]
+    times = []
+    for aim in aims:
+        rows, pace = aim.rows, float(aim.tilt.pace[0])
+        # In moves: the time to diffuse across all the gaps, and the time until the drift outweighs the noise.
+        across = (1 + sum(np.nan_to_num(np.abs(r.gaps), posinf=0) @ r.units for r in (rows, *walls))) ** 2
+        speeds = np.abs(rows.speeds(aim.tilt.drift[0])) * rows.units / pace
+        settling = np.square(1 / np.maximum(speeds, 1e-9)).max(initial=0.0)
+        times.append(4 * aim.time + (10 * min(settling, 1000 * across) + 50) / pace)
+    return max(times)
+
+
+def _martingales(problem: Problem, tilts: Tilts, offsets: Floats) -> Martingales:
+    coefficients = np.c_[tilts.theta, -tilts.value, offsets]
+    return Martingales(problem.kernel.origin, coefficients, tilts.log_right)

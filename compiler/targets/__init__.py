@@ -1,0 +1,1 @@
+"""An event's conditions as unions of polyhedra and curved pieces."""

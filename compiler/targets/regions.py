@@ -1,0 +1,186 @@
+"""An event's conditions as unions of pieces, for the analyses and for the runtime's watch."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lundberg.compiler.algebra import apply, number, substitute
+from lundberg.compiler.laws.drawers import drawers
+from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.targets.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
+from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.expr import TRUE, Const, Expr, Time, Walk
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.paths.region import Piece
+from lundberg.runtime.paths.watch import STOP, Watch
+from lundberg.runtime.process import Event, ModelFault, Process
+
+_TINY = 1e-300
+_INSTANT = 1e-200  # when `t > 0` begins
+_STARTS = 256  # the states that stand for a random start
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """`guard` and `curve` hold, `first <= t <= last`, and `normals @ walks + slopes * t >= levels` (`>` if strict)."""
+
+    guard: Expr
+    normals: Floats  # (rows, walks); no row is 0, unless its level uses states
+    slopes: Floats
+    levels: tuple[Expr, ...]  # formulas in the states
+    strict: Bools
+    first: float
+    last: float
+    curve: Expr = TRUE
+
+
+@dataclass(frozen=True)
+class Targets:
+    goals: tuple[tuple[Polyhedron, ...], ...]
+    stop: tuple[Polyhedron, ...]
+
+    @property
+    def curved(self) -> bool:
+        return any(piece.curve != TRUE for goal in self.goals for piece in goal)
+
+
+def targets_of(process: Process, event: Event) -> Targets:
+    def pieces(condition: Expr, first: float, last: float) -> tuple[Polyhedron, ...]:
+        if first == last:
+            condition = substitute(condition, {Time(): number(first)})
+        found = (_polyhedron(process, clause, first, last) for clause in clauses_of(condition))
+        return tuple(piece for piece in found if piece.first <= piece.last)
+
+    try:
+        goals = tuple(pieces(goal, event.first, event.last) for goal in event.goals)
+        return Targets(goals, pieces(event.stop, 0.0, math.inf) if event.stop else ())
+    except TooManyPieces:
+        message = f"the target is a union of more pieces than the limit of {MOST_PIECES:,}"
+        hint = "each `or` inside an `and` multiplies the pieces; ask for fewer alternatives in one query"
+        raise ModelFault(event.site, message, hint) from None
+
+
+def watch_for(process: Process, event: Event, targets: Targets | None = None) -> Watch:
+    targets = targets or targets_of(process, event)
+    listed = [(role, piece) for role, goal in enumerate(targets.goals) for piece in goal]
+    listed += [(STOP, piece) for piece in targets.stop]
+    if process.noise is not None and any(piece.curve != TRUE and piece.first < piece.last for _, piece in listed):
+        raise NotApplicable(
+            "Brownian noise may cross a curved boundary between two jumps, which cannot be decided without bias; "
+            "use linear conditions, a fixed time (`at`), or discrete time"
+        )
+    starts, steps = np.abs([float(walk.start.value) for walk in process.walks]), _step_sizes(process)
+    pieces = (_past_the_start(process, piece, starts + steps) for _, piece in listed)
+    return Watch(
+        pieces=tuple(replace(_with_ties(p, starts, steps, process.continuous), site=event.site) for p in pieces),
+        roles=tuple(role for role, _ in listed),
+        goals=len(targets.goals),
+        walk_scales=starts + steps,
+        last=max((piece.last for goal in targets.goals for piece in goal), default=0.0),
+        formula=event.value,
+        site=event.site,
+    )
+
+
+def _polyhedron(process: Process, clause: Clause, first: float, last: float) -> Polyhedron:
+    walks, rows, normals = len(process.walks), [], []
+    for row in clause.rows:
+        normal = np.zeros(walks + 1)
+        for leaf, coefficient in row.coefficients:
+            normal[leaf.index if isinstance(leaf, Walk) else walks] = coefficient.value
+        if normal[:-1].any() or not isinstance(row.level, Const):
+            rows.append(row)
+            normals.append(normal)
+        elif normal[-1] > 0:
+            first = max(first, _first_time(float(row.level.value) / normal[-1], row.strict, process.continuous))
+        else:
+            last = min(last, -_first_time(-float(row.level.value) / normal[-1], row.strict, process.continuous))
+    if not process.continuous:
+        first, last = float(np.ceil(first)), float(np.floor(last))
+    matrix = np.reshape(normals, (len(rows), walks + 1))
+    return Polyhedron(
+        guard=apply("and", TRUE, *clause.guards),
+        normals=matrix[:, :-1],
+        slopes=matrix[:, -1],
+        levels=tuple(row.level for row in rows),
+        strict=np.array([row.strict for row in rows], dtype=np.bool_),
+        first=first,
+        last=last,
+        curve=apply("and", TRUE, *clause.curves),
+    )
+
+
+def _first_time(bound: float, strict: bool, continuous: bool) -> float:
+    slack = TIE * abs(bound) + _TINY
+    if continuous:
+        return bound + max(4 * slack, _INSTANT) if strict else bound
+    return float(np.ceil(bound + slack if strict else bound - slack))
+
+
+def _past_the_start(process: Process, piece: Polyhedron, sizes: Floats) -> Polyhedron:
+    """`t > 0` waits until the drift has carried a start on the border out of its tie."""
+    if piece.first != _INSTANT:
+        return piece
+    start, rng = _start_frame(process, _STARTS), np.random.default_rng(0)
+    for values, state in zip(start.states, process.states, strict=True):
+        if state.start is None:
+            values += rng.integers(min(state.high - values[0], _STARTS // 4) + 1, size=_STARTS)
+
+    def at_start(formulas: tuple[Expr, ...]) -> Floats:
+        return np.reshape([evaluate(formula, start) + np.zeros(_STARTS) for formula in formulas], (-1, _STARTS))
+
+    drift, ties = at_start(process.drift), TIE * np.abs(piece.normals) @ sizes[:, None]
+    tied = np.abs(piece.normals @ start.walks - at_start(piece.levels)) <= ties
+    speeds = tied * np.abs(piece.normals @ drift + piece.slopes[:, None])
+    if piece.curve != TRUE:
+        ties = np.vstack([ties, TIE * sizes[:, None]])
+        speeds = np.vstack([speeds, at_start((piece.curve,)) * np.abs(drift)])
+    waits = 100 * ties / np.where(speeds > 0, speeds, np.inf)
+    return replace(piece, first=float(waits.max(initial=_INSTANT)))
+
+
+def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, continuous: bool) -> Piece:
+    """Moves each row by more than rounding can, inward if it is strict and outward if not."""
+    signs = np.where(piece.strict, 1.0, -1.0)
+    sizes = np.abs(piece.normals)
+    slopes = piece.slopes - signs * TIE * (np.abs(piece.slopes) + (0 if continuous else sizes @ steps))
+    rows = [np.append(normal, slope) for normal, slope in zip(piece.normals, slopes, strict=True)]
+    levels = [
+        apply("add", level, apply("mul", number(sign * TIE), apply("add", apply("abs", level), number(size))))
+        for level, sign, size in zip(piece.levels, signs, sizes @ (starts + steps) + _TINY / TIE, strict=True)
+    ]
+    clock = np.append(np.zeros(len(starts)), 1.0)
+    if piece.first > 0:
+        rows, levels = [*rows, clock], [*levels, number(piece.first)]
+    if piece.last < math.inf:
+        rows, levels = [*rows, -clock], [*levels, number(-piece.last * (1 + TIE))]
+    return Piece(piece.guard, np.reshape(rows, (len(rows), len(clock))), tuple(levels), piece.curve)
+
+
+def _start_frame(process: Process, count: int) -> Frame:
+    """A state without a start value stands at its lowest."""
+    states = [
+        next((x for x in (state.start, state.low) if x is not None and math.isfinite(x)), 0.0)
+        for state in process.states
+    ]
+    walks = [float(walk.start.value) for walk in process.walks]
+    return Frame(np.outer(states, np.ones(count)), np.outer(walks, np.ones(count)), np.zeros(count))
+
+
+def _step_sizes(process: Process) -> Floats:
+    """Each walk's smallest usual jump, from a fixed sample. It sets the scale at which sums of decimals tie."""
+    sizes, count = np.full(len(process.walks), np.inf), 32
+    rng, draw, start = np.random.default_rng(0), drawers(process), _start_frame(process, count)
+    for rule in (rule for stage in process.stages for rule in stage if rule.increments):
+        draws: dict[int, Floats] = {}
+        frame = replace(start, draws=draws)
+        with suppress(ModelFault):  # the rule may be disabled in this state, and its arguments invalid
+            for drawing in rule.drawings:
+                draws[drawing.key] = draw[drawing.key].draw(rng, frame, count)
+            for increment in rule.increments:
+                jumps = np.abs(np.atleast_1d(evaluate(increment.value, frame)))
+                if (jumps > 0).any():
+                    sizes[increment.index] = min(sizes[increment.index], np.median(jumps[jumps > 0]))
+    return np.where(np.isfinite(sizes), sizes, 0.0)
