@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import Interrupted, UsageError
 from lundberg.api.gallery import located
+from lundberg.api.queries.session import Progress, Session
 from lundberg.api.result import Result
-from lundberg.api.session import Progress, Session
 from lundberg.api.settings import MOST_POINTS, Settings, chosen_seed, path_count, require_method
 from lundberg.api.tables import Check, Checks, Sweep
 from lundberg.compiler import pipeline
@@ -30,8 +30,8 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event
 
 if TYPE_CHECKING:
-    from lundberg.api.conditional import PathSample
-    from lundberg.api.explain import Explanation
+    from lundberg.api.queries.conditional import PathSample
+    from lundberg.api.queries.explain import Explanation
 
 Value = str | float | ArrayLike  # a str is a formula, as in `--set`
 
@@ -137,7 +137,7 @@ class Model:
 
     def explain(self, query: str | None = None, tilt: ArrayLike | None = None) -> Explanation:
         """The derivation of the query's estimator. A `tilt`, with a number for each walk, is rated as well."""
-        from lundberg.api.explain import explain, quick_estimate
+        from lundberg.api.queries.explain import explain, quick_estimate
         from lundberg.compiler.derivation.subject import Subject
 
         subject = Subject(self._syntax, self._overrides, self.program, quick_estimate)
@@ -148,7 +148,7 @@ class Model:
         self, query: str | None = None, n: int = 20, *, seed: int | None = None, max_seconds: float = 60.0
     ) -> PathSample:
         """Paths drawn from the model's law given the query's event, each up to its hit."""
-        from lundberg.api.conditional import draw_paths
+        from lundberg.api.queries.conditional import draw_paths
 
         with public_errors(self.source):
             return draw_paths(self, query, n, Settings(chosen_seed(seed), max_seconds=max_seconds))

@@ -11,8 +11,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from lundberg.api.conditional import Path as Path
-    from lundberg.api.conditional import PathSample as PathSample
     from lundberg.api.errors import InternalError as InternalError
     from lundberg.api.errors import Interrupted as Interrupted
     from lundberg.api.errors import LundbergError as LundbergError
@@ -22,12 +20,14 @@ if TYPE_CHECKING:
     from lundberg.api.errors import TimeLimit as TimeLimit
     from lundberg.api.errors import UsageError as UsageError
     from lundberg.api.errors import WorkerError as WorkerError
-    from lundberg.api.explain import Explanation as Explanation
     from lundberg.api.model import Model as Model
     from lundberg.api.model import load as load
     from lundberg.api.model import loads as loads
+    from lundberg.api.queries.conditional import Path as Path
+    from lundberg.api.queries.conditional import PathSample as PathSample
+    from lundberg.api.queries.explain import Explanation as Explanation
+    from lundberg.api.queries.session import Progress as Progress
     from lundberg.api.result import Result as Result
-    from lundberg.api.session import Progress as Progress
     from lundberg.api.tables import Check as Check
     from lundberg.api.tables import Checks as Checks
     from lundberg.api.tables import Sweep as Sweep
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     __version__: str
 
 _HOMES = {
-    "conditional": ("Path", "PathSample"),
+    "queries.conditional": ("Path", "PathSample"),
     "errors": (
         "InternalError",
         "Interrupted",
@@ -47,10 +47,10 @@ _HOMES = {
         "UsageError",
         "WorkerError",
     ),
-    "explain": ("Explanation",),
+    "queries.explain": ("Explanation",),
     "model": ("Model", "load", "loads"),
     "result": ("Result",),
-    "session": ("Progress",),
+    "queries.session": ("Progress",),
     "tables": ("Check", "Checks", "Sweep"),
 }
 

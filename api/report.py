@@ -6,13 +6,13 @@ from html import escape
 from pathlib import PurePath
 
 import lundberg
+from lundberg.api.display.plots import image_tag
 from lundberg.api.errors import InternalError, LundbergError
-from lundberg.api.markup import table
 from lundberg.api.model import Model
-from lundberg.api.plots import image_tag
 from lundberg.api.result import Result, param_text
 from lundberg.api.settings import Settings
 from lundberg.api.tables import Sweep
+from lundberg.api.writing.markup import table
 
 _MOST_PATH_PLOTS = 3
 _PATH_SECONDS = 10.0

@@ -12,12 +12,12 @@ from typing import Literal
 
 import numpy as np
 
-from lundberg.api import digits
 from lundberg.api.answer import Answer
-from lundberg.api.digits import WIDE
 from lundberg.api.errors import LundbergError, TimeLimit
-from lundberg.api.markup import table
 from lundberg.api.settings import Settings
+from lundberg.api.writing import digits
+from lundberg.api.writing.digits import WIDE
+from lundberg.api.writing.markup import table
 from lundberg.runtime.execution.weights import Diagnostics
 from lundberg.runtime.numerics.arrays import Floats
 

@@ -7,8 +7,8 @@ from dataclasses import astuple, dataclass
 from itertools import compress, groupby
 from typing import TYPE_CHECKING
 
-from lundberg.api.markup import csv_text, table
 from lundberg.api.result import Result, param_text
+from lundberg.api.writing.markup import csv_text, table
 from lundberg.compiler.plan import Status
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class Sweep(list[Result]):
 
     def plot(self) -> Figure:
         """Each query against the swept param, with its interval and the asymptotic formula."""
-        from lundberg.api.plots import sweep_figure
+        from lundberg.api.display.plots import sweep_figure
 
         return sweep_figure(self, self.over)
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lundberg.api.errors import Refused, TimeLimit, UsageError
-from lundberg.api.files import require_writable, write_whole
+from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
 from lundberg.cli.output import print_json, tell
 
 if TYPE_CHECKING:
-    from lundberg.api.explain import Explanation
+    from lundberg.api.queries.explain import Explanation
 
 Latex = Annotated[bool, typer.Option("--latex", help="Print a LaTeX document.")]
 Tilt = Annotated[
@@ -32,8 +32,8 @@ def explain(
     plot: options.Plot = None,
 ) -> int:
     """Derive each query's estimator, step by step."""
-    from lundberg.api.explain_latex import latex_document
-    from lundberg.api.explain_text import text_of
+    from lundberg.api.display.explain_latex import latex_document
+    from lundberg.api.display.explain_text import text_of
 
     if as_json and as_latex:
         raise UsageError("ask for --json or --latex, not both")
@@ -68,7 +68,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _draw(explanations: Sequence[Explanation], path: Path) -> None:
-    from lundberg.api.plots import picture
+    from lundberg.api.display.plots import picture
 
     chosen = next((each for each in explanations if each.tilt is not None), explanations[0])
     write_whole(path, picture(chosen.plot(), path.suffix))

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lundberg.api.files import require_writable, write_whole
+from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
 from lundberg.cli.output import tell
 
@@ -24,7 +24,7 @@ def paths(
         require_writable(plot, options.PICTURES)
     sample = options.open_model(model, sets).paths(query, n, seed=seed, max_seconds=max_seconds)
     if plot:
-        from lundberg.api.plots import picture
+        from lundberg.api.display.plots import picture
 
         write_whole(plot, picture(sample.plot(), plot.suffix))
     if as_csv:

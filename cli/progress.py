@@ -6,12 +6,12 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from lundberg.api.digits import percent
+from lundberg.api.writing.digits import percent
 
 if TYPE_CHECKING:
     import rich.progress
 
-    from lundberg.api.session import Progress
+    from lundberg.api.queries.session import Progress
 
 _QUIET_SECONDS = 0.4  # a shorter run shows no bar, and does not pay for importing rich
 

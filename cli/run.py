@@ -10,8 +10,8 @@ import typer
 
 import lundberg
 from lundberg.api.errors import InternalError, ModelError, UsageError
-from lundberg.api.files import require_writable, write_whole
 from lundberg.api.settings import Settings, chosen_seed, path_count
+from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
 from lundberg.cli.output import error_records, print_json, tell, tell_error
 
@@ -79,7 +79,7 @@ def _write_files(
     """Returns an exit status and never raises, since the numbers are still worth printing."""
     try:
         if plot:
-            from lundberg.api.plots import picture
+            from lundberg.api.display.plots import picture
 
             write_whole(plot, picture(results.plot(), plot.suffix))
         if report:
@@ -99,7 +99,7 @@ def _write_files(
 def _gather(
     model: Model, queries: list[str], grid: dict[str, list[str]], settings: Settings, cluster: str | None, as_text: bool
 ) -> Sweep:
-    from lundberg.api.session import Session
+    from lundberg.api.queries.session import Session
     from lundberg.cli.progress import Bar
 
     results, bar = lundberg.Sweep(over=list(grid)), Bar()

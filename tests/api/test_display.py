@@ -3,15 +3,15 @@ from decimal import Decimal
 
 import pytest
 
-from lundberg.api import digits
 from lundberg.api.answer import Answer
+from lundberg.api.display.plots import picture
 from lundberg.api.errors import UsageError
-from lundberg.api.files import require_writable, write_whole
-from lundberg.api.markup import csv_text
-from lundberg.api.plots import picture
 from lundberg.api.result import Result
 from lundberg.api.settings import Settings
 from lundberg.api.tables import Sweep
+from lundberg.api.writing import digits
+from lundberg.api.writing.files import require_writable, write_whole
+from lundberg.api.writing.markup import csv_text
 from lundberg.runtime.spec import Estimate
 
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from lundberg.api.roots import NoCrossing, Point, Search
+from lundberg.api.queries.roots import NoCrossing, Point, Search
 
 
 def exact(function, low=-math.inf):

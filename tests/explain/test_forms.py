@@ -8,8 +8,8 @@ import pytest
 from support import load
 
 import lundberg
-from lundberg.api import explain
 from lundberg.api.errors import UsageError
+from lundberg.api.queries import explain
 from lundberg.cli.app import execute
 from lundberg.compiler import pipeline
 from lundberg.compiler.derivation.typeset import escaped

@@ -14,9 +14,9 @@ import numpy as np
 from lundberg.api.answer import Answer, carry_out
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import InternalError, LundbergError, UsageError
+from lundberg.api.queries.solve import Inversion
 from lundberg.api.result import Params, Result
 from lundberg.api.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings
-from lundberg.api.solve import Inversion
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Solve
 from lundberg.runtime.execution.driver import Goal

@@ -13,13 +13,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from lundberg.api.plots import Picture, finished
+from lundberg.api.display.plots import Picture, finished
 from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import Expr, State, Time, Walk, leaves
 from lundberg.runtime.numerics.arrays import Floats
 
 if TYPE_CHECKING:
-    from lundberg.api.conditional import Path, PathSample
+    from lundberg.api.queries.conditional import Path, PathSample
 
 Variable = State | Walk | Time
 _GRID = 400

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lundberg.api.explain_text import without_repeats
+from lundberg.api.display.explain_text import without_repeats
 from lundberg.compiler.derivation.record import Block, Derivation, Equation, Grid, Sentence
 from lundberg.compiler.derivation.typeset import escaped
 

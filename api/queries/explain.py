@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lundberg.api.answer import carry_out
+from lundberg.api.display.explain_latex import latex_document
+from lundberg.api.display.explain_text import html_of, text_of
 from lundberg.api.errors import UsageError
-from lundberg.api.explain_latex import latex_document
-from lundberg.api.explain_text import html_of, text_of
 from lundberg.compiler.derivation.derive import derive
 from lundberg.compiler.derivation.record import Derivation, Vector
 from lundberg.compiler.derivation.subject import Subject
@@ -67,7 +67,7 @@ class Explanation:
 
     def plot(self) -> Figure:
         """The cumulant's curve for one walk; for two, its level sets and the target. Else raises `UsageError`."""
-        from lundberg.api.explain_plot import derivation_figure
+        from lundberg.api.display.explain_plot import derivation_figure
 
         return derivation_figure(self.derivation, self._problem)
 

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lundberg.api.answer import Answer
-from lundberg.api.digits import brief, rounded
 from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
-from lundberg.api.roots import NoCrossing, Point, Root, Search
+from lundberg.api.queries.roots import NoCrossing, Point, Root, Search
+from lundberg.api.writing.digits import brief, rounded
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Query, Solve
 from lundberg.runtime.execution.driver import Ending, Goal

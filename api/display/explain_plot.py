@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lundberg.api.display.plots import Picture, finished
 from lundberg.api.errors import TimeLimit, UsageError
-from lundberg.api.plots import Picture, finished
 from lundberg.compiler.assumptions.bearings import holds_in_a_state, long_run_change, usual_change
 from lundberg.compiler.derivation.record import Derivation, Piece
 from lundberg.compiler.plan import NotApplicable

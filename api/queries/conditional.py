@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lundberg.api.errors import Refused, TimeLimit, UsageError
-from lundberg.api.markup import csv_text, table
 from lundberg.api.settings import Settings, require_whole
 from lundberg.api.tables import aligned
+from lundberg.api.writing.markup import csv_text, table
 from lundberg.compiler import pipeline
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.dsl.diagnostics import listing
@@ -65,7 +65,7 @@ class PathSample:
 
     def plot(self) -> Figure:
         """The paths, with the target shaded and the likeliest path drawn in."""
-        from lundberg.api.path_plots import paths_figure
+        from lundberg.api.display.path_plots import paths_figure
 
         return paths_figure(self)
 
@@ -84,7 +84,7 @@ class PathSample:
         return f"{self._title()}\n{aligned([header, *rows])}"
 
     def _repr_html_(self) -> str:
-        from lundberg.api.plots import image_tag
+        from lundberg.api.display.plots import image_tag
 
         header, *rows = self._ends()
         details = f"<details><summary>Where each path hits</summary>{table(header, rows)}</details>"

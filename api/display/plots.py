@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from lundberg.api.digits import brief
 from lundberg.api.result import Result, param_text
+from lundberg.api.writing.digits import brief
 from lundberg.runtime.numerics.arrays import Floats
 
 _MOST_LEGEND_ENTRIES = 12

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from html import escape
 
-from lundberg.api.markup import table
+from lundberg.api.writing.markup import table
 from lundberg.compiler.derivation.record import Block, Derivation, Grid, Section, Sentence
 
 _WIDTH = 100

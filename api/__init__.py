@@ -1,0 +1,1 @@
+"""The Python interface. `public.py` lists the names that users may rely on."""

@@ -1,0 +1,1 @@
+"""Results and derivations as pictures, text, HTML and LaTeX."""

@@ -1,0 +1,1 @@
+"""Carries out what is asked of a program: runs, sweeps, `solve`, derivations and conditional paths."""
