@@ -19,7 +19,7 @@ def public_errors(source: Source | None = None) -> Iterator[None]:
     except diagnostics.ModelError as error:
         raise ModelError(error.diagnostics) from None
     except ModelFault as fault:
-        raise ModelError([diagnostics.at_site(source or Source(""), fault.site, fault.message, fault.hint)]) from None
+        raise ModelError([(source or Source("")).diagnostic_at(fault.site, fault.message, fault.hint)]) from None
     except NotApplicable as refusal:
         raise Refused(str(refusal)) from None
     except FloatingPointError as error:

@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from lundberg.dsl.diagnostics import Diagnostic, render
-
-if TYPE_CHECKING:
-    from lundberg.api.result import Result
 
 
 class LundbergError(Exception):
@@ -66,14 +62,3 @@ class InternalError(LundbergError):
         error = InternalError(f"internal error: {type(cause).__name__}: {' '.join(str(cause).split())[:300]}")
         error.__cause__ = cause
         return error
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C. It still stops the caller's own loop, and `results` has the estimates so far."""
-
-    def __init__(self, results: Iterable[Result]) -> None:
-        self.results = tuple(results)
-        super().__init__(self.results)
-
-    def __str__(self) -> str:
-        return "; ".join(str(result) for result in self.results[-1:])

@@ -12,55 +12,52 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from lundberg.api.boundary import public_errors
-from lundberg.api.errors import Interrupted, UsageError
+from lundberg.api.errors import UsageError
 from lundberg.api.gallery import located
+from lundberg.api.names import require_query
 from lundberg.api.queries.session import Progress, Session
-from lundberg.api.result import Result
+from lundberg.api.result import Interrupted, Result
 from lundberg.api.settings import MOST_POINTS, Settings, chosen_seed, path_count, require_method
 from lundberg.api.tables import Check, Checks, Sweep
 from lundberg.compiler import pipeline
-from lundberg.compiler.lowering import lower
-from lundberg.compiler.plan import Budget, Plan
-from lundberg.compiler.program import Program
-from lundberg.dsl import tree
-from lundberg.dsl.diagnostics import listing, nearest, quote
+from lundberg.compiler.lowering.model import lower, with_params
+from lundberg.compiler.program import Override, Program
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.process import Event
 
 if TYPE_CHECKING:
     from lundberg.api.queries.conditional import PathSample
     from lundberg.api.queries.explain import Explanation
 
-Value = str | float | ArrayLike  # a str is a formula, as in `--set`
 
-
-def load(path: str | os.PathLike[str], /, **params: Value) -> Model:
+def load(path: str | os.PathLike[str], /, **params: Override) -> Model:
     """Reads a model file, or a shipped example by its name.
 
     Each keyword overrides a param with a number, an array or a formula in a string.
     """
     with public_errors():
         source = Source.read(located(path))
-        return Model(source, parse(source), params)
+    return _loaded(source, params)
 
 
-def loads(text: str, /, **params: Value) -> Model:
+def loads(text: str, /, **params: Override) -> Model:
     """Like `load`, from the model's text. `csv(...)` then looks in the working directory."""
     with public_errors():
         source = Source(text)
-        return Model(source, parse(source), params)
+    return _loaded(source, params)
+
+
+def _loaded(source: Source, params: Mapping[str, Override]) -> Model:
+    with public_errors(source):
+        return Model(lower(parse(source), deepcopy(params)))
 
 
 class Model:
     """A model with values for its params. It never changes; `with_params` gives another."""
 
-    def __init__(self, source: Source, syntax: tree.Model, overrides: Mapping[str, Value]) -> None:
-        self.source = source
-        self._syntax, self._overrides = syntax, deepcopy(dict(overrides))
-        with public_errors(source):
-            self.program = lower(syntax, self._overrides)
+    def __init__(self, program: Program) -> None:
+        self.program, self.source = program, program.syntax.source
 
     @property
     def queries(self) -> tuple[str, ...]:
@@ -70,8 +67,9 @@ class Model:
     def params(self) -> Mapping[str, float | Floats]:
         return dict(self.program.params)
 
-    def with_params(self, /, **params: Value) -> Model:
-        return Model(self.source, self._syntax, self._overrides | params)
+    def with_params(self, /, **params: Override) -> Model:
+        with public_errors(self.source):
+            return Model(with_params(self.program, deepcopy(params)))
 
     def run(
         self,
@@ -101,7 +99,7 @@ class Model:
     def sweep(
         self,
         query: str | None = None,
-        over: Mapping[str, Iterable[Value]] | None = None,
+        over: Mapping[str, Iterable[Override]] | None = None,
         /,
         *,
         rel_error: float | None = None,
@@ -113,7 +111,7 @@ class Model:
         jobs: int | None = None,
         client: object = None,
         progress: Callable[[Progress], None] | None = None,
-        **params: Iterable[Value],
+        **params: Iterable[Override],
     ) -> Sweep:
         """Runs a query at every combination of the params' values. A point that fails has its `error` set.
 
@@ -131,18 +129,16 @@ class Model:
         with public_errors(self.source):
             return Checks(
                 Check(query, finding.name, finding.status, finding.detail)
-                for query in map(self.require_query, queries or self.queries)
-                for finding in pipeline.check_query(self.program, query, self.rebuild, method)
+                for query in (require_query(self.program, name) for name in queries or self.queries)
+                for finding in pipeline.check_query(self.program, query, method)
             )
 
     def explain(self, query: str | None = None, tilt: ArrayLike | None = None) -> Explanation:
         """The derivation of the query's estimator. A `tilt`, with a number for each walk, is rated as well."""
-        from lundberg.api.queries.explain import explain, quick_estimate
-        from lundberg.compiler.derivation.subject import Subject
+        from lundberg.api.queries.explain import explain
 
-        subject = Subject(self._syntax, self._overrides, self.program, quick_estimate)
         with public_errors(self.source):
-            return explain(subject, self.require_query(query), tilt)
+            return explain(self.program, require_query(self.program, query), tilt)
 
     def paths(
         self, query: str | None = None, n: int = 20, *, seed: int | None = None, max_seconds: float = 60.0
@@ -151,30 +147,7 @@ class Model:
         from lundberg.api.queries.conditional import draw_paths
 
         with public_errors(self.source):
-            return draw_paths(self, query, n, Settings(chosen_seed(seed), max_seconds=max_seconds))
-
-    def plan(self, query: str, method: str, budget: Budget) -> Plan:
-        """The compiler's plan for any query but a `solve`."""
-        with public_errors(self.source):
-            return pipeline.plan_query(self.program, query, self.rebuild, method, budget)
-
-    def rebuild(self, params: Mapping[str, float]) -> Program:
-        return lower(self._syntax, {**self._overrides, **params})
-
-    def is_probability(self, query: str) -> bool:
-        asked = self.program.queries[query]
-        return isinstance(asked, Event) and asked.value is None
-
-    def require_query(self, name: str | None) -> str:
-        """The name if the model has it; for None, that of the only query."""
-        if name is None and len(self.queries) == 1:
-            return self.queries[0]
-        if name is None and self.queries:
-            raise UsageError(f"name one of the queries {listing(self.queries, 'or')}")
-        return _known("query", name or "", self.queries)
-
-    def require_param(self, name: str) -> str:
-        return _known("param", name, tuple(self.params))
+            return draw_paths(self.program, query, n, Settings(chosen_seed(seed), max_seconds=max_seconds))
 
     def __repr__(self) -> str:
         return f"<Model {self.source.path} with queries {', '.join(self.queries)}>"
@@ -182,25 +155,15 @@ class Model:
     def _repr_html_(self) -> str:
         return f"<pre>{escape(self.source.text)}</pre>"
 
-    def _results(self, query: str | None, grid: Mapping[str, list[Value]], session: Session) -> Sweep:
+    def _results(self, query: str | None, grid: Mapping[str, list[Override]], session: Session) -> Sweep:
         with session:
-            results = Sweep(session.results(self, [self.require_query(query)], grid), list(grid))
+            results = Sweep(session.results(self.program, [require_query(self.program, query)], grid), list(grid))
         if results[-1].status == "interrupted":
             raise Interrupted(results)
         return results
 
 
-def _known(kind: str, name: str, names: tuple[str, ...]) -> str:
-    if name in names:
-        return name
-    if not names:
-        raise UsageError(f"the model has no {kind}")
-    close = nearest(str(name), names)
-    hint = f"did you mean `{close}`?" if close else f"it has {listing(names)}"
-    raise UsageError(f"the model has no {kind} {quote(str(name))}; {hint}")
-
-
-def _listed(name: str, values: Iterable[Value]) -> list[Value]:
+def _listed(name: str, values: Iterable[Override]) -> list[Override]:
     if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
         raise UsageError(f"the sweep of `{name}` needs a list of values; `with_params` sets a single one")
     return list(islice(values, MOST_POINTS + 1))  # one too many is refused later

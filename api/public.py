@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from lundberg.api.errors import InternalError as InternalError
-    from lundberg.api.errors import Interrupted as Interrupted
     from lundberg.api.errors import LundbergError as LundbergError
     from lundberg.api.errors import ModelError as ModelError
     from lundberg.api.errors import NoSolution as NoSolution
@@ -23,10 +22,11 @@ if TYPE_CHECKING:
     from lundberg.api.model import Model as Model
     from lundberg.api.model import load as load
     from lundberg.api.model import loads as loads
-    from lundberg.api.queries.conditional import Path as Path
+    from lundberg.api.path import Path as Path
     from lundberg.api.queries.conditional import PathSample as PathSample
     from lundberg.api.queries.explain import Explanation as Explanation
     from lundberg.api.queries.session import Progress as Progress
+    from lundberg.api.result import Interrupted as Interrupted
     from lundberg.api.result import Result as Result
     from lundberg.api.tables import Check as Check
     from lundberg.api.tables import Checks as Checks
@@ -35,10 +35,10 @@ if TYPE_CHECKING:
     __version__: str
 
 _HOMES = {
-    "queries.conditional": ("Path", "PathSample"),
+    "queries.conditional": ("PathSample",),
+    "path": ("Path",),
     "errors": (
         "InternalError",
-        "Interrupted",
         "LundbergError",
         "ModelError",
         "NoSolution",
@@ -49,7 +49,7 @@ _HOMES = {
     ),
     "queries.explain": ("Explanation",),
     "model": ("Model", "load", "loads"),
-    "result": ("Result",),
+    "result": ("Interrupted", "Result"),
     "queries.session": ("Progress",),
     "tables": ("Check", "Checks", "Sweep"),
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from decimal import Decimal
 from functools import cached_property
@@ -228,6 +228,17 @@ class Result(Mapping[str, object]):
             if np.size(value) <= _LARGEST_LISTED
         }
         return {"query": self.query, **params, **columns}
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C. It still stops the caller's own loop, and `results` has the estimates so far."""
+
+    def __init__(self, results: Iterable[Result]) -> None:
+        self.results = tuple(results)
+        super().__init__(self.results)
+
+    def __str__(self) -> str:
+        return "; ".join(str(result) for result in self.results[-1:])
 
 
 def param_text(value: float | Floats | str) -> str:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from lundberg.api.errors import UsageError
+from lundberg.compiler.methods.table import METHODS
 
-METHODS = ("auto", "plain", "tilt", "big-jump", "splitting", "regenerative", "exact")
+METHOD_NAMES = ("auto", *(method.name for method in METHODS))
 DEFAULT_REL_ERROR = 0.01
 MOST_POINTS = 10_000  # of a sweep
 _MOST_JOBS = 1024
@@ -50,8 +51,8 @@ def path_count(paths: float | None) -> int | None:
 
 
 def require_method(method: str) -> None:
-    if method not in METHODS:
-        raise UsageError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+    if method not in METHOD_NAMES:
+        raise UsageError(f"there is no method {method!r}; choose from {', '.join(METHOD_NAMES)}")
 
 
 def require_whole(what: str, value: object, least: int, most: int | None = None) -> None:

@@ -34,6 +34,7 @@ def explain(
     """Derive each query's estimator, step by step."""
     from lundberg.api.display.explain_latex import latex_document
     from lundberg.api.display.explain_text import text_of
+    from lundberg.api.names import require_query
 
     if as_json and as_latex:
         raise UsageError("ask for --json or --latex, not both")
@@ -41,7 +42,7 @@ def explain(
         require_writable(plot, options.PICTURES)
     own = None if tilt is None else _numbers(tilt)
     loaded = options.open_model(model, sets)
-    names = [loaded.require_query(name) for name in dict.fromkeys(query or loaded.queries or [""])]
+    names = [require_query(loaded.program, name) for name in dict.fromkeys(query or loaded.queries or [""])]
     explanations = [loaded.explain(name, tilt=own) for name in names]
     if plot:
         _draw(explanations, plot)

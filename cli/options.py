@@ -13,7 +13,7 @@ import typer
 import lundberg
 from lundberg.api.errors import UsageError
 from lundberg.api.gallery import shipped
-from lundberg.api.settings import METHODS, MOST_POINTS
+from lundberg.api.settings import METHOD_NAMES, MOST_POINTS
 from lundberg.dsl.diagnostics import nearest, quote
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def _complete_model(incomplete: str) -> list[str]:
 
 
 def _complete_method(incomplete: str) -> list[str]:
-    return [name for name in METHODS if name.startswith(incomplete)]
+    return [name for name in METHOD_NAMES if name.startswith(incomplete)]
 
 
 def _complete_query(ctx: typer.Context, incomplete: str) -> list[str]:
@@ -58,7 +58,7 @@ Query = Annotated[
 ]
 Sets = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=EXPR", help="Override a param. Repeatable.")]
 Method = Annotated[
-    str, typer.Option("--method", metavar="NAME", autocompletion=_complete_method, help=f"{', '.join(METHODS)}.")
+    str, typer.Option("--method", metavar="NAME", autocompletion=_complete_method, help=f"{', '.join(METHOD_NAMES)}.")
 ]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="By default one is drawn and reported.")]
 MaxSeconds = Annotated[float, typer.Option("--max-seconds", metavar="S", help="The time limit for each query.")]

@@ -104,7 +104,7 @@ def _gather(
 
     results, bar = lundberg.Sweep(over=list(grid)), Bar()
     with Session(settings, cluster, bar.show) as session:
-        for result in session.results(model, queries, grid):
+        for result in session.results(model.program, queries, grid):
             bar.clear()
             if as_text and not grid:
                 _print_result(result)

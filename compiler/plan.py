@@ -1,11 +1,12 @@
 """What the compiler decides about one query."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.spec import Spec
+from lundberg.runtime.spec import OutOfTime, Spec
 
 Status = Literal["holds", "fails", "unknown"]
 
@@ -40,6 +41,23 @@ class Plan:
     log_asymptote: float | None = None  # the log of the method's asymptotic formula, at these params
     state_values: Floats | None = None  # (variables, states), if paths hold only the state's number
     likeliest: tuple[Floats, Floats] | None = None  # times, and walks (walks, times), along the likeliest path
+
+
+# What planning came to, for `check` and `explain`, which go on without a plan.
+Outcome = Plan | NotApplicable | OutOfTime
+
+
+def first_plan(*attempts: Callable[[], Plan]) -> Plan:
+    """For a method with several forms. If none applies, the refusal gives the reason of each."""
+    reasons: list[str] = []
+    for attempt in attempts:
+        try:
+            return attempt()
+        except NoValidMethod:
+            raise
+        except NotApplicable as refusal:
+            reasons.append(str(refusal))
+    raise NotApplicable(", and ".join(dict.fromkeys(reasons)))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from lundberg.compiler.additive.aims import Aims
 from lundberg.compiler.additive.kernel import Kernel, kernel_of
 from lundberg.compiler.additive.walkers import numbered_watch
 from lundberg.compiler.plan import Budget, NotApplicable, NoValidMethod
+from lundberg.compiler.request import Request
 from lundberg.compiler.targets.regions import Targets, targets_of, watch_for
 from lundberg.runtime.formulas.expr import Const, Walk, uses
 from lundberg.runtime.paths.watch import Watch
@@ -22,6 +23,7 @@ class Problem:
     process: Process
     event: Event
     budget: Budget = field(default_factory=Budget)
+    request: Request = "event"
 
     @property
     def about_walks(self) -> bool:

@@ -1,11 +1,17 @@
 """A lowered model: its process, and what each query asks."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
 
+from numpy.typing import ArrayLike
+
+from lundberg.dsl import tree
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event, Process, Site
+
+Override = str | float | Fraction | ArrayLike  # a str is a formula, as in `--set`
 
 
 @dataclass(frozen=True)
@@ -35,10 +41,14 @@ Query = Event | Decay | Exponent | Solve
 
 @dataclass(frozen=True)
 class Program:
+    """`syntax` and `overrides` are what it was lowered from, so that it can be lowered again at other params."""
+
     process: Process
     queries: Mapping[str, Query]
     params: Mapping[str, float | Floats]
+    syntax: tree.Model = field(repr=False, compare=False)
+    overrides: Mapping[str, Override] = field(repr=False, compare=False)
 
-
-# Lowers the model again with some params replaced, for queries that ask how an answer moves with a param.
-Rebuild = Callable[[Mapping[str, float]], Program]
+    def is_probability(self, query: str) -> bool:
+        asked = self.queries[query]
+        return isinstance(asked, Event) and asked.value is None

@@ -6,7 +6,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Table, Time, Variable, Walk, uses
 from lundberg.runtime.numerics.arrays import Floats
@@ -23,6 +22,10 @@ _INFIX = {
 }
 _COMPARISONS = {"lt": ("<", ">"), "le": ("<=", ">="), "eq": ("==", "=="), "ne": ("!=", "!=")}
 _LONGEST = 100_000  # characters in one formula
+
+
+class Unwritable(Exception):
+    """A formula or a law has no short written form. The message is a clause that says why."""
 
 
 def number_text(value: Fraction | float) -> str:

@@ -7,10 +7,6 @@ import itertools
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from lundberg.dsl.source import Source
 
 _EXCERPT_WIDTH = 100
 _MOST_CANDIDATES = 1_000
@@ -46,11 +42,6 @@ class Unplaced(Exception):
     def __init__(self, message: str, hint: str) -> None:
         super().__init__(message, hint)
         self.message, self.hint = message, hint
-
-
-def at_site(source: Source, site: tuple[int, int], message: str, hint: str, width: int = 1) -> Diagnostic:
-    line, column = site
-    return Diagnostic(source.path, line, column, message, hint, source.line(line), width)
 
 
 def render(diagnostics: Diagnostic | Iterable[Diagnostic]) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lundberg.dsl import limits
-from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced, at_site
+from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced
 from lundberg.dsl.files import read_text, unify_lines
 
 
@@ -54,7 +54,11 @@ class Source:
         return self.text[span.start : span.end]
 
     def diagnostic(self, span: Span, message: str, hint: str) -> Diagnostic:
-        return at_site(self, self.site(span), message, hint, max(1, span.end - span.start))
+        return self.diagnostic_at(self.site(span), message, hint, max(1, span.end - span.start))
+
+    def diagnostic_at(self, site: tuple[int, int], message: str, hint: str, width: int = 1) -> Diagnostic:
+        line, column = site
+        return Diagnostic(self.path, line, column, message, hint, self.line(line), width)
 
 
 class Mistake(Exception):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 
 import lundberg
+from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget
 from lundberg.runtime.execution.driver import Goal, simulate
 from lundberg.runtime.spec import Sampler, Simulation
@@ -35,7 +36,7 @@ def example(name: str, /, **params: float | str) -> lundberg.Model:
 
 
 def sampler_for(model: lundberg.Model, query: str, method: str) -> Sampler:
-    spec = model.plan(query, method, Budget()).spec
+    spec = plan_query(model.program, query, method, Budget()).spec
     assert isinstance(spec, Simulation)
     return spec.sampler
 

@@ -5,7 +5,7 @@ import textwrap
 from decimal import Decimal
 
 import lundberg
-from lundberg.compiler.lowering import lower
+from lundberg.compiler.lowering.model import lower
 from lundberg.compiler.program import Program
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from lundberg.api.display.plots import Picture, finished
 from lundberg.api.errors import TimeLimit, UsageError
 from lundberg.compiler.assumptions.bearings import holds_in_a_state, long_run_change, usual_change
-from lundberg.compiler.derivation.record import Derivation, Piece
+from lundberg.compiler.assumptions.ways import Piece
+from lundberg.compiler.derivation.record import Derivation
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.numerics.arrays import Floats

@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lundberg.api.errors import Refused, TimeLimit, UsageError
+from lundberg.api.names import require_query
+from lundberg.api.path import Path
 from lundberg.api.settings import Settings, require_whole
 from lundberg.api.tables import aligned
 from lundberg.api.writing.markup import csv_text, table
 from lundberg.compiler import pipeline
 from lundberg.compiler.plan import Budget, Plan
+from lundberg.compiler.program import Program
 from lundberg.dsl.diagnostics import listing
 from lundberg.runtime.execution import ancestry
 from lundberg.runtime.loop import PathSampler
@@ -25,18 +28,7 @@ from lundberg.runtime.spec import Simulation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lundberg.api.model import Model
-
 _MOST_PATHS = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """From the start to the hit. In continuous time a jump has two points with one time: before it and after it."""
-
-    time: Floats  # (points,)
-    states: Floats  # (state variables, points); a label is its number from 0
-    walks: Floats  # (walk coordinates, points)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,9 +57,9 @@ class PathSample:
 
     def plot(self) -> Figure:
         """The paths, with the target shaded and the likeliest path drawn in."""
-        from lundberg.api.display.path_plots import paths_figure
+        from lundberg.api.display.path_plots import Scene, paths_figure
 
-        return paths_figure(self)
+        return paths_figure(Scene(self.query, self.paths, self.process, self.event, self.likeliest))
 
     def to_csv(self) -> str:
         """One row for each point of each path."""
@@ -110,11 +102,11 @@ class PathSample:
         return [["path", *self._names()], *([f"{x:.5g}" if isinstance(x, float) else str(x) for x in r] for r in rows)]
 
 
-def draw_paths(model: Model, query: str | None, count: int, settings: Settings) -> PathSample:
+def draw_paths(program: Program, query: str | None, count: int, settings: Settings) -> PathSample:
     require_whole("the number of paths to draw", count, 1, _MOST_PATHS)
-    name, event = _event(model, query)
+    name, event = _event(program, query)
     deadline = time.monotonic() + settings.max_seconds
-    plan = pipeline.plan_paths(model.program, name, Budget(settings.seed, deadline))
+    plan = pipeline.plan_paths(program, name, Budget(settings.seed, deadline))
     if not (isinstance(plan.spec, Simulation) and isinstance(plan.spec.sampler, PathSampler)):
         raise Refused(f"`{name}` has no paths to draw: {plan.summary}")
     try:
@@ -127,7 +119,7 @@ def draw_paths(model: Model, query: str | None, count: int, settings: Settings) 
     if not drawn.complete:
         worth = f"{drawn.tally.effective_hits:.0f} equal hits"
         warnings += (f"time ran out at {worth}, so these paths follow the conditional law only roughly",)
-    process = model.program.process
+    process = program.process
     return PathSample(
         query=name,
         paths=tuple(_path(trail, plan, process) for trail in drawn.trails),
@@ -142,12 +134,12 @@ def draw_paths(model: Model, query: str | None, count: int, settings: Settings) 
     )
 
 
-def _event(model: Model, query: str | None) -> tuple[str, Event]:
+def _event(program: Program, query: str | None) -> tuple[str, Event]:
     """The named event, or else the model's first."""
-    events = {name: asked for name, asked in model.program.queries.items() if isinstance(asked, Event)}
+    events = {name: asked for name, asked in program.queries.items() if isinstance(asked, Event)}
     if not events:
         raise UsageError("paths need a `P(...)` or `E(...)` query, and the model has none")
-    name = next(iter(events)) if query is None else model.require_query(query)
+    name = next(iter(events)) if query is None else require_query(program, query)
     if name not in events:
         raise UsageError(f"`{name}` is not an event; paths can be drawn for {listing(events, 'or')}")
     return name, events[name]

@@ -15,11 +15,12 @@ from lundberg.api.answer import carry_out
 from lundberg.api.display.explain_latex import latex_document
 from lundberg.api.display.explain_text import html_of, text_of
 from lundberg.api.errors import UsageError
-from lundberg.compiler.derivation.derive import derive
-from lundberg.compiler.derivation.record import Derivation, Vector
-from lundberg.compiler.derivation.subject import Subject
+from lundberg.compiler import pipeline
+from lundberg.compiler.assumptions.ways import Vector
+from lundberg.compiler.derivation.record import Derivation
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
+from lundberg.compiler.program import Program
 from lundberg.compiler.words import count
 from lundberg.runtime.execution.driver import Goal
 from lundberg.runtime.execution.workers import Workers
@@ -28,7 +29,6 @@ from lundberg.runtime.spec import Estimate, OutOfTime
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PLANNING_SECONDS = 30
 _RUNNING_SECONDS = 5
 _QUICK = Goal(rel_error=0.02)
 
@@ -80,9 +80,9 @@ class Explanation:
         return html_of(self.derivation)
 
 
-def explain(subject: Subject, query: str, tilt: ArrayLike | None) -> Explanation:
-    own = None if tilt is None else _checked(tilt, [walk.name for walk in subject.program.process.walks])
-    return Explanation(*derive(subject, query, _PLANNING_SECONDS, own))
+def explain(program: Program, query: str, tilt: ArrayLike | None) -> Explanation:
+    own = None if tilt is None else _checked(tilt, [walk.name for walk in program.process.walks])
+    return Explanation(*pipeline.explain_query(program, query, _quick_estimate, own))
 
 
 def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:
@@ -99,7 +99,7 @@ def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:
     return tuple(values.tolist())
 
 
-def quick_estimate(plan: Plan) -> Estimate | None:
+def _quick_estimate(plan: Plan) -> Estimate | None:
     try:
         with closing(Workers(1)) as crew:
             return carry_out(plan, _QUICK, 0, time.monotonic() + _RUNNING_SECONDS, crew, None).estimate

@@ -14,18 +14,20 @@ import numpy as np
 from lundberg.api.answer import Answer, carry_out
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import InternalError, LundbergError, UsageError
+from lundberg.api.names import require_param, require_query
 from lundberg.api.queries.solve import Inversion
 from lundberg.api.result import Params, Result
 from lundberg.api.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings
+from lundberg.compiler.lowering.model import with_params
+from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget, Plan
-from lundberg.compiler.program import Solve
+from lundberg.compiler.program import Override, Program, Solve
 from lundberg.runtime.execution.driver import Goal
 from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.execution.workers import Workers
 from lundberg.runtime.numerics.arrays import Floats
 
 if TYPE_CHECKING:
-    from lundberg.api.model import Model, Value
     from lundberg.runtime.execution.cluster import Cluster
 
 
@@ -56,31 +58,33 @@ class Session:
     def __exit__(self, *exception: object) -> None:
         self._crew.close()
 
-    def results(self, model: Model, queries: Sequence[str], over: Mapping[str, Sequence[Value]]) -> Iterator[Result]:
+    def results(
+        self, program: Program, queries: Sequence[str], over: Mapping[str, Sequence[Override]]
+    ) -> Iterator[Result]:
         """One for each query at each point of the grid. A failure is a result too, and an interrupt is the last."""
         for query in queries:
-            model.require_query(query)
+            require_query(program, query)
         for name, values in over.items():
-            model.require_param(name)
+            require_param(program, name)
             if not values:
                 raise UsageError(f"the sweep of `{name}` has no values")
         if math.prod(map(len, over.values())) > MOST_POINTS:
             raise UsageError(f"a sweep has at most {MOST_POINTS:,} points")
         for query, point in itertools.product(queries, itertools.product(*over.values())):
-            result = self._result(model, query, dict(zip(over, point, strict=True)))
+            result = self._result(program, query, dict(zip(over, point, strict=True)))
             yield result
             if result.status == "interrupted":
                 return
 
-    def _result(self, model: Model, query: str, point: Mapping[str, Value]) -> Result:
+    def _result(self, program: Program, query: str, point: Mapping[str, Override]) -> Result:
         started = time.monotonic()
-        params: Params = {**model.params, **{name: _as_given(value) for name, value in point.items()}}
+        params: Params = {**program.params, **{name: _as_given(value) for name, value in point.items()}}
         try:
-            if point:
-                model = model.with_params(**point)
-                params = model.params
-            with public_errors(model.source):
-                answer = self._answer(model, query, started + self._settings.max_seconds)
+            with public_errors(program.syntax.source):
+                if point:
+                    program = with_params(program, point)
+                    params = program.params
+                answer = self._answer(program, query, started + self._settings.max_seconds)
         except LundbergError as error:
             answer = Answer(error=error)
         except KeyboardInterrupt:
@@ -89,9 +93,9 @@ class Session:
             answer = Answer(error=InternalError.of(error))
         if answer.ending == "out_of_time":
             answer = replace(answer, warnings=(*answer.warnings, self._late()))
-        return Result(query, params, answer, self._settings, time.monotonic() - started, model.is_probability(query))
+        return Result(query, params, answer, self._settings, time.monotonic() - started, program.is_probability(query))
 
-    def _answer(self, model: Model, query: str, deadline: float) -> Answer:
+    def _answer(self, program: Program, query: str, deadline: float) -> Answer:
         settings = self._settings
         goal = Goal(settings.rel_error or DEFAULT_REL_ERROR, settings.paths)
         budget = Budget(int(settings.seed), deadline)
@@ -105,10 +109,10 @@ class Session:
         def run(plan: Plan, goal: Goal, seed: int) -> Answer:
             return carry_out(plan, goal, seed, deadline, self._crew, observe)
 
-        asked = model.program.queries[query]
+        asked = program.queries[query]
         if isinstance(asked, Solve):
-            return Inversion(model, asked, settings.method, goal, settings.confidence, budget, run).answer()
-        return run(model.plan(query, settings.method, budget), goal, budget.seed)
+            return Inversion(program, asked, settings.method, goal, settings.confidence, budget, run).answer()
+        return run(plan_query(program, query, settings.method, budget), goal, budget.seed)
 
     def _late(self) -> str:
         aim = "precision" if self._settings.paths is None else "number of paths"
@@ -124,7 +128,7 @@ def _cluster(client: object) -> Cluster:
         return Cluster(client)
 
 
-def _as_given(value: Value) -> float | Floats | str:
+def _as_given(value: Override) -> float | Floats | str:
     """A swept value, to label a point whose model cannot be built."""
     try:
         return np.asarray(value, dtype=np.float64)

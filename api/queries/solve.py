@@ -7,22 +7,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lundberg.api.answer import Answer
+from lundberg.api.boundary import public_errors
 from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
 from lundberg.api.queries.roots import NoCrossing, Point, Root, Search
 from lundberg.api.writing.digits import brief, rounded
+from lundberg.compiler.lowering.model import with_params
+from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget, Plan
-from lundberg.compiler.program import Query, Solve
+from lundberg.compiler.program import Program, Query, Solve
 from lundberg.runtime.execution.driver import Ending, Goal
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
-
-if TYPE_CHECKING:
-    from lundberg.api.model import Model
 
 _CLOSE_ENOUGH = 0.02  # in logs, for the asymptotic formula's root
 _MOST_GUIDING_PLANS = 20
@@ -31,7 +30,7 @@ _MOST_GUIDING_PLANS = 20
 class Inversion:
     def __init__(
         self,
-        model: Model,
+        program: Program,
         asked: Solve,
         method: str,
         goal: Goal,
@@ -39,22 +38,22 @@ class Inversion:
         budget: Budget,
         run: Callable[[Plan, Goal, int], Answer],
     ) -> None:
-        self._model, self._asked, self._method = model, asked, method
+        self._program, self._asked, self._method = program, asked, method
         self._goal, self._budget, self._run = goal, budget, run
         self._z = -NormalDist().inv_cdf((1 - confidence) / 2)
-        self._start = float(model.params[asked.param])
+        self._start = float(program.params[asked.param])
         self._whole = self._takes_whole_values()
-        self._plans = {self._start: model.plan(asked.query, method, budget)}
+        self._plans = {self._start: plan_query(program, asked.query, method, budget)}
         self._runs: list[tuple[float, Answer]] = []
 
     def answer(self) -> Answer:
         asked = self._asked
-        if self._model.is_probability(asked.query) and asked.log_level > 0:
+        if self._program.is_probability(asked.query) and asked.log_level > 0:
             raise NoSolution(f"no value of `{asked.param}` gives a probability of {brief(asked.log_level)}")
         if not math.isfinite(self._start):
             raise Refused(f"the search starts at the value of `{asked.param}`, so give it a finite one")
         # A probability near 1 has little room above it.
-        reach = min(0.5, -asked.log_level / 2 or 0.5) if self._model.is_probability(asked.query) else 0.2
+        reach = min(0.5, -asked.log_level / 2 or 0.5) if self._program.is_probability(asked.query) else 0.2
         search = Search(self._value, self._goal.rel_error, reach, self._whole)
         try:
             root = search.root(*self._guess())
@@ -78,7 +77,7 @@ class Inversion:
 
         def inner(x: float) -> Query | None:
             try:
-                return self._model.with_params(**{self._asked.param: x}).program.queries[self._asked.query]
+                return self._program_at(x).queries[self._asked.query]
             except ModelError:
                 return None
 
@@ -89,7 +88,7 @@ class Inversion:
         start = self._start
         if not start.is_integer():
             return False
-        if not self._model.program.process.continuous and is_horizon(start) and is_horizon(start + 1):
+        if not self._program.process.continuous and is_horizon(start) and is_horizon(start + 1):
             return True
         return not any(inner(start + shift) for shift in (0.37, -0.37, 1e-3, -1e-3))
 
@@ -101,11 +100,16 @@ class Inversion:
         rise = root.jump[0].y - root.jump[1].y if root.jump else root.slope
         return all(search.is_flat(low + 0.01, low + 0.99, rise) for low in (middle - 1, middle))
 
+    def _program_at(self, x: float) -> Program:
+        with public_errors():
+            return with_params(self._program, {self._asked.param: x})
+
     def _plan(self, x: float) -> Plan | None:
         if x not in self._plans:
             try:
-                model = self._model.with_params(**{self._asked.param: int(x) if self._whole else x})
-                self._plans[x] = model.plan(self._asked.query, self._method, self._budget)
+                with public_errors():
+                    program = self._program_at(int(x) if self._whole else x)
+                    self._plans[x] = plan_query(program, self._asked.query, self._method, self._budget)
             except (ModelError, Refused):
                 return None
         return self._plans[x]

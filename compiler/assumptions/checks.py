@@ -13,15 +13,14 @@ from lundberg.compiler.additive.recursion import UnitRoot
 from lundberg.compiler.assumptions.bearings import course, directions, long_run_change, tails_toward
 from lundberg.compiler.assumptions.moments import moment_warnings
 from lundberg.compiler.assumptions.rating import verdict_on
-from lundberg.compiler.assumptions.ways import Ways, ways_of
+from lundberg.compiler.assumptions.ways import Piece, Ways, ways_of
 from lundberg.compiler.chains import structure
-from lundberg.compiler.derivation.record import Piece, Unwritable
 from lundberg.compiler.methods import evident
-from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.plan import Finding, NotApplicable, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Query
 from lundberg.compiler.words import count, first_few, tail_words, vector, walk_names
-from lundberg.compiler.writing import Writer
+from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.process import ModelFault
 from lundberg.runtime.spec import OutOfTime
 
@@ -29,7 +28,7 @@ _START, _REACHABLE = "start outside the target", "reachable"
 _MOST_RATED = 50  # pieces, each of which costs a search
 
 
-def check(problem: Problem, query: Query, make_plan: Callable[[], Plan]) -> list[Finding]:
+def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> list[Finding]:
     findings = structure.findings(problem.process, problem.event)
     try:
         structure.validate(problem.process, problem.event)
@@ -42,11 +41,10 @@ def check(problem: Problem, query: Query, make_plan: Callable[[], Plan]) -> list
             findings += _about_the_event(problem)
         except OutOfTime:
             findings.append(Finding("the other checks", "unknown", "they take longer than a check waits"))
-    try:
-        plan = make_plan()
-    except NotApplicable as refusal:
-        return [*findings, Finding("method", "fails", str(refusal))]
-    except OutOfTime:
+    plan = make_plan()
+    if isinstance(plan, NotApplicable):
+        return [*findings, Finding("method", "fails", str(plan))]
+    if isinstance(plan, OutOfTime):
         return [*findings, Finding("method", "unknown", "choosing one takes longer than a check waits")]
     if undecided and not isinstance(query, Decay):
         known = {finding.name for finding in findings}

@@ -1,21 +1,28 @@
 """The verdict on one fixed tilt, by Collamore's second-moment theorem."""
 
 import math
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from lundberg.compiler.derivation.record import Section, Sentence, Vector, Verdict
+from lundberg.compiler.assumptions.ways import Vector
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.tilt.efficiency import rate_tilt
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.compiler.words import vector
 from lundberg.runtime.spec import OutOfTime
 
-_THEOREM = (
-    "By Collamore's theorem, sampling with a tilt α gives a second moment that is itself a hitting probability, with "
-    "the cumulant Λ(θ − α) + Λ(α). The tilt is efficient if its exponent is twice that of the probability."
-)
+
+@dataclass(frozen=True)
+class Verdict:
+    """On a tilt of the user's own. The estimator's second moment is about exp(−second_moment)."""
+
+    tilt: Vector
+    verdict: Literal["efficient", "wasteful", "infinite variance", "outside the domain", "not rated"]
+    reason: str
+    second_moment: float | None = None
+    waste: float | None = None  # a path's relative variance grows like exp(waste)
 
 
 def verdict_on(problem: Problem, tilt: Vector) -> Verdict:
@@ -26,11 +33,6 @@ def verdict_on(problem: Problem, tilt: Vector) -> Verdict:
         return Verdict(tilt, "not rated", str(obstacle))
     except OutOfTime:
         return Verdict(tilt, "not rated", "the search takes too long")
-
-
-def rating_section(verdict: Verdict) -> Section:
-    finding = Sentence(f"α = {vector(verdict.tilt)}: {verdict.verdict}, as {verdict.reason}.")
-    return Section("Your tilt", (finding, Sentence(_THEOREM)))
 
 
 def _judged(problem: Problem, tilt: Vector) -> Verdict:

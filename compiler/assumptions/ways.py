@@ -7,7 +7,6 @@ import numpy as np
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.additive.cumulant import Tilts
 from lundberg.compiler.assumptions.bearings import long_run_change
-from lundberg.compiler.derivation.record import Piece, Vector
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import Order, orders_of
@@ -18,6 +17,23 @@ from lundberg.compiler.words import combination
 from lundberg.compiler.writing import Writer
 from lundberg.runtime.formulas.expr import TRUE, Const
 from lundberg.runtime.numerics.arrays import Floats
+
+Vector = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One way into the target, with a probability of about exp(−exponent). Vectors have an entry for each walk."""
+
+    label: str
+    tilt: Vector
+    cumulant: float
+    drift: Vector  # under the tilt
+    exponent: float
+    time: float
+    place: Vector
+    weight: float  # in the mixture
+    on_edge: bool = False  # of the cumulant's domain: then one large jump makes the hit, and `time` says little
 
 
 @dataclass(frozen=True)

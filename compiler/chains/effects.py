@@ -16,6 +16,7 @@ from lundberg.compiler.chains.dependence import (
 )
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.numbering import Numbering
+from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import Successors, listed_drawings
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -41,7 +42,7 @@ def tabulate(
     """The whole chain, the number of each move's effect, and the distinct effects."""
     require_chain(process)
     ledger = _Ledger(process)
-    chain = explore(process, limit=limit, deadline=deadline)
+    chain = explore(process, start_of_chain(process, deadline), limit=limit, deadline=deadline)
     if not chain.complete:
         raise NotApplicable(_too_large(process, limit))
     moves = Successors(process, ledger.after).of(chain.values)

@@ -31,11 +31,11 @@ _SHALLOW = 100  # a search of at most this depth makes no leaps, as they lose co
 
 def explore(
     process: Process,
+    start: Start,
     stop_at: Expr | None = None,
     limit: int = STATE_LIMIT,
     deadline: float = math.inf,
     *,
-    start: Start | None = None,
     depth: float = math.inf,
 ) -> Chain:
     """The states reachable from the start without passing through `stop_at`, and their moves.
@@ -43,24 +43,20 @@ def explore(
     The search ends once it has found more than `limit` states, and marks those whose moves it has not listed as cut.
     States more than `depth` moves from the start may be cut too, and a rule that is invalid only there is no fault.
     """
-    return next(explore_in_stages(process, stop_at, (limit,), deadline, start=start, depth=depth))
+    return next(explore_in_stages(process, start, stop_at, (limit,), deadline, depth=depth))
 
 
 def explore_in_stages(
     process: Process,
+    start: Start,
     stop_at: Expr | None,
     limits: Sequence[int],
     deadline: float = math.inf,
     *,
-    start: Start | None = None,
     depth: float = math.inf,
 ) -> Iterator[Chain]:
     """What `explore` gives for each of the rising limits, from one search, for as long as the chain grows."""
     require_chain(process)
-    if start is None:
-        from lundberg.compiler.chains.stationary import log_start_law  # a stationary start is itself explored
-
-        start = log_start_law(process, deadline=deadline)
     search, moves = _Search(process, stop_at or FALSE, start, depth if depth <= _SHALLOW else math.inf), -1
     for limit in limits:
         try:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lundberg.compiler.chains.chain import Chain, Start
 from lundberg.compiler.chains.classes import closed_classes, name_states
-from lundberg.compiler.chains.dependence import part_moving
+from lundberg.compiler.chains.dependence import part_moving, require_chain
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.plan import NotApplicable
@@ -50,6 +50,12 @@ def log_start_law(process: Process, log_negligible: float = NEGLIGIBLE, deadline
     return Start(values, group_sum(joint.log_probabilities, groups, len(marginal)), joint.log_neglected)
 
 
+def start_of_chain(process: Process, deadline: float = math.inf) -> Start:
+    """Refuses a process that is no chain before any work on its start."""
+    require_chain(process)
+    return log_start_law(process, deadline=deadline)
+
+
 def _stationary(process: Process, log_negligible: float, deadline: float) -> Start:
     bounded = all(math.isfinite(state.high - state.low) for state in process.states)
     for limit in _LIMITS[-1:] if bounded else _LIMITS:
@@ -72,10 +78,10 @@ def _explore_everywhere(process: Process, limit: int, deadline: float) -> Chain:
     if math.prod(map(len, choices)) <= limit // 2:
         box = np.array(np.meshgrid(*choices, indexing="ij"), dtype=float).reshape(len(choices), -1)
         try:
-            return explore(process, None, limit, deadline, start=Start(box, np.zeros(box.shape[1])))
+            return explore(process, Start(box, np.zeros(box.shape[1])), None, limit, deadline)
         except ModelFault:
             pass  # the ranges may hold combinations that the model never meets, such as more failures than parts
-    return explore(process, None, limit, deadline, start=corner)
+    return explore(process, corner, None, limit, deadline)
 
 
 def _first_values(state: StateVariable) -> range:

@@ -9,6 +9,7 @@ from lundberg.compiler.chains.chain import Chain
 from lundberg.compiler.chains.classes import class_labels, closed_classes, name_states, period
 from lundberg.compiler.chains.dependence import Part, event_formulas, part_moving, require_chain, state_indices
 from lundberg.compiler.chains.exploration import explore
+from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Time, Walk, leaves, uses
@@ -72,11 +73,13 @@ def _explore(process: Process, event: Event, limit: int) -> tuple[Part, Chain]:
         raise NotApplicable("the query depends on states that cannot be listed")
     depth = math.inf if process.continuous else event.last
     try:
-        return part, explore(part.process, part.translate(stop), limit)
+        return part, explore(part.process, start_of_chain(part.process), part.translate(stop), limit)
     except ModelFault:
         if math.isinf(depth):
             raise
-        return part, explore(part.process, part.translate(stop), limit, depth=depth)  # is it past the horizon?
+        return part, explore(
+            part.process, start_of_chain(part.process), part.translate(stop), limit, depth=depth
+        )  # is it past the horizon?
 
 
 def _listable_part(process: Process) -> Part:

@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from lundberg.compiler.derivation.record import Block, Equation, Grid, Section, Sentence, Unwritable
+from lundberg.compiler.derivation.record import Block, Equation, Grid, Section, Sentence
 from lundberg.compiler.derivation.tilted import is_matrix
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.plan import Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Exponent, Program, Query
-from lundberg.compiler.writing import Writer
+from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.formulas.expr import TRUE, Draw
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Named, Process, Rule

@@ -6,45 +6,41 @@ from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler import pipeline
 from lundberg.compiler.additive.cumulant import Tilts
 from lundberg.compiler.assumptions.bearings import long_run_change, tails_toward, usual_change
-from lundberg.compiler.assumptions.rating import rating_section, verdict_on
-from lundberg.compiler.assumptions.ways import Ways, ways_of
+from lundberg.compiler.assumptions.rating import verdict_on
+from lundberg.compiler.assumptions.ways import Piece, Vector, Ways, ways_of
 from lundberg.compiler.derivation import light
 from lundberg.compiler.derivation.chains import chain_section
 from lundberg.compiler.derivation.heavy import comparison_of, heavy_section
 from lundberg.compiler.derivation.listing import model_text, read_back
-from lundberg.compiler.derivation.record import Derivation, Listing, Piece, Section, Sentence, Unwritable, Vector
+from lundberg.compiler.derivation.record import Derivation, Listing, Section, Sentence
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.tilted import tilted_process
 from lundberg.compiler.derivation.transform import transform_of
 from lundberg.compiler.methods import evident
-from lundberg.compiler.plan import Budget, NotApplicable, Plan
+from lundberg.compiler.plan import NotApplicable, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Query, Solve
 from lundberg.compiler.words import vector, walk_names
-from lundberg.compiler.writing import Writer
+from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, OutOfTime
 
 
-def derive(subject: Subject, name: str, seconds: float, tilt: Vector | None = None) -> tuple[Derivation, Problem]:
-    """Choosing the method may take `seconds`, and so may the rest. Raises `ModelFault` for a bad model."""
+def derive(subject: Subject, name: str, problem: Problem, outcome: Outcome, tilt: Vector | None) -> Derivation:
     program = subject.program
     walks = tuple(walk.name for walk in program.process.walks)
     found, plan = Derivation(name, subject.question(name), walks, None, ()), None
-    try:
-        plan = pipeline.plan_query(program, name, subject.rebuild, "auto", Budget.of_seconds(seconds))
-        found = replace(found, method=plan.method)
+    if isinstance(outcome, Plan):
+        found, plan = replace(found, method=outcome.method), outcome
         lines = _method(subject, program.queries[name], plan)
-    except NotApplicable as refusal:
+    elif isinstance(outcome, NotApplicable):
         found = replace(found, refused=True)
-        lines = [f"The query is refused: {refusal}", "`lundberg check` lists each assumption, with what to change"]
-    except OutOfTime:
+        lines = [f"The query is refused: {outcome}", "`lundberg check` lists each assumption, with what to change"]
+    else:
         lines = ["Choosing one takes longer than `explain` waits. `lundberg run --max-seconds` can allow more"]
     found = _with(found, Section("Method", tuple(Sentence(f"{line.rstrip('.')}.") for line in lines)))
-    problem = pipeline.problem_of(program, name, Budget.of_seconds(seconds))
     try:
         found = _about_walks(subject, problem, plan, found)
     except NotApplicable as obstacle:
@@ -53,8 +49,8 @@ def derive(subject: Subject, name: str, seconds: float, tilt: Vector | None = No
         found = _with(found, Section("The tilt", (Sentence("Finding it takes longer than `explain` waits."),)))
     if tilt is not None:
         verdict = verdict_on(problem, tilt)
-        found = replace(_with(found, rating_section(verdict)), rating=verdict)
-    return found, problem
+        found = replace(_with(found, light.rating_section(verdict)), rating=verdict)
+    return found
 
 
 def _with(found: Derivation, *sections: Section) -> Derivation:
@@ -128,7 +124,7 @@ def _tilted_model(subject: Subject, problem: Problem, ways: Ways) -> tuple[str |
         with np.errstate(over="raise", invalid="raise"):
             tilted = tilted_process(problem.process, kernel, _rounded(problem, ways.tilt))
         text = model_text(subject.program, tilted, replace(problem.event, value=None), subject.files)
-        drift, wanted = read_back(text, subject.syntax.source.path), np.array(ways.pieces[0].drift)
+        drift, wanted = read_back(text, subject.program.syntax.source.path), np.array(ways.pieces[0].drift)
         # A kernel that is killed in some states has a drift only until then.
         scale = usual_change(kernel, len(wanted))
         if problem.aims.cumulant.kernel is kernel and not np.allclose(drift, wanted, rtol=1e-5, atol=1e-7 * scale):

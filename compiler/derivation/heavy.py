@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from lundberg.compiler.assumptions.bearings import long_run_change, tails_toward
+from lundberg.compiler.assumptions.ways import Piece
 from lundberg.compiler.derivation.light import power_of_e
-from lundberg.compiler.derivation.record import Block, Comparison, Grid, Piece, Section, Sentence
+from lundberg.compiler.derivation.record import Block, Comparison, Grid, Section, Sentence
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import Plan
 from lundberg.compiler.problem import Problem

@@ -13,13 +13,13 @@ import numpy as np
 import sympy
 
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
-from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.rewriting import needs
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.symbolic import sympy_maths
 from lundberg.compiler.lowering.values import decimal
+from lundberg.compiler.writing import Unwritable
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Op, Operator, State, Table, leaves, uses
 from lundberg.runtime.laws.arguments import argument_shape, argument_values, law_leaves

@@ -8,18 +8,24 @@ import numpy as np
 import sympy
 
 from lundberg.compiler.additive.aims import Aim
-from lundberg.compiler.assumptions.ways import Ways, level_units
+from lundberg.compiler.assumptions.rating import Verdict
+from lundberg.compiler.assumptions.ways import Piece, Vector, Ways, level_units
 from lundberg.compiler.derivation.closed_form import closed_multiplier, time_binds
-from lundberg.compiler.derivation.record import Block, Grid, Piece, Section, Sentence, Unwritable, Vector
+from lundberg.compiler.derivation.record import Block, Grid, Section, Sentence
 from lundberg.compiler.derivation.symbols import rational
 from lundberg.compiler.derivation.transform import Transform
 from lundberg.compiler.derivation.typeset import equation
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector, walk_names
+from lundberg.compiler.writing import Unwritable
 from lundberg.runtime.formulas.expr import Const
 from lundberg.runtime.numerics.arrays import Floats
 
 _SHOWN = 8  # rows of a table
+_THEOREM = (
+    "By Collamore's theorem, sampling with a tilt α gives a second moment that is itself a hitting probability, with "
+    "the cumulant Λ(θ − α) + Λ(α). The tilt is efficient if its exponent is twice that of the probability."
+)
 
 
 def power_of_e(logarithm: float) -> str:
@@ -167,3 +173,8 @@ def _binding_row(aim: Aim) -> int:
 def _valued(left: str, formula: Any, value: float) -> Block:
     plain = formula is None or formula.is_Float or (formula.is_Rational and 1000 % formula.q == 0)
     return equation(left, *[formula] * (not plain), sympy.Float(value))
+
+
+def rating_section(verdict: Verdict) -> Section:
+    finding = Sentence(f"α = {vector(verdict.tilt)}: {verdict.verdict}, as {verdict.reason}.")
+    return Section("Your tilt", (finding, Sentence(_THEOREM)))

@@ -12,17 +12,16 @@ from lundberg.compiler.additive.kernel import kernel_of
 from lundberg.compiler.algebra import apply, number, substitute
 from lundberg.compiler.chains.dependence import leaves_behind
 from lundberg.compiler.derivation.integration import entries, from_sympy, mul
-from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.derivation.tilted import NEGLIGIBLE, TiltedProcess, Transitions
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.symbolic import sympy_maths
-from lundberg.compiler.lowering import lower
 from lundberg.compiler.lowering.drawings import width
+from lundberg.compiler.lowering.model import lower
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.program import Program
-from lundberg.compiler.writing import Writer, array_text, walk_groups
+from lundberg.compiler.writing import Unwritable, Writer, array_text, walk_groups
 from lundberg.dsl.diagnostics import ModelError
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source

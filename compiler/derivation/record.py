@@ -1,13 +1,9 @@
 """One query's derivation: its numbers, and the sections that every output format shows."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-Vector = tuple[float, ...]
-
-
-class Unwritable(Exception):
-    """A formula or a law has no short written form. The message is a clause that says why."""
+from lundberg.compiler.assumptions.rating import Verdict
+from lundberg.compiler.assumptions.ways import Piece, Vector
 
 
 @dataclass(frozen=True)
@@ -39,32 +35,6 @@ Block = Sentence | Equation | Grid | Listing
 class Section:
     title: str
     blocks: tuple[Block, ...]
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One way into the target, with a probability of about exp(−exponent). Vectors have an entry for each walk."""
-
-    label: str
-    tilt: Vector
-    cumulant: float
-    drift: Vector  # under the tilt
-    exponent: float
-    time: float
-    place: Vector
-    weight: float  # in the mixture
-    on_edge: bool = False  # of the cumulant's domain: then one large jump makes the hit, and `time` says little
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """On a tilt of the user's own. The estimator's second moment is about exp(−second_moment)."""
-
-    tilt: Vector
-    verdict: Literal["efficient", "wasteful", "infinite variance", "outside the domain", "not rated"]
-    reason: str
-    second_moment: float | None = None
-    waste: float | None = None  # a path's relative variance grows like exp(waste)
 
 
 @dataclass(frozen=True)

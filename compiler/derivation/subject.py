@@ -3,9 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from numpy.typing import ArrayLike
-
-from lundberg.compiler.lowering import lower
+from lundberg.compiler.lowering.model import lower
 from lundberg.compiler.plan import Plan
 from lundberg.compiler.program import Program
 from lundberg.dsl import tree
@@ -17,24 +15,21 @@ from lundberg.runtime.spec import Estimate
 class Subject:
     """`estimate` carries out a plan briefly, and gives None if that finds nothing."""
 
-    syntax: tree.Model
-    overrides: Mapping[str, str | float | ArrayLike]
     program: Program
     estimate: Callable[[Plan], Estimate | None]
 
-    def rebuild(self, params: Mapping[str, float]) -> Program:
-        return lower(self.syntax, {**self.overrides, **params})
-
     def question(self, query: str) -> str:
-        return next(s.wording for s in self.syntax.statements if isinstance(s, tree.Query) and s.name.text == query)
+        return next(
+            s.wording for s in self.program.syntax.statements if isinstance(s, tree.Query) and s.name.text == query
+        )
 
     @property
     def files(self) -> Mapping[str, str]:
         """The `csv(...)` call of each param that is read from a file."""
         return {
-            statement.name.text: self.syntax.source.excerpt(statement.value.span)
-            for statement in self.syntax.statements
-            if isinstance(statement, tree.Param) and statement.name.text not in self.overrides
+            statement.name.text: self.program.syntax.source.excerpt(statement.value.span)
+            for statement in self.program.syntax.statements
+            if isinstance(statement, tree.Param) and statement.name.text not in self.program.overrides
             if isinstance(statement.value, tree.Call) and statement.value.function.text == "csv"
         }
 
@@ -48,7 +43,7 @@ class Subject:
             always = tree.Comparison((node.state, node.state), ("==",), node.span)
             return replace(node, matrix=tree.Conditional(node.matrix, always, node.matrix, node.span))
 
-        statements = tuple(varying(s) if isinstance(s, tree.Transitions) else s for s in self.syntax.statements)
-        if statements == self.syntax.statements:
+        statements = tuple(varying(s) if isinstance(s, tree.Transitions) else s for s in self.program.syntax.statements)
+        if statements == self.program.syntax.statements:
             return self.program.process
-        return lower(replace(self.syntax, statements=statements), self.overrides).process
+        return lower(replace(self.program.syntax, statements=statements), self.program.overrides).process

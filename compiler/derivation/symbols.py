@@ -7,9 +7,8 @@ from typing import Any
 
 import sympy
 
-from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.compiler.writing import Writer
+from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Variable, Walk, leaves
 from lundberg.runtime.laws.families.family import ScalarFamily

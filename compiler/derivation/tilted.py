@@ -17,10 +17,10 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.algebra import apply, linear_form, look_up, number, substitute
 from lundberg.compiler.chains.successors import Successors
 from lundberg.compiler.derivation.integration import Integrator, add, entries, mul
-from lundberg.compiler.derivation.record import Unwritable
 from lundberg.compiler.laws.increments import decompose
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.table import IncrementTable
+from lundberg.compiler.writing import Unwritable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, Op, State, Table, leaves, uses
 from lundberg.runtime.laws.arguments import argument_leaves, argument_values, law_leaves

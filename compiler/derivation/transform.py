@@ -13,14 +13,14 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.algebra import number, substitute
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.derivation.integration import Integrator, add, entries, mul
-from lundberg.compiler.derivation.record import Block, Sentence, Unwritable
+from lundberg.compiler.derivation.record import Block, Sentence
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.symbols import Symbols, exponential, rational, require_short, subscripted
 from lundberg.compiler.derivation.tilted import is_matrix
 from lundberg.compiler.derivation.typeset import equation, matrix_equations
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.rewriting import fill
-from lundberg.compiler.writing import Writer
+from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import TRUE, Draw, Expr, Leaf, Walk
 from lundberg.runtime.numerics.arrays import Floats

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, BadArguments, bind, draw_shape
 from lundberg.compiler.lowering import drawings
+from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.functions import FUNCTIONS
-from lundberg.compiler.lowering.scope import Undeclared, kind_of
+from lundberg.compiler.lowering.scope import Scope, Undeclared, kind_of
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, nearest, quote, suggest
-from lundberg.dsl.source import Mistake
+from lundberg.dsl.source import Mistake, Source, Span
 from lundberg.dsl.tables import Format, read_table
-from lundberg.runtime.formulas.expr import ZERO, Const
+from lundberg.runtime.formulas.expr import ZERO, Const, Expr
 from lundberg.runtime.laws.families.family import SLACK
-from lundberg.runtime.process import Argument, Compound
-
-if TYPE_CHECKING:
-    from lundberg.compiler.lowering.expressions import Evaluator
+from lundberg.runtime.process import Argument, Compound, Drawing, Law
 
 BUILT_LAWS = {"Mixture": ("weights", "laws"), "Compound": ("count", "size")}
 _LONGEST_TUPLE = 100  # a constant argument with more entries is passed as a table
@@ -30,7 +28,24 @@ _OTHER_NAMES = {
 }  # fmt: skip
 
 
-def call(evaluator: Evaluator, node: tree.Call) -> Value:
+class Caller(Protocol):
+    """What a call needs of the evaluator in whose expression it stands."""
+
+    scope: Scope
+    source: Source
+    arithmetic: Arithmetic
+    drawings: list[Drawing]
+
+    def text(self, node: tree.Expression) -> str: ...
+
+    def value(self, node: tree.Expression) -> Value: ...
+
+    def scalar(self, node: tree.Expression) -> Expr: ...
+
+    def draw(self, law: Law, span: Span) -> list[Expr]: ...
+
+
+def call(evaluator: Caller, node: tree.Call) -> Value:
     name = node.function.text
     if name in FUNCTIONS:
         return _function(evaluator, node)
@@ -55,7 +70,7 @@ def refuse_bare(name: tree.Name) -> None:
         raise Undeclared(name.span, "`e` is not declared", "declare it first, or write `exp(x)` for a power of e")
 
 
-def _unknown(evaluator: Evaluator, name: tree.Name) -> Mistake:
+def _unknown(evaluator: Caller, name: tree.Name) -> Mistake:
     if symbol := evaluator.scope.symbols.get(name.text):
         hint = f"write `{name.text}` alone, `{name.text}[i]` for an entry, or `{name.text} * (...)` for a product"
         return Undeclared(name.span, f"`{name.text}` is {kind_of(symbol)}, and takes no arguments", hint)
@@ -70,7 +85,7 @@ def _unknown(evaluator: Evaluator, name: tree.Name) -> Mistake:
     return Undeclared(name.span, f"there is no {kind} {quote(name.text)}", hint)
 
 
-def _function(evaluator: Evaluator, node: tree.Call) -> Value:
+def _function(evaluator: Caller, node: tree.Call) -> Value:
     name, function = node.function.text, FUNCTIONS[node.function.text]
     if any(argument.name for argument in node.arguments):
         raise Unplaced(f"the arguments of `{name}` have no names", f"write `{function.form}`")
@@ -111,7 +126,7 @@ def _by_name(node: tree.Call, known: Collection[str]) -> dict[str, tree.Expressi
     return arguments
 
 
-def _named_law(evaluator: Evaluator, node: tree.Call) -> Value:
+def _named_law(evaluator: Caller, node: tree.Call) -> Value:
     family = FAMILIES[node.function.text]
     nodes = _by_name(node, [name for p in family.parameters for name in (p.name, p.reciprocal) if name])
     values = {name: evaluator.value(value) for name, value in nodes.items()}
@@ -122,7 +137,7 @@ def _named_law(evaluator: Evaluator, node: tree.Call) -> Value:
         raise Mistake(span, problem.message, problem.hint) from None
 
 
-def _draw(evaluator: Evaluator, node: tree.Call, family: str, values: dict[str, Value]) -> Value:
+def _draw(evaluator: Caller, node: tree.Call, family: str, values: dict[str, Value]) -> Value:
     for shape in map(shape_of, values.values()):
         if len(shape) == 2 and shape[1] > limits.LAW_COLUMNS:
             message = f"an argument has {shape[1]:,} columns, past the limit of {limits.LAW_COLUMNS} dimensions"
@@ -135,7 +150,7 @@ def _draw(evaluator: Evaluator, node: tree.Call, family: str, values: dict[str, 
     return Array.of(draws) if draw_shape(law) else draws[0]
 
 
-def _argument(evaluator: Evaluator, value: Value) -> Argument:
+def _argument(evaluator: Caller, value: Value) -> Argument:
     if not isinstance(value, Array):
         return value
     if value.constant and value.entries.size > _LONGEST_TUPLE:
@@ -144,7 +159,7 @@ def _argument(evaluator: Evaluator, value: Value) -> Argument:
     return tuple(value.formulas) if len(value.shape) == 1 else tuple(map(tuple, value.formulas))
 
 
-def _mixture(evaluator: Evaluator, node: tree.Call, weights_node: tree.Expression, laws_node: tree.Expression) -> Value:
+def _mixture(evaluator: Caller, node: tree.Call, weights_node: tree.Expression, laws_node: tree.Expression) -> Value:
     weights, laws = evaluator.value(weights_node), evaluator.value(laws_node)
     if not isinstance(weights, Array) or not isinstance(laws, Array) or weights.shape != laws.shape[:1]:
         hint = "write `Mixture(weights=[0.9, 0.1], laws=[Small, Large])`"
@@ -166,7 +181,7 @@ def _mixture(evaluator: Evaluator, node: tree.Call, weights_node: tree.Expressio
     return arithmetic.elementwise("select", _draw(evaluator, node, "Discrete", dict(choice)), *options)
 
 
-def _compound(evaluator: Evaluator, node: tree.Call, count_node: tree.Expression, size_node: tree.Expression) -> Value:
+def _compound(evaluator: Caller, node: tree.Call, count_node: tree.Expression, size_node: tree.Expression) -> Value:
     count = evaluator.scalar(count_node)
     if isinstance(count, Const) and (not 0 <= count.value <= limits.WHOLE or count.value % 1):
         message = f"`count` of Compound must be a whole number from 0, but it is {show(count.value)}"
@@ -184,7 +199,7 @@ def _compound(evaluator: Evaluator, node: tree.Call, count_node: tree.Expression
     return Array.of(draws) if shape_of(size) else draws[0]
 
 
-def _csv(evaluator: Evaluator, node: tree.Call) -> Value:
+def _csv(evaluator: Caller, node: tree.Call) -> Value:
     form = 'write `csv("claims.csv", column="Loss")`'
     if not node.arguments or node.arguments[0].name or not isinstance(node.arguments[0].value, tree.Text):
         raise Unplaced("`csv` needs a file's path in quotes first", form)
@@ -211,7 +226,7 @@ def _csv(evaluator: Evaluator, node: tree.Call) -> Value:
     return Array(table[:, 0].copy() if "column" in options else table)
 
 
-def _column(evaluator: Evaluator, node: tree.Expression) -> str | int:
+def _column(evaluator: Caller, node: tree.Expression) -> str | int:
     if isinstance(node, tree.Text):
         return node.value
     hint = 'write `column="Loss"`, `columns=["Fire", "Flood"]`, or a column\'s number from 0'

@@ -10,9 +10,10 @@ import numpy as np
 from lundberg.compiler.laws.densities import check_density
 from lundberg.compiler.lowering import drawings
 from lundberg.compiler.lowering.expressions import Evaluator
-from lundberg.compiler.lowering.overrides import Override, evaluate_override
+from lundberg.compiler.lowering.overrides import evaluate_override
 from lundberg.compiler.lowering.scope import Formula, Label, Param, StateSymbol, WalkSymbol
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
+from lundberg.compiler.program import Override
 from lundberg.dsl import limits, tree
 from lundberg.dsl.source import Mistake
 from lundberg.runtime.formulas.expr import Const, State, Variable, Walk

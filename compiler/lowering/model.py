@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from lundberg.compiler.lowering import declarations
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.flows import Flows
-from lundberg.compiler.lowering.overrides import Override, match_params
+from lundberg.compiler.lowering.overrides import match_params
 from lundberg.compiler.lowering.queries import lower_query
 from lundberg.compiler.lowering.rules import check_probabilities, lower_rule
 from lundberg.compiler.lowering.scope import AlreadyReported, Param, Scope, declared_by
 from lundberg.compiler.lowering.transitions import lower_transitions
 from lundberg.compiler.lowering.values import Array, doubles
-from lundberg.compiler.program import Program, Query
+from lundberg.compiler.program import Override, Program, Query
 from lundberg.dsl import limits, tree
-from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced, at_site
+from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced
 from lundberg.dsl.source import Mistake, Span
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO
 from lundberg.runtime.process import ModelFault, Process, Rule
@@ -35,12 +35,16 @@ def lower(model: tree.Model, overrides: Mapping[str, Override] | None = None) ->
 
     Raises `ModelError` with the first mistake of each statement.
     """
-    return _Lowering(model, match_params(model, overrides or {})).run()
+    return _Lowering(model, overrides or {}).run()
+
+
+def with_params(program: Program, params: Mapping[str, Override]) -> Program:
+    return lower(program.syntax, {**program.overrides, **params})
 
 
 class _Lowering:
     def __init__(self, model: tree.Model, overrides: Mapping[str, Override]) -> None:
-        self.model, self.overrides = model, overrides
+        self.model, self.given, self.overrides = model, overrides, match_params(model, overrides)
         self.scope = Scope.of(model)
         self.evaluator = Evaluator(self.scope, model.source)
         self.clock = next((s for s in model.statements if isinstance(s, tree.Clock)), None)
@@ -57,7 +61,7 @@ class _Lowering:
         if self.clock is None:
             message = "the model does not say how time passes" if self.model.statements else "the model is empty"
             hint = "start it with `time discrete` or `time continuous`"
-            self.errors.append(at_site(self.model.source, (1, 1), message, hint))
+            self.errors.append(self.model.source.diagnostic_at((1, 1), message, hint))
         for statement in self.model.statements:
             with self._reporting(_span(statement)):
                 self._lower(statement)
@@ -79,7 +83,7 @@ class _Lowering:
         except Unplaced as problem:
             self.errors.append(source.diagnostic(span, problem.message, problem.hint))
         except ModelFault as fault:
-            self.errors.append(at_site(source, fault.site, fault.message, fault.hint))
+            self.errors.append(source.diagnostic_at(fault.site, fault.message, fault.hint))
         except ModelError as error:
             self.errors += error.diagnostics
         except AlreadyReported:
@@ -146,7 +150,8 @@ class _Lowering:
             for name, symbol in self.scope.symbols.items()
             if isinstance(symbol, Param)
         }
-        return Program(process, {name: query for name, query in self.queries.items() if query}, params)
+        queries = {name: query for name, query in self.queries.items() if query}
+        return Program(process, queries, params, self.model, self.given)
 
     def _stages(self) -> tuple[tuple[Rule, ...], ...]:
         live = tuple(rule for rule in self.rules if rule.weight != ZERO)

@@ -9,18 +9,16 @@ from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.values import Array, Value, decimal
+from lundberg.compiler.program import Override
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced, listing, quote, suggest
 from lundberg.dsl.parser import parse_expression
 from lundberg.dsl.source import Mistake, Source
 from lundberg.dsl.tokens import normal_name
 from lundberg.runtime.formulas.expr import Const
-
-Override = str | float | Fraction | ArrayLike
 
 
 def match_params(model: tree.Model, overrides: Mapping[str, Override]) -> dict[str, Override]:

@@ -12,9 +12,9 @@ import numpy as np
 
 from lundberg.compiler.additive.aims import Aims
 from lundberg.compiler.methods import evident
-from lundberg.compiler.methods.table import FOR_EVENTS, choose
-from lundberg.compiler.methods.tilt import plan as tilt
+from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.methods.tilt.cover import least_exponent
+from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
 from lundberg.compiler.methods.tilt.schedules import end_variance
 from lundberg.compiler.plan import NotApplicable, Plan
@@ -81,7 +81,7 @@ def _limit(first: float, second: float, third: float) -> float:
 
 
 def _exponent(problem: Problem) -> float:
-    tilt.require_eigenvector(problem)
+    require_eigenvector(problem)
     aims = Aims(problem.kernel, problem.targets, problem.aims.origin, problem.budget, survival=1e-12)
     if not all(aims.reachable):
         raise NotApplicable("the target cannot be reached once the param is large, so there is no finite decay rate")
@@ -108,7 +108,7 @@ def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> str:
 
 
 def _exact_exponent(problem: Problem) -> float:
-    spec = choose(FOR_EVENTS, problem, "exact").spec
+    spec = choose(problem, "exact").spec
     assert isinstance(spec, Computation)
     return -spec.solver.solve(problem.budget.deadline).log_value
 

@@ -7,11 +7,16 @@ import pytest
 from scipy import stats
 from support import program
 
-from lundberg.compiler.chains import explore, tabulate
-from lundberg.compiler.chains.stationary import start_law
+from lundberg.compiler.chains.effects import tabulate
+from lundberg.compiler.chains.exploration import explore
+from lundberg.compiler.chains.stationary import start_law, start_of_chain
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.process import ModelFault
+
+
+def listed(model, **settings):
+    return explore(model, start_of_chain(model), **settings)
 
 
 def process(text, **params):
@@ -36,21 +41,21 @@ THIN = [
 @pytest.mark.parametrize("rules", THIN)
 def test_leaps_find_what_a_plain_search_finds(rules, monkeypatch):
     model = process(f"time continuous\n{rules}")
-    leaping = explore(model)
+    leaping = listed(model)
     monkeypatch.setattr("lundberg.compiler.chains.exploration._THIN", 0)
-    plain = explore(model)
+    plain = listed(model)
     assert leaping.complete and leaping.size == plain.size
     assert moves_of(leaping) == moves_of(plain)
 
 
 def test_a_limit_marks_where_it_cut():
-    chain = explore(process("time continuous\nstate q in 0..inf = 0\nrate 1: q += 1"), limit=1000)
+    chain = listed(process("time continuous\nstate q in 0..inf = 0\nrate 1: q += 1"), limit=1000)
     assert 1000 < chain.size < 1100
     assert chain.values[0, chain.cut].tolist() == [chain.size - 1]
 
 
 def test_each_stage_sees_the_one_before():
-    chain = explore(process("""
+    chain = listed(process("""
         time discrete
         state x in 0..1 = 0, y in 0..2 = 0
         transitions x = [[0.75, 0.25], [0, 1]]

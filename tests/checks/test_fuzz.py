@@ -67,4 +67,4 @@ def test_a_mutant_is_answered_or_refused(seed, monkeypatch):
         assert json.dumps(explanation.to_json(), allow_nan=False) and not re.search(r"\bnan\b", explanation.to_latex())
         with suppress(Refused, TimeLimit):
             value = model.run(query, paths=200, max_seconds=0.2, seed=1, jobs=1).value
-            assert value >= 0 or not model.is_probability(query)
+            assert value >= 0 or not model.program.is_probability(query)

@@ -114,7 +114,7 @@ def test_out_of_time_prints_the_results_so_far(call, monkeypatch):
 
 def test_an_unexpected_exception_is_one_line(call, monkeypatch):
     monkeypatch.delenv("LUNDBERG_DEBUG", raising=False)
-    monkeypatch.setattr(pipeline, "plan_query", lambda *_: 1 / 0)
+    monkeypatch.setattr(pipeline, "choose", lambda *_: 1 / 0)
     (line,) = call(RUIN, 70)[1].splitlines()
     assert "internal error: ZeroDivisionError" in line
 

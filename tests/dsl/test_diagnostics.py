@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 from support import program
 
-from lundberg.compiler.lowering import lower
+from lundberg.compiler.lowering.model import lower
 from lundberg.dsl import limits
-from lundberg.dsl.diagnostics import ModelError, at_site, nearest, render
+from lundberg.dsl.diagnostics import ModelError, nearest, render
 from lundberg.dsl.grammar import grammar
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
@@ -34,14 +34,14 @@ def test_bad_model(path):
 
 def test_the_caret_stands_under_the_mistake_after_tabs_and_wide_letters():
     source = Source("\tlet 保険 = oops", "m.rare")
-    _, line, caret, _ = render(at_site(source, (1, 11), "message", "hint", width=4)).split("\n")
+    _, line, caret, _ = render(source.diagnostic_at((1, 11), "message", "hint", width=4)).split("\n")
     assert line == "   1 |  let 保険 = oops"
     assert caret == "     | " + " " * 12 + "^^^^"
 
 
 def test_a_long_line_is_cut_around_the_mistake():
     source = Source("a" * 5000 + "?" + "b" * 5000)
-    _, line, caret, _ = render(at_site(source, (1, 5001), "message", "hint")).split("\n")
+    _, line, caret, _ = render(source.diagnostic_at((1, 5001), "message", "hint")).split("\n")
     assert len(line) < 120
     assert line[caret.index("^")] == "?"
 
@@ -54,7 +54,7 @@ def test_the_number_of_errors_is_bounded(line):
 
 
 def test_an_error_survives_a_trip_between_processes():
-    error = ModelError([at_site(Source("a"), (1, 1), "message", "hint")])
+    error = ModelError([Source("a").diagnostic_at((1, 1), "message", "hint")])
     assert pickle.loads(pickle.dumps(error)).diagnostics == error.diagnostics
 
 

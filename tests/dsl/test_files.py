@@ -2,7 +2,7 @@ import codecs
 
 import pytest
 
-from lundberg.compiler.lowering import lower
+from lundberg.compiler.lowering.model import lower
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import ModelError
 from lundberg.dsl.parser import parse

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lundberg.compiler.lowering import lower
+from lundberg.compiler.lowering.model import lower
 from lundberg.dsl.diagnostics import ModelError
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source

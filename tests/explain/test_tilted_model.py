@@ -15,7 +15,6 @@ from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.transform import transform_of
 from lundberg.compiler.pipeline import problem_of
 from lundberg.compiler.plan import Budget
-from lundberg.dsl.parser import parse
 
 _INSURER = (
     "time continuous\nparam u = 20\n{head}\nwalk U = u\ndrift U = {c}\nrate 1: U -= {claim}\nquery q = P(ever U < 0)"
@@ -155,7 +154,7 @@ def test_the_formula_for_the_cumulant_has_its_value():
     for name, text in MODELS.items():
         model = load(text)
         problem = problem_of(model.program, model.queries[0], Budget())
-        subject = Subject(parse(model.source), {}, model.program, lambda plan: None)
+        subject = Subject(model.program, lambda plan: None)
         transform, theta = transform_of(subject, problem.kernel), 0.7 * problem.aims.each[0].tilt.theta
         if transform.matrix is None or transform.matrix.has(sympy.Integral, AppliedUndef):
             continue

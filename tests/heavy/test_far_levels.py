@@ -13,6 +13,7 @@ from lundberg.compiler.methods.big_jump import mixture as big_jump
 from lundberg.compiler.methods.big_jump.coarse import coarsened
 from lundberg.compiler.methods.big_jump.largest import Largest
 from lundberg.compiler.methods.big_jump.stages import stages_of
+from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget
 from lundberg.compiler.problem import Problem
 
@@ -80,7 +81,7 @@ def test_late_hits_under_a_tail_that_barely_has_a_mean():
 
 def test_late_hits_that_no_coarse_model_can_follow_are_warned_of():
     text = insurer("Lomax(shape=1.3, scale=0.3)", 5, "P(ever U < 0 and w == storm)", premium=3, head=WEATHER)
-    assert "likely too low" in load(text).plan("q", "big-jump", Budget()).warnings[0]
+    assert "likely too low" in plan_query(load(text).program, "q", "big-jump", Budget()).warnings[0]
 
 
 def test_a_slow_chain_is_not_averaged():

@@ -7,7 +7,7 @@ from importlib import resources
 
 import pytest
 
-from lundberg.compiler.lowering import lower
+from lundberg.compiler.lowering.model import lower
 from lundberg.dsl.diagnostics import ModelError
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source

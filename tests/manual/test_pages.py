@@ -16,6 +16,7 @@ import pytest
 
 import lundberg
 from lundberg.cli.app import execute
+from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget
 
 ROOT = Path(__file__).parents[2]
@@ -82,7 +83,7 @@ def compile_and_save(text):
         Path(name[1]).write_text(text, encoding="utf-8")
     model = lundberg.loads(text)
     for query in model.queries:
-        model.plan(query, "auto", Budget())
+        plan_query(model.program, query, "auto", Budget())
 
 
 def run(line, capsys, in_full):

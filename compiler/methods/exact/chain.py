@@ -61,7 +61,7 @@ def _search(question: Question, deadline: float) -> _Answer:
     depth = math.inf if process.continuous else event.last + 1
     best: _Answer | None = None
     stalled, obstacle = False, f"the chain has more than {STATE_LIMIT:,} states, the limit for an exact value"
-    for chain in explore_in_stages(process, settled(event), _LIMITS, deadline, start=start, depth=depth):
+    for chain in explore_in_stages(process, start, settled(event), _LIMITS, deadline, depth=depth):
         if chain.complete or (not stalled and _worth_solving(question, chain, depth)):
             try:
                 answer = _solve(question, chain, start, deadline)

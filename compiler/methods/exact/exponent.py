@@ -12,6 +12,7 @@ import numpy as np
 
 from lundberg.compiler.chains.chain import Chain
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
+from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.methods.exact.question import question_of
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -37,7 +38,8 @@ def plan(problem: Problem) -> Plan:
     earlier: Survival | None = None
     best: Plan | None = None
     try:
-        for chain in explore_in_stages(question.process, target, _LIMITS, deadline):
+        start = start_of_chain(question.process, deadline)
+        for chain in explore_in_stages(question.process, start, target, _LIMITS, deadline):
             if chain.complete:
                 return _plan(chain, _solve(chain, chain.where(target), deadline))
             if chain.cut.sum() > 2 * FRONT_LIMIT:

@@ -1,4 +1,4 @@
-"""`exponent(A)` from cycles between visits to one state, after Glynn. `runtime/methods/regenerative/cycles.py` has the formula.
+"""Chooses the state at which cycles start, and judges their moments from a pilot.
 
 It assumes that the process is irreducible outside the target, and that cycles die out faster than exp(−λt). Its
 interval rests on their dying out faster than exp(−2λt). Both are judged from the tail of the pilot's cycle times, which

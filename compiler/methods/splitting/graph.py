@@ -15,6 +15,7 @@ from lundberg.compiler.algebra import apply, substitute
 from lundberg.compiler.chains.chain import Chain
 from lundberg.compiler.chains.dependence import Part, part_moving, state_indices
 from lundberg.compiler.chains.exploration import explore_in_stages
+from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -54,7 +55,7 @@ def steer(problem: Problem, by_rules: ByRules) -> Steering:
     part = part_moving(problem.process, state_indices(read))
     goal = part.translate(event.goals[0])
     ends = apply("or", goal, part.translate(event.stop or FALSE))
-    for chain in explore_in_stages(part.process, ends, _LIMITS, deadline):
+    for chain in explore_in_stages(part.process, start_of_chain(part.process, deadline), ends, _LIMITS, deadline):
         moves, targets = _normalised(chain.network().without_loops().merged()), chain.where(goal)
         inside = not chain.complete and _target_lies_inside(part.process, chain, goal)
         if targets.any() and (found := _importance(chain, moves, targets, inside, deadline)):

@@ -44,7 +44,7 @@ def schedule(problem: Problem) -> ScheduledChain:
     require_chain(process)
     start, depth = log_start_law(process, deadline=deadline), math.inf if process.continuous else event.last + 1
     try:
-        for chain in explore_in_stages(process, settled(event), _LIMITS, deadline, start=start, depth=depth):
+        for chain in explore_in_stages(process, start, settled(event), _LIMITS, deadline, depth=depth):
             if not chain.where(event.goals[0]).any():
                 continue
             passage = follow(chain, event, 0, deadline)

@@ -1,0 +1,40 @@
+"""Takes the first method of the table that applies."""
+
+from dataclasses import replace
+from importlib import import_module
+
+from lundberg.compiler.methods.table import METHODS, Method
+from lundberg.compiler.plan import NotApplicable, NoValidMethod, Plan
+from lundberg.compiler.problem import Problem
+
+
+def choose(problem: Problem, asked: str) -> Plan:
+    """The plan's `passed_over` says why each method before it did not apply."""
+    serving = [method for method in METHODS if problem.request in method.serves]
+    candidates = [method for method in serving if asked in ("auto", method.name)]
+    if not candidates:
+        names = " or ".join(method.name for method in serving)
+        raise NotApplicable(f"the method {asked} does not answer this kind of query; use {names}")
+    refusals: dict[str, list[str]] = {}
+    for method in candidates:
+        try:
+            return replace(_plan_by(method, problem), passed_over=tuple(_lines(refusals)))
+        except NoValidMethod:
+            raise
+        except NotApplicable as refusal:
+            refusals.setdefault(str(refusal), []).append(method.name)
+    raise NotApplicable("; ".join(_lines(refusals)))
+
+
+def _plan_by(method: Method, problem: Problem) -> Plan:
+    """A method is imported only when its turn comes, which keeps the start of a run short."""
+    plan: Plan = import_module(f"{__package__}.{method.name.replace('-', '_')}.plan").plan(problem)
+    return plan
+
+
+def _lines(refusals: dict[str, list[str]]) -> list[str]:
+    """One for each reason, with the methods that give it."""
+    return [
+        f"{' and '.join(names)} {'does' if len(names) == 1 else 'do'} not apply: {reason}"
+        for reason, names in refusals.items()
+    ]
