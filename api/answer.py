@@ -6,7 +6,7 @@ from lundberg.api.errors import LundbergError
 from lundberg.compiler.plan import Plan
 from lundberg.runtime.execution import weights
 from lundberg.runtime.execution.chunks import Crew
-from lundberg.runtime.execution.driver import Ending, Goal, Observer, is_near_zero, simulate
+from lundberg.runtime.execution.driver import Ending, Observer, StoppingRule, is_near_zero, simulate
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
 
@@ -26,20 +26,22 @@ class Answer:
     error: LundbergError | None = None
 
 
-def carry_out(plan: Plan, goal: Goal, seed: int, deadline: float, crew: Crew, observe: Observer | None) -> Answer:
+def carry_out(
+    plan: Plan, rule: StoppingRule, seed: int, deadline: float, crew: Crew, observe: Observer | None
+) -> Answer:
     """Raises `OutOfTime` if the deadline leaves nothing to report."""
     answer = Answer(method=plan.method, summary=plan.summary, log_asymptote=plan.log_asymptote)
     if isinstance(plan.spec, Computation):
         computed = plan.spec.solver.solve(deadline)
         return replace(answer, estimate=computed, warnings=plan.warnings + computed.warnings)
 
-    run = simulate(plan.spec.sampler, goal, seed, deadline, crew, observe)
+    run = simulate(plan.spec.sampler, rule, seed, deadline, crew, observe)
     tally, estimate = run.tally, run.tally.estimate()
     if not tally.roots and run.ending == "out_of_time":
         raise OutOfTime
     diagnostics = weights.diagnose(tally)
     warnings = plan.warnings + weights.warnings(tally, diagnostics)
-    if is_near_zero(tally, goal.rel_error) and not diagnostics.heavy_tail:
+    if is_near_zero(tally, rule.rel_error) and not diagnostics.heavy_tail:
         warnings += ("the mean cannot be told from 0, so no number of paths gives it a small relative error",)
     return replace(
         answer,

@@ -16,7 +16,7 @@ from lundberg.runtime.spec import OutOfTime
 def public_errors(source: Source | None = None) -> Iterator[None]:
     try:
         yield
-    except diagnostics.ModelError as error:
+    except diagnostics.InvalidModel as error:
         raise ModelError(error.diagnostics) from None
     except ModelFault as fault:
         raise ModelError([(source or Source("")).diagnostic_at(fault.site, fault.message, fault.hint)]) from None

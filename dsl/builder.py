@@ -29,7 +29,7 @@ def _word(token: Token) -> Name:
     return Name(normal_name(token), span_of(token))
 
 
-def _chain(kind: type[tree.Chain], parts: tuple[Any, ...]) -> tree.Chain:
+def _chain(kind: type[tree.Operators], parts: tuple[Any, ...]) -> tree.Operators:
     operators = tuple(_SPELLINGS.get(token, str(token)) for token in parts[1::2])
     return kind(parts[::2], operators, _between(parts[0].span, parts[-1].span))
 
@@ -99,7 +99,7 @@ class Builder(Transformer[Token, Any]):
         return [tree.Rule(_word(keyword), guard, None, updates)]
 
     def flows(self, guard: Expression | None, keyword: Token, *flows: tuple[tree.Place, Expression]) -> Statements:
-        return [tree.Flow(_word(keyword), guard, place, value) for place, value in flows]
+        return [tree.FlowRule(_word(keyword), guard, place, value) for place, value in flows]
 
     def query(self, name: Name, question: tree.Event | tree.Decay | tree.Exponent | tree.Solve) -> Statements:
         return [tree.Query(name, question)]
@@ -154,11 +154,11 @@ class Builder(Transformer[Token, Any]):
     def solve(self, query: Name, level: Expression, param: Name) -> tree.Solve:
         return tree.Solve(query, level, param)
 
-    def goal(self, ever: Token | None, condition: Expression, *clauses: tree.Clause) -> tree.Goal:
+    def goal(self, ever: Token | None, condition: Expression, *clauses: tree.TimeClause) -> tree.Goal:
         return tree.Goal(ever is not None, condition, clauses)
 
-    def clause(self, keyword: Token, value: Expression | tree.Range) -> tree.Clause:
-        return tree.Clause(_word(keyword), value)
+    def clause(self, keyword: Token, value: Expression | tree.Range) -> tree.TimeClause:
+        return tree.TimeClause(_word(keyword), value)
 
     # Expressions
 

@@ -25,7 +25,7 @@ class Diagnostic:
     width: int = 1
 
 
-class ModelError(Exception):
+class InvalidModel(Exception):
     """A model that cannot be used, with every mistake that was found in it."""
 
     def __init__(self, diagnostics: Iterable[Diagnostic]) -> None:

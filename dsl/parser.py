@@ -9,7 +9,7 @@ from typing import Any
 from lark import Token, UnexpectedToken
 
 from lundberg.dsl import limits, tree
-from lundberg.dsl.diagnostics import Diagnostic, ModelError
+from lundberg.dsl.diagnostics import Diagnostic, InvalidModel
 from lundberg.dsl.grammar import grammar
 from lundberg.dsl.source import Mistake, Source
 from lundberg.dsl.syntax_errors import Stuck, explain, too_deep
@@ -21,7 +21,7 @@ _GOING_ON = (";", ":", ",")  # a line that ends in one of these goes on
 
 
 def parse(source: Source) -> tree.Model:
-    """Raises `ModelError` with one diagnostic for each statement that cannot be read."""
+    """Raises `InvalidModel` with one diagnostic for each statement that cannot be read."""
     reader = _Reader(source)
     statements: list[tree.Statement] = []
     errors: list[Diagnostic] = []
@@ -32,7 +32,7 @@ def parse(source: Source) -> tree.Model:
             errors.append(source.diagnostic(mistake.span, mistake.message, mistake.hint))
             reader.recover()
     if errors:
-        raise ModelError(errors)
+        raise InvalidModel(errors)
     return tree.Model(source, tuple(statements))
 
 
@@ -41,7 +41,7 @@ def parse_expression(source: Source) -> tree.Expression:
     try:
         expression: tree.Expression = _Reader(source).read("expr")
     except Mistake as mistake:
-        raise ModelError([source.diagnostic(mistake.span, mistake.message, mistake.hint)]) from None
+        raise InvalidModel([source.diagnostic(mistake.span, mistake.message, mistake.hint)]) from None
     return expression
 
 
@@ -55,7 +55,7 @@ class _Reader:
         try:
             self.tokens = tokenize(grammar(), source)
         except Mistake as mistake:
-            raise ModelError([source.diagnostic(mistake.span, mistake.message, mistake.hint)]) from None
+            raise InvalidModel([source.diagnostic(mistake.span, mistake.message, mistake.hint)]) from None
         self.position = 0
         self.first = 0  # where the current statement began
         self.brackets: list[Token] = []

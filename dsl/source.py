@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lundberg.dsl import limits
-from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced
+from lundberg.dsl.diagnostics import Diagnostic, InvalidModel, Unplaced
 from lundberg.dsl.files import read_text, unify_lines
 
 
@@ -32,11 +32,11 @@ class Source:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Source:
-        """Raises `ModelError` for a file that is missing, too large or not text."""
+        """Raises `InvalidModel` for a file that is missing, too large or not text."""
         try:
             return cls(read_text(Path(path), limits.MODEL_BYTES, pipes=True), path)
         except Unplaced as problem:
-            raise ModelError([Diagnostic(os.fspath(path), 1, 1, problem.message, problem.hint)]) from None
+            raise InvalidModel([Diagnostic(os.fspath(path), 1, 1, problem.message, problem.hint)]) from None
 
     def line(self, number: int) -> str:
         if not 1 <= number <= len(self._line_starts):

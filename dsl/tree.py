@@ -38,7 +38,7 @@ class Unary:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Operators:
     """Operands with an operator between each pair."""
 
     operands: tuple[Expression, ...]
@@ -46,19 +46,19 @@ class Chain:
     span: Span
 
 
-class Sum(Chain):
+class Sum(Operators):
     """+ and -"""
 
 
-class Product(Chain):
+class Product(Operators):
     """*, / and @"""
 
 
-class Comparison(Chain):
+class Comparison(Operators):
     """<, <=, >, >=, == and !="""
 
 
-class Logic(Chain):
+class Logic(Operators):
     """All `and`, or all `or`."""
 
 
@@ -105,7 +105,7 @@ class Call:
     span: Span
 
 
-Expression = Number | Text | Name | Unary | Chain | Power | Conditional | Vector | Index | Call
+Expression = Number | Text | Name | Unary | Operators | Power | Conditional | Vector | Index | Call
 
 
 @dataclass(frozen=True)
@@ -203,7 +203,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Flow:
+class FlowRule:
     keyword: Name  # drift or noise
     guard: Expression | None
     place: Place
@@ -221,7 +221,7 @@ class Transitions:
 
 
 @dataclass(frozen=True)
-class Clause:
+class TimeClause:
     keyword: Name  # within, during, before or at
     value: Expression | Range
 
@@ -230,7 +230,7 @@ class Clause:
 class Goal:
     ever: bool
     condition: Expression
-    clauses: tuple[Clause, ...]
+    clauses: tuple[TimeClause, ...]
 
 
 @dataclass(frozen=True)
@@ -266,7 +266,7 @@ class Query:
     wording: str = ""  # the question as it is written, on one line
 
 
-Statement = Clock | Binding | Density | State | Stationary | Rule | Flow | Transitions | Query
+Statement = Clock | Binding | Density | State | Stationary | Rule | FlowRule | Transitions | Query
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.numerics.arrays import Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress
+from lundberg.runtime.paths.block import Fates, Paths
 from lundberg.runtime.spec import Batch, check_deadline
 
 _MOST_LANES = 400_000  # splitting pauses here, which bounds the memory
@@ -24,7 +24,7 @@ _MOST_LANES = 400_000  # splitting pauses here, which bounds the memory
 class Proposal(Protocol):
     def start(self, rng: Generator, count: int) -> Paths: ...
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         """Moves the paths in place by one or more steps. A path that hits is left where it hit."""
 
     def log_importance(self, paths: Paths) -> Floats:
@@ -51,7 +51,7 @@ class Turn:
     """One pass of the loop, as an observer sees it. `parents` gives each path's lane in the pass before, or -1."""
 
     paths: Paths
-    progress: Progress
+    fates: Fates
     parents: Ints
 
 
@@ -79,15 +79,15 @@ class PathSampler:
                 paths, root, started = paths.join(fresh), np.append(root, new), started + len(new)
                 parents = np.append(parents, np.full(len(new), -1))
 
-            progress = proposal.advance(rng, paths)
-            steps += progress.steps
+            fates = proposal.advance(rng, paths)
+            steps += fates.steps
             if observe:
-                observe(Turn(paths, progress, parents))
-            if progress.hit.any():
-                done = paths.take(np.flatnonzero(progress.hit))
-                hits.add(root[progress.hit], done.log_weight, proposal.value(done))
+                observe(Turn(paths, fates, parents))
+            if fates.hit.any():
+                done = paths.take(np.flatnonzero(fates.hit))
+                hits.add(root[fates.hit], done.log_weight, proposal.value(done))
 
-            parents = np.flatnonzero(~(progress.hit | progress.lost))
+            parents = np.flatnonzero(~(fates.hit | fates.lost))
             if len(parents) < len(paths):
                 paths, root = paths.take(parents), root[parents]
             if len(paths):

@@ -9,7 +9,7 @@ from importlib.resources import files
 import lundberg
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget
-from lundberg.runtime.execution.driver import Goal, simulate
+from lundberg.runtime.execution.driver import StoppingRule, simulate
 from lundberg.runtime.spec import Sampler, Simulation
 
 
@@ -46,7 +46,7 @@ def cost_of(sampler: Sampler, seconds: float) -> Cost:
     paths = 4000
     while True:
         started = time.process_time()
-        tally = simulate(sampler, Goal(paths=paths), seed=1).tally
+        tally = simulate(sampler, StoppingRule(paths=paths), seed=1).tally
         spent, estimate = time.process_time() - started, tally.estimate()
         if spent > seconds / 2:
             assert estimate is not None

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from lundberg.api.display.plots import Picture, finished
 from lundberg.api.errors import TimeLimit, UsageError
 from lundberg.compiler.assumptions.bearings import holds_in_a_state, long_run_change, usual_change
-from lundberg.compiler.assumptions.ways import Piece
+from lundberg.compiler.assumptions.ways import Way
 from lundberg.compiler.derivation.record import Derivation
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
@@ -56,7 +56,7 @@ def _reach(problem: Problem, tilts: Floats) -> Floats:
     return np.asarray((np.abs(tilts * spreads).max() or 0.5) / spreads)
 
 
-def _curve(axes: Axes, problem: Problem, pieces: Sequence[Piece]) -> None:
+def _curve(axes: Axes, problem: Problem, pieces: Sequence[Way]) -> None:
     tilts = np.array([piece.tilt for piece in pieces] or [(0.0,)])
     margin = (0.35 if tilts.any() else 1.0) * _reach(problem, tilts)[0]
     xs = np.linspace(min(tilts.min(), 0) - margin, max(tilts.max(), 0) + margin, 41 if _is_large(problem) else 201)
@@ -83,7 +83,7 @@ def _curve(axes: Axes, problem: Problem, pieces: Sequence[Piece]) -> None:
         axes.set_ylim(low - 0.1 * (high - low), high)
 
 
-def _level_sets(axes: Axes, problem: Problem, pieces: Sequence[Piece]) -> None:
+def _level_sets(axes: Axes, problem: Problem, pieces: Sequence[Way]) -> None:
     tilts, best = np.array([piece.tilt for piece in pieces]), pieces[0]
     margin, size = 0.6 * _reach(problem, tilts), 15 if _is_large(problem) else 51
     low, high = np.minimum(tilts.min(axis=0), 0) - margin, np.maximum(tilts.max(axis=0), 0) + margin
@@ -104,7 +104,7 @@ def _level_sets(axes: Axes, problem: Problem, pieces: Sequence[Piece]) -> None:
     axes.set_title("Level sets of the cumulant", loc="left", size="medium")
 
 
-def _target(axes: Axes, problem: Problem, pieces: Sequence[Piece]) -> None:
+def _target(axes: Axes, problem: Problem, pieces: Sequence[Way]) -> None:
     origin, best = problem.aims.origin, pieces[0]
     places = np.array([piece.place for piece in pieces])
     places = np.where(np.isfinite(places), places, origin)

@@ -22,7 +22,7 @@ from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Program
 from lundberg.compiler.words import count
-from lundberg.runtime.execution.driver import Goal
+from lundberg.runtime.execution.driver import StoppingRule
 from lundberg.runtime.execution.workers import Workers
 from lundberg.runtime.spec import Estimate, OutOfTime
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RUNNING_SECONDS = 5
-_QUICK = Goal(rel_error=0.02)
+_QUICK = StoppingRule(rel_error=0.02)
 
 
 class Explanation:

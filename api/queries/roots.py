@@ -63,7 +63,7 @@ class _Front:
     best_gain: float = 0.0
 
 
-class Search:
+class RootSearch:
     """`reach` is a change in y over which the curve is nearly straight. With `whole`, x takes only whole values."""
 
     def __init__(self, curve: Curve, rel_error: float, reach: float, whole: bool) -> None:

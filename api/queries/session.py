@@ -22,7 +22,7 @@ from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Override, Program, Solve
-from lundberg.runtime.execution.driver import Goal
+from lundberg.runtime.execution.driver import StoppingRule
 from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.execution.workers import Workers
 from lundberg.runtime.numerics.arrays import Floats
@@ -97,7 +97,7 @@ class Session:
 
     def _answer(self, program: Program, query: str, deadline: float) -> Answer:
         settings = self._settings
-        goal = Goal(settings.rel_error or DEFAULT_REL_ERROR, settings.paths)
+        rule = StoppingRule(settings.rel_error or DEFAULT_REL_ERROR, settings.paths)
         budget = Budget(int(settings.seed), deadline)
 
         def observe(tally: Tally, expected: int) -> None:
@@ -106,13 +106,13 @@ class Session:
                 known = estimate.rel_error if estimate and math.isfinite(estimate.rel_error) else None
                 self._progress(Progress(query, tally.roots, expected, known))
 
-        def run(plan: Plan, goal: Goal, seed: int) -> Answer:
-            return carry_out(plan, goal, seed, deadline, self._crew, observe)
+        def run(plan: Plan, rule: StoppingRule, seed: int) -> Answer:
+            return carry_out(plan, rule, seed, deadline, self._crew, observe)
 
         asked = program.queries[query]
         if isinstance(asked, Solve):
-            return Inversion(program, asked, settings.method, goal, settings.confidence, budget, run).answer()
-        return run(plan_query(program, query, settings.method, budget), goal, budget.seed)
+            return Inversion(program, asked, settings.method, rule, settings.confidence, budget, run).answer()
+        return run(plan_query(program, query, settings.method, budget), rule, budget.seed)
 
     def _late(self) -> str:
         aim = "precision" if self._settings.paths is None else "number of paths"

@@ -13,13 +13,13 @@ import numpy as np
 from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
-from lundberg.api.queries.roots import NoCrossing, Point, Root, Search
+from lundberg.api.queries.roots import NoCrossing, Point, Root, RootSearch
 from lundberg.api.writing.digits import brief, rounded
 from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Program, Query, Solve
-from lundberg.runtime.execution.driver import Ending, Goal
+from lundberg.runtime.execution.driver import Ending, StoppingRule
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
@@ -33,13 +33,13 @@ class Inversion:
         program: Program,
         asked: Solve,
         method: str,
-        goal: Goal,
+        rule: StoppingRule,
         confidence: float,
         budget: Budget,
-        run: Callable[[Plan, Goal, int], Answer],
+        run: Callable[[Plan, StoppingRule, int], Answer],
     ) -> None:
         self._program, self._asked, self._method = program, asked, method
-        self._goal, self._budget, self._run = goal, budget, run
+        self._rule, self._budget, self._run = rule, budget, run
         self._z = -NormalDist().inv_cdf((1 - confidence) / 2)
         self._start = float(program.params[asked.param])
         self._whole = self._takes_whole_values()
@@ -54,11 +54,11 @@ class Inversion:
             raise Refused(f"the search starts at the value of `{asked.param}`, so give it a finite one")
         # A probability near 1 has little room above it.
         reach = min(0.5, -asked.log_level / 2 or 0.5) if self._program.is_probability(asked.query) else 0.2
-        search = Search(self._value, self._goal.rel_error, reach, self._whole)
+        search = RootSearch(self._value, self._rule.rel_error, reach, self._whole)
         try:
             root = search.root(*self._guess())
             if self._moves_in_whole_steps(search, root):
-                self._whole, search = True, Search(self._value, self._goal.rel_error, reach, True)
+                self._whole, search = True, RootSearch(self._value, self._rule.rel_error, reach, True)
                 root = search.root(round(root.x))
             return self._report(root)
         except NoCrossing as failure:
@@ -92,7 +92,7 @@ class Inversion:
             return True
         return not any(inner(start + shift) for shift in (0.37, -0.37, 1e-3, -1e-3))
 
-    def _moves_in_whole_steps(self, search: Search, root: Root) -> bool:
+    def _moves_in_whole_steps(self, search: RootSearch, root: Root) -> bool:
         """Whether the query is flat between the whole values round the root, as when the param bounds a count."""
         if self._whole or not self._start.is_integer() or (root.settled and not root.jump):
             return False
@@ -127,7 +127,7 @@ class Inversion:
             y = plan.log_asymptote - self._asked.log_level
             return Point(x, y if abs(y) > _CLOSE_ENOUGH else 0.0)
 
-        search = Search(asymptote, self._goal.rel_error, 0.5, self._whole)
+        search = RootSearch(asymptote, self._rule.rel_error, 0.5, self._whole)
         try:
             search.root(self._start)
         except NoCrossing:
@@ -141,7 +141,7 @@ class Inversion:
         if plan is None:
             return None
         seed = int(np.random.SeedSequence([self._budget.seed, len(self._runs)]).generate_state(1, np.uint64)[0])
-        answer = self._run(plan, replace(self._goal, rel_error=noise, rough=rough), seed)
+        answer = self._run(plan, replace(self._rule, rel_error=noise, rough=rough), seed)
         self._runs.append((x, answer))
         if answer.ending != "done":
             raise KeyboardInterrupt if answer.ending == "interrupted" else OutOfTime
@@ -161,7 +161,7 @@ class Inversion:
             return replace(answer, estimate=_signed(x, (high - low) / 2 / self._z), bounds=(low, high))
         numerical = answer.estimate.rel_error / abs(root.slope) if answer.estimate and not answer.paths else 0.0
         estimate = _signed(root.x, max(root.error, numerical))
-        if self._goal.paths is None and estimate.rel_error > self._goal.rel_error:
+        if self._rule.paths is None and estimate.rel_error > self._rule.rel_error:
             answer = replace(answer, warnings=(*answer.warnings, "the root is less precise than was asked for"))
         return replace(answer, estimate=estimate)
 
@@ -179,7 +179,7 @@ class Inversion:
         error = 0.0 if x in (below.x, above.x) else abs(below.x - above.x) / 2
         return replace(answer, estimate=_signed(x, error), warnings=(*answer.warnings, warning))
 
-    def _unfinished(self, search: Search, ending: Ending) -> Answer:
+    def _unfinished(self, search: RootSearch, ending: Ending) -> Answer:
         if search.so_far:
             return replace(self._report(search.so_far), ending=ending)
         assert search.bracket

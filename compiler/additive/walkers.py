@@ -12,7 +12,7 @@ from lundberg.compiler.laws.table import IncrementTable
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.bridge import square_roots
-from lundberg.runtime.paths.walker import Flow, Walker
+from lundberg.runtime.paths.walker import BetweenJumps, Walker
 from lundberg.runtime.paths.watch import Watch
 
 
@@ -37,7 +37,7 @@ def walker_for(kernel: Kernel, tilts: Tilts) -> Walker:
     )
 
 
-def _flow(kernel: Kernel, thetas: Floats, mean_stay: Floats) -> Flow:
+def _flow(kernel: Kernel, thetas: Floats, mean_stay: Floats) -> BetweenJumps:
     drift = np.repeat(kernel.drift[None], len(thetas), axis=0)
     noise = roots = None
     if kernel.noise is not None:
@@ -45,7 +45,7 @@ def _flow(kernel: Kernel, thetas: Floats, mean_stay: Floats) -> Flow:
         noise = np.moveaxis(kernel.noise[:1] if (kernel.noise == kernel.noise[0]).all() else kernel.noise, 0, -1)
         roots = square_roots(noise)
     by_walk = np.ascontiguousarray(drift.reshape(-1, kernel.dimension).T)
-    return Flow(mean_stay, by_walk if drift.any() else None, noise, roots)
+    return BetweenJumps(mean_stay, by_walk if drift.any() else None, noise, roots)
 
 
 def warm_up_steps(kernel: Kernel) -> int:

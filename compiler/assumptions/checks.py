@@ -13,7 +13,7 @@ from lundberg.compiler.additive.recursion import UnitRoot
 from lundberg.compiler.assumptions.bearings import course, directions, long_run_change, tails_toward
 from lundberg.compiler.assumptions.moments import moment_warnings
 from lundberg.compiler.assumptions.rating import verdict_on
-from lundberg.compiler.assumptions.ways import Piece, Ways, ways_of
+from lundberg.compiler.assumptions.ways import Way, Ways, ways_of
 from lundberg.compiler.chains import structure
 from lundberg.compiler.methods import evident
 from lundberg.compiler.plan import Finding, NotApplicable, Outcome, Plan
@@ -175,7 +175,7 @@ def _tilts(problem: Problem) -> Iterator[Finding]:
         yield _one_tilt(problem, ways)
 
 
-def _point(problem: Problem, piece: Piece, labelled: bool) -> str:
+def _point(problem: Problem, piece: Way, labelled: bool) -> str:
     when = "by one large jump" if piece.on_edge else f"at t = {piece.time:.4g}"
     place = f"{walk_names(problem.process)} = {vector(piece.place)}"
     return f"for {piece.label}, " * labelled + f"{place} {when}, with the exponent {piece.exponent:.6g}"

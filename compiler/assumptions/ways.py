@@ -22,7 +22,7 @@ Vector = tuple[float, ...]
 
 
 @dataclass(frozen=True)
-class Piece:
+class Way:
     """One way into the target, with a probability of about exp(−exponent). Vectors have an entry for each walk."""
 
     label: str
@@ -40,7 +40,7 @@ class Piece:
 class Ways:
     """The dominating piece comes first, and `tilt` is its own. `aims` is there for a union of polyhedra."""
 
-    pieces: tuple[Piece, ...]
+    pieces: tuple[Way, ...]
     tilt: Tilts
     aims: tuple[Aim, ...] = ()
     by_jump: int = 0  # further pieces, which take a big jump
@@ -108,7 +108,7 @@ def _cover(problem: Problem) -> Ways:
 def _orders(problem: Problem, writer: Writer) -> Ways:
     """An order's tilt is that of its first leg, and its time and place are those of its last hit."""
 
-    def piece(order: Order, share: float) -> Piece:
+    def piece(order: Order, share: float) -> Way:
         label = ", then ".join(described(problem.aims.reachable[goal][i], writer) for goal, i in order.steps)
         durations = _durations(problem, order)
         first = order.tilts.take(np.array([0]))
@@ -134,7 +134,7 @@ def _durations(problem: Problem, order: Order) -> Floats:
 
 def _piece(
     problem: Problem, label: str, tilt: Tilts, exponent: float, time: float, share: float, moved: Floats | None = None
-) -> Piece:
+) -> Way:
     kernel, walks = problem.kernel, len(problem.process.walks)
     spreads, drift = kernel.spreads[:walks], long_run_change(kernel, tilt.drift[0])
     travel = kernel.in_walks(moved) if moved is not None else drift * time if time else np.zeros(walks)
@@ -143,7 +143,7 @@ def _piece(
     lasting = max(time, 1 / kernel.pace)
     cumulant = float(tilt.value[0]) if abs(tilt.value[0] * lasting) > 1e-6 * exponent else 0.0
     theta = _without_dust(tilt.theta[0, :walks], np.where(spreads > 0, spreads, 1.0))
-    return Piece(
+    return Way(
         label, theta, cumulant, tuple(drift.tolist()), float(exponent), float(time), tuple(place.tolist()), float(share)
     )
 

@@ -11,7 +11,7 @@ from lundberg.runtime.solvers.network import Network
 
 
 @dataclass(frozen=True)
-class Start:
+class StartLaw:
     """A law on states. A truncated stationary law leaves out a mass of about `exp(log_neglected)`."""
 
     values: Floats  # (variables, n)

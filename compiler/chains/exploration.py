@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain, Start
+from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.dependence import require_chain
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.chains.successors import Moves, Successors, require_few_moves
@@ -31,7 +31,7 @@ _SHALLOW = 100  # a search of at most this depth makes no leaps, as they lose co
 
 def explore(
     process: Process,
-    start: Start,
+    start: StartLaw,
     stop_at: Expr | None = None,
     limit: int = STATE_LIMIT,
     deadline: float = math.inf,
@@ -48,7 +48,7 @@ def explore(
 
 def explore_in_stages(
     process: Process,
-    start: Start,
+    start: StartLaw,
     stop_at: Expr | None,
     limits: Sequence[int],
     deadline: float = math.inf,
@@ -72,7 +72,7 @@ def explore_in_stages(
 
 
 class _Search:
-    def __init__(self, process: Process, stop_at: Expr, start: Start, depth: float) -> None:
+    def __init__(self, process: Process, stop_at: Expr, start: StartLaw, depth: float) -> None:
         self.process, self.stop_at, self.start, self.depth = process, stop_at, start, depth
         self.successors = Successors(process)
         self.states = Numbering(len(process.states))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain, Start
+from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.classes import closed_classes, name_states
 from lundberg.compiler.chains.dependence import part_moving, require_chain
 from lundberg.compiler.chains.exploration import explore
@@ -33,11 +33,11 @@ def start_law(process: Process) -> tuple[Floats, Floats]:
     return start.values[:, probabilities > 0], probabilities[probabilities > 0]
 
 
-def log_start_law(process: Process, log_negligible: float = NEGLIGIBLE, deadline: float = math.inf) -> Start:
+def log_start_law(process: Process, log_negligible: float = NEGLIGIBLE, deadline: float = math.inf) -> StartLaw:
     free = [index for index, state in enumerate(process.states) if state.start is None]
     given = np.array([state.start or 0.0 for state in process.states], dtype=float).reshape(-1, 1)
     if not free:
-        return Start(given, np.zeros(1))
+        return StartLaw(given, np.zeros(1))
     part = part_moving(process, free)
     try:
         joint = _stationary(part.process, log_negligible, deadline)
@@ -47,16 +47,16 @@ def log_start_law(process: Process, log_negligible: float = NEGLIGIBLE, deadline
     groups = marginal.add(joint.values[[part.kept.index(index) for index in free]])
     values = np.repeat(given, len(marginal), axis=1)
     values[free] = marginal.values
-    return Start(values, group_sum(joint.log_probabilities, groups, len(marginal)), joint.log_neglected)
+    return StartLaw(values, group_sum(joint.log_probabilities, groups, len(marginal)), joint.log_neglected)
 
 
-def start_of_chain(process: Process, deadline: float = math.inf) -> Start:
+def start_of_chain(process: Process, deadline: float = math.inf) -> StartLaw:
     """Refuses a process that is no chain before any work on its start."""
     require_chain(process)
     return log_start_law(process, deadline=deadline)
 
 
-def _stationary(process: Process, log_negligible: float, deadline: float) -> Start:
+def _stationary(process: Process, log_negligible: float, deadline: float) -> StartLaw:
     bounded = all(math.isfinite(state.high - state.low) for state in process.states)
     for limit in _LIMITS[-1:] if bounded else _LIMITS:
         law = _truncated_law(process, _explore_everywhere(process, limit, deadline), deadline)
@@ -74,11 +74,11 @@ def _stationary(process: Process, log_negligible: float, deadline: float) -> Sta
 def _explore_everywhere(process: Process, limit: int, deadline: float) -> Chain:
     """Starts from every combination of values, so that no closed class is missed."""
     choices = [_first_values(state) for state in process.states]
-    corner = Start(np.array([[values[0]] for values in choices], dtype=float), np.zeros(1))
+    corner = StartLaw(np.array([[values[0]] for values in choices], dtype=float), np.zeros(1))
     if math.prod(map(len, choices)) <= limit // 2:
         box = np.array(np.meshgrid(*choices, indexing="ij"), dtype=float).reshape(len(choices), -1)
         try:
-            return explore(process, Start(box, np.zeros(box.shape[1])), None, limit, deadline)
+            return explore(process, StartLaw(box, np.zeros(box.shape[1])), None, limit, deadline)
         except ModelFault:
             pass  # the ranges may hold combinations that the model never meets, such as more failures than parts
     return explore(process, corner, None, limit, deadline)
@@ -91,7 +91,7 @@ def _first_values(state: StateVariable) -> range:
     return range(first, first + 1)
 
 
-def _truncated_law(process: Process, chain: Chain, deadline: float) -> Start:
+def _truncated_law(process: Process, chain: Chain, deadline: float) -> StartLaw:
     """A cut state leads back to the first state, as slowly as the slowest move, and its mass measures the error."""
     cut = chain.cut.nonzero()[0]
     network = replace(
@@ -112,4 +112,4 @@ def _truncated_law(process: Process, chain: Chain, deadline: float) -> Start:
     members = np.zeros(chain.size, dtype=bool)
     members[classes[0]] = True
     log_law = log_stationary(network.within(members), deadline)
-    return Start(chain.values[:, members], log_law, float(log_sum(log_law[chain.cut[members]])))
+    return StartLaw(chain.values[:, members], log_law, float(log_sum(log_law[chain.cut[members]])))

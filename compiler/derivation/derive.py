@@ -9,7 +9,7 @@ import numpy as np
 from lundberg.compiler.additive.cumulant import Tilts
 from lundberg.compiler.assumptions.bearings import long_run_change, tails_toward, usual_change
 from lundberg.compiler.assumptions.rating import verdict_on
-from lundberg.compiler.assumptions.ways import Piece, Vector, Ways, ways_of
+from lundberg.compiler.assumptions.ways import Vector, Way, Ways, ways_of
 from lundberg.compiler.derivation import light
 from lundberg.compiler.derivation.chains import chain_section
 from lundberg.compiler.derivation.heavy import comparison_of, heavy_section
@@ -149,7 +149,7 @@ def _rounded(problem: Problem, tilt: Tilts) -> Tilts:
 
 
 def _by_jump(
-    subject: Subject, problem: Problem, plan: Plan | None, found: Derivation, others: tuple[Piece, ...]
+    subject: Subject, problem: Problem, plan: Plan | None, found: Derivation, others: tuple[Way, ...]
 ) -> Derivation:
     comparison = comparison_of(subject, plan) if plan and problem.event.value is None else None
     return replace(_with(found, heavy_section(problem, comparison, others)), comparison=comparison)

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from lundberg.compiler.assumptions.bearings import long_run_change, tails_toward
-from lundberg.compiler.assumptions.ways import Piece
+from lundberg.compiler.assumptions.ways import Way
 from lundberg.compiler.derivation.light import power_of_e
-from lundberg.compiler.derivation.record import Block, Comparison, Grid, Section, Sentence
+from lundberg.compiler.derivation.record import AsymptoteBesideRun, Block, Grid, Section, Sentence
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import Plan
 from lundberg.compiler.problem import Problem
@@ -17,7 +17,7 @@ _SHOWN = 8  # rows of a table
 _CLOSE = 1.25  # the factor within which the formula counts as close
 
 
-def heavy_section(problem: Problem, comparison: Comparison | None, others: Sequence[Piece]) -> Section:
+def heavy_section(problem: Problem, comparison: AsymptoteBesideRun | None, others: Sequence[Way]) -> Section:
     """`others` are the pieces of the target that a tilt does reach."""
     tails = [
         f"the upper tail of {name} is {tail_words(tail)}" for name, tail in tails_toward(problem).items() if tail.heavy
@@ -44,10 +44,12 @@ def heavy_section(problem: Problem, comparison: Comparison | None, others: Seque
     return Section("The heavy tail", tuple(blocks))
 
 
-def comparison_of(subject: Subject, plan: Plan) -> Comparison | None:
+def comparison_of(subject: Subject, plan: Plan) -> AsymptoteBesideRun | None:
     if plan.method != "big-jump" or plan.log_asymptote is None or (estimate := subject.estimate(plan)) is None:
         return None
     gap = plan.log_asymptote - estimate.log_value
     if not abs(gap) < 700:
         return None
-    return Comparison(plan.log_asymptote / _LOG_10, estimate.log_value / _LOG_10, estimate.rel_error, math.exp(gap))
+    return AsymptoteBesideRun(
+        plan.log_asymptote / _LOG_10, estimate.log_value / _LOG_10, estimate.rel_error, math.exp(gap)
+    )

@@ -9,7 +9,7 @@ import sympy
 
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.assumptions.rating import Verdict
-from lundberg.compiler.assumptions.ways import Piece, Vector, Ways, level_units
+from lundberg.compiler.assumptions.ways import Vector, Way, Ways, level_units
 from lundberg.compiler.derivation.closed_form import closed_multiplier, time_binds
 from lundberg.compiler.derivation.record import Block, Grid, Section, Sentence
 from lundberg.compiler.derivation.symbols import rational
@@ -135,7 +135,7 @@ def _entry(logarithm: float) -> str:
     return f"{math.exp(logarithm):.6g}" if logarithm > -700 else power_of_e(logarithm)
 
 
-def _decay(problem: Problem, transform: Transform, best: Piece, aim: Aim | None, multiplier: Any) -> Iterator[Block]:
+def _decay(problem: Problem, transform: Transform, best: Way, aim: Aim | None, multiplier: Any) -> Iterator[Block]:
     if best.exponent <= 0:
         return
     size = power_of_e(-best.exponent)

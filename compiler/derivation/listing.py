@@ -12,7 +12,7 @@ from lundberg.compiler.additive.kernel import kernel_of
 from lundberg.compiler.algebra import apply, number, substitute
 from lundberg.compiler.chains.dependence import leaves_behind
 from lundberg.compiler.derivation.integration import entries, from_sympy, mul
-from lundberg.compiler.derivation.tilted import NEGLIGIBLE, TiltedProcess, Transitions
+from lundberg.compiler.derivation.tilted import NEGLIGIBLE, TiltedMatrix, TiltedProcess
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.single import law_name
@@ -22,7 +22,7 @@ from lundberg.compiler.lowering.model import lower
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.program import Program
 from lundberg.compiler.writing import Unwritable, Writer, array_text, walk_groups
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -45,7 +45,7 @@ def read_back(text: str, path: str) -> Floats:
     """The drift of the model with this text."""
     try:
         kernel = kernel_of(lower(parse(Source(text, path)), {}).process)
-    except ModelError as error:
+    except InvalidModel as error:
         raise Unwritable(f"the language does not take it ({error.diagnostics[0].message})") from None
     except ModelFault as fault:
         raise Unwritable(f"the language does not take it ({fault.message})") from None
@@ -148,12 +148,12 @@ class _ModelWriter(Writer):
             else:
                 yield f"noise {name} = MvNormal(cov={self.argument(block)})"
 
-    def _stage(self, stage: Sequence[Rule | Transitions]) -> Iterator[str]:
+    def _stage(self, stage: Sequence[Rule | TiltedMatrix]) -> Iterator[str]:
         # A `step` is one rule, or with a condition two from the same line, of which the second does nothing.
         rules = [rule for rule in stage if isinstance(rule, Rule)]
         stepping = not self.process.continuous and len({rule.site for rule in rules}) == 1
         for rule in stage:
-            if isinstance(rule, Transitions):
+            if isinstance(rule, TiltedMatrix):
                 head = f"transitions {self.process.states[rule.state].name} = ["
                 yield head + f",\n{' ' * len(head)}".join(map(self.argument, rule.matrix)) + "]"
                 continue

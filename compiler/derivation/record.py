@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lundberg.compiler.assumptions.rating import Verdict
-from lundberg.compiler.assumptions.ways import Piece, Vector
+from lundberg.compiler.assumptions.ways import Vector, Way
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class AsymptoteBesideRun:
     """A heavy tail's asymptotic formula beside a short run."""
 
     log10_asymptote: float
@@ -57,8 +57,8 @@ class Derivation:
     method: str | None  # None if the query is refused, or if choosing takes too long
     sections: tuple[Section, ...]
     refused: bool = False
-    pieces: tuple[Piece, ...] = ()
+    pieces: tuple[Way, ...] = ()
     eigenvector: Vector | None = None
     tilted_model: str | None = None
     rating: Verdict | None = None
-    comparison: Comparison | None = None
+    comparison: AsymptoteBesideRun | None = None

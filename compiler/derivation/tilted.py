@@ -33,14 +33,14 @@ NEGLIGIBLE = 1e-30  # an outcome's probability, below which it is not listed
 
 
 @dataclass(frozen=True)
-class Transitions:
+class TiltedMatrix:
     state: int
     matrix: tuple[tuple[Expr, ...], ...]
 
 
 @dataclass(frozen=True)
 class TiltedProcess:
-    stages: tuple[tuple[Rule | Transitions, ...], ...]
+    stages: tuple[tuple[Rule | TiltedMatrix, ...], ...]
     drift: tuple[Expr, ...]
     reweighted: dict[int, Expr]  # see `Integrator`
 
@@ -79,7 +79,7 @@ class _Tilter:
         self.process, self.theta = process, theta
         self.integrator = Integrator(_log_mean_exp)
 
-    def stage(self, rules: Sequence[Rule], states: Floats, log_h: Expr) -> tuple[tuple[Rule | Transitions, ...], Expr]:
+    def stage(self, rules: Sequence[Rule], states: Floats, log_h: Expr) -> tuple[tuple[Rule | TiltedMatrix, ...], Expr]:
         """The tilted rules, and log h before them."""
         process = self.process
         if not process.continuous and is_matrix(rules):
@@ -93,7 +93,7 @@ class _Tilter:
             log_totals = _over(log_h, states)
         else:
             log_totals = np.logaddexp.reduce(logs + np.log(np.where(weights > 0, weights, 1.0)), axis=0)
-        tilted: list[Rule | Transitions] = []
+        tilted: list[Rule | TiltedMatrix] = []
         for rule, part, row, log_factors in zip(rules, parts, weights, logs - log_totals, strict=True):
             if part is None:
                 tilted.append(self._matrix([rule], states, log_h)[0])
@@ -113,7 +113,7 @@ class _Tilter:
         gains = (mul(self.theta[change.index], change.value) for change in rule.increments)
         return self.integrator.over(rule.drawings, add(*gains, substitute(log_h, after)))
 
-    def _matrix(self, rules: Sequence[Rule], states: Floats, log_h: Expr) -> tuple[Transitions, Floats]:
+    def _matrix(self, rules: Sequence[Rule], states: Floats, log_h: Expr) -> tuple[TiltedMatrix, Floats]:
         index, continuous = rules[0].states[0].index, self.process.continuous
         variable = self.process.states[index]
         size = int(variable.high - variable.low) + 1
@@ -130,7 +130,7 @@ class _Tilter:
             rows /= totals[:, None]
         idle = np.eye(size) * (not continuous)
         matrix = tuple(_tabulated(states[:, own == i], rows[own == i].T, idle[i]) for i in range(size))
-        return Transitions(index, matrix), here if continuous else here + np.log(totals)
+        return TiltedMatrix(index, matrix), here if continuous else here + np.log(totals)
 
 
 def _moves(process: Process, rules: Sequence[Rule], states: Floats) -> tuple[Ints, Floats, Floats]:

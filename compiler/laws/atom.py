@@ -9,7 +9,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from lundberg.compiler.laws.geometry import Polyhedron
+from lundberg.compiler.laws.geometry import Hull
 from lundberg.compiler.laws.tails import Tail
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.laws.projections import Projection
@@ -66,7 +66,7 @@ class Atom(ABC):
 
     @property
     @abstractmethod
-    def support(self) -> Polyhedron: ...
+    def support(self) -> Hull: ...
 
     @abstractmethod
     def tail(self, direction: Floats) -> Tail:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
-from lundberg.compiler.laws.geometry import Polyhedron
+from lundberg.compiler.laws.geometry import Hull
 from lundberg.compiler.laws.symbolic import compiled_cumulant
 from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.laws.tails import BOUNDED, Tail
@@ -47,11 +47,11 @@ class Closed(Atom):
         return Moments(np.array([mean]), np.array([[variance]]), np.sqrt([variance]))
 
     @property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         low, high = self.family.bounds(self.arguments)
         if high == math.inf:
-            return Polyhedron(np.array([[low]]), np.ones((1, 1)))
-        return Polyhedron(np.array([[low], [high]]), np.empty((0, 1)))
+            return Hull(np.array([[low]]), np.ones((1, 1)))
+        return Hull(np.array([[low], [high]]), np.empty((0, 1)))
 
     def tail(self, direction: Floats) -> Tail:
         if direction[0] < 0 or self.family.bounds(self.arguments)[1] < math.inf:

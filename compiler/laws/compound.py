@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Increment, Mixture, Moments, Pack, times
-from lundberg.compiler.laws.geometry import Polyhedron, hull, minkowski_sum
+from lundberg.compiler.laws.geometry import Hull, hull, minkowski_sum
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.laws.tails import BOUNDED, Tail, worst
 from lundberg.runtime.laws.samplers import CompoundSampler, MixtureSampler
@@ -56,10 +56,10 @@ class Blend(Atom):
         return Moments(mean, np.where(np.isnan(covariance), np.inf, covariance), spread)
 
     @cached_property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         parts = [minkowski_sum(parts) for parts in self.table.supports]
         rays = np.unique(np.vstack([part.rays for part in parts]), axis=0)
-        return Polyhedron(hull(np.vstack([part.vertices for part in parts])), rays)
+        return Hull(hull(np.vstack([part.vertices for part in parts])), rays)
 
     def tail(self, direction: Floats) -> Tail:
         return self.table.tail(direction)
@@ -119,12 +119,12 @@ class RandomSum(Atom):
         return Moments(mean, np.where(np.isnan(covariance), np.inf, covariance), spread)
 
     @cached_property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         most, fewest = self.count.support.reach(np.array([[1.0, -1.0]])) * [1, -1]
         vertices, rays = self.size.support
         if most == math.inf:
-            return Polyhedron(hull(fewest * vertices), np.vstack([rays, vertices[vertices.any(axis=1)]]))
-        return Polyhedron(hull(np.vstack([fewest * vertices, most * vertices])), rays)
+            return Hull(hull(fewest * vertices), np.vstack([rays, vertices[vertices.any(axis=1)]]))
+        return Hull(hull(np.vstack([fewest * vertices, most * vertices])), rays)
 
     def tail(self, direction: Floats) -> Tail:
         size, count = self.size.tail(direction), self.count.tail(np.ones(1))

@@ -13,15 +13,15 @@ _MAX_VERTICES = 256
 _MAX_DENOMINATOR = 10_000
 
 
-class Polyhedron(NamedTuple):
+class Hull(NamedTuple):
     """The convex hull of the vertices, plus any sum of positive multiples of the rays."""
 
     vertices: Floats  # (p, d)
     rays: Floats  # (q, d)
 
-    def mapped(self, matrix: Floats) -> "Polyhedron":
+    def mapped(self, matrix: Floats) -> "Hull":
         rays = project(self.rays, matrix.T)
-        return Polyhedron(project(self.vertices, matrix.T), rays[rays.any(axis=1)])
+        return Hull(project(self.vertices, matrix.T), rays[rays.any(axis=1)])
 
     def reach(self, directions: Floats) -> Floats:
         """The largest value of direction·x, for each column of `directions`."""
@@ -37,7 +37,7 @@ def project(left: Floats, right: Floats) -> Floats:
     return product
 
 
-def box(low: Floats, high: Floats) -> Polyhedron:
+def box(low: Floats, high: Floats) -> Hull:
     """Ends may be infinite. In many dimensions, the orthant above the lower corner stands in for the box."""
     if 2 ** np.count_nonzero(np.isfinite(low) & np.isfinite(high) & (low < high)) > _MAX_VERTICES:
         high = np.where(np.isfinite(low) & (low < high), np.inf, high)
@@ -46,7 +46,7 @@ def box(low: Floats, high: Floats) -> Polyhedron:
     for options in ends:
         vertices = np.vstack([np.column_stack([vertices, np.full(len(vertices), end)]) for end in options])
     axes = np.eye(len(low))
-    return Polyhedron(vertices, np.vstack([axes[high == np.inf], -axes[low == -np.inf]]))
+    return Hull(vertices, np.vstack([axes[high == np.inf], -axes[low == -np.inf]]))
 
 
 def hull(points: Floats) -> Floats:
@@ -65,7 +65,7 @@ def hull(points: Floats) -> Floats:
         return points
 
 
-def minkowski_sum(parts: Sequence[Polyhedron]) -> Polyhedron:
+def minkowski_sum(parts: Sequence[Hull]) -> Hull:
     """The sum, or its bounding box where it has too many vertices."""
     if math.prod(len(part.vertices) for part in parts) > _MAX_VERTICES * max(len(part.vertices) for part in parts):
         axes = np.eye(parts[0].vertices.shape[1])
@@ -73,7 +73,7 @@ def minkowski_sum(parts: Sequence[Polyhedron]) -> Polyhedron:
     vertices = parts[0].vertices
     for part in parts[1:]:
         vertices = hull((vertices[:, None] + part.vertices).reshape(-1, vertices.shape[1]))
-    return Polyhedron(vertices, np.vstack([part.rays for part in parts]))
+    return Hull(vertices, np.vstack([part.rays for part in parts]))
 
 
 def common_span(numbers: Floats) -> float | None:

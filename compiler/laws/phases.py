@@ -14,7 +14,7 @@ import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Increment, Moments, Pack
 from lundberg.compiler.laws.closed import Closed
-from lundberg.compiler.laws.geometry import Polyhedron
+from lundberg.compiler.laws.geometry import Hull
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.runtime.laws.families.phase_type import exit_rates, jump_rates, spread
 from lundberg.runtime.laws.samplers import PhaseSampler
@@ -65,8 +65,8 @@ class Phases(Atom):
         return Moments(np.array([times.sum()]), np.array([[variance]]), np.sqrt([variance]))
 
     @property
-    def support(self) -> Polyhedron:
-        return Polyhedron(np.zeros((1, 1)), np.ones((1, 1)))
+    def support(self) -> Hull:
+        return Hull(np.zeros((1, 1)), np.ones((1, 1)))
 
     def tail(self, direction: Floats) -> Tail:
         return Tail("light", self.name, float(self.edge / direction[0])) if direction[0] > 0 else BOUNDED

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
-from lundberg.compiler.laws.geometry import Polyhedron, hull
+from lundberg.compiler.laws.geometry import Hull, hull
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.laws.projections import PointProjection, Projection
@@ -130,9 +130,9 @@ class Finite(Atom):
         return self.points.moments()
 
     @cached_property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         vertices = hull(self.points.values[0].T)
-        return Polyhedron(vertices, vertices[:0])
+        return Hull(vertices, vertices[:0])
 
     def tail(self, direction: Floats) -> Tail:
         return BOUNDED

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
-from lundberg.compiler.laws.geometry import Polyhedron
+from lundberg.compiler.laws.geometry import Hull
 from lundberg.compiler.laws.tails import Tail, heavy_tail
 from lundberg.runtime.laws.projections import Projection, StudentProjection
 from lundberg.runtime.laws.samplers import StudentSampler
@@ -36,9 +36,9 @@ class SphericalT(Atom):
         return Moments(ones * (0.0 if self.df > 1 else math.nan), np.diag(ones * variance), ones * spread)
 
     @property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         axes = np.eye(self.components)
-        return Polyhedron(np.zeros((1, self.components)), np.vstack([axes, -axes]))
+        return Hull(np.zeros((1, self.components)), np.vstack([axes, -axes]))
 
     def tail(self, direction: Floats) -> Tail:
         return heavy_tail(self.name, self.df)

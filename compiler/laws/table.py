@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Increment, Moments, Pack, Term, times
-from lundberg.compiler.laws.geometry import Polyhedron, common_span, project
+from lundberg.compiler.laws.geometry import Hull, common_span, project
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.laws.maths import covariance_root
@@ -87,11 +87,11 @@ class IncrementTable:
         return self._moments.spread
 
     @cached_property
-    def supports(self) -> list[list[Polyhedron]]:
+    def supports(self) -> list[list[Hull]]:
         """For each increment, polyhedra whose Minkowski sum contains its support."""
         roots = np.broadcast_to(self._roots.mT, (len(self._offsets), *self._roots.mT.shape[1:]))
         lines = (root[root.any(axis=1)] for root in roots)
-        supports = [[Polyhedron(x[None], np.vstack([r, -r]))] for x, r in zip(self._offsets, lines, strict=True)]
+        supports = [[Hull(x[None], np.vstack([r, -r]))] for x, r in zip(self._offsets, lines, strict=True)]
         for group in self._groups:
             parts = [term.atom.support.mapped(term.loading) for term in group.terms]
             for owner in np.flatnonzero(group.term_of >= 0):

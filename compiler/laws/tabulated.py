@@ -19,7 +19,7 @@ import numpy as np
 from lundberg.compiler.laws import quadrature
 from lundberg.compiler.laws.asymptotics import End, unbounded_ends
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
-from lundberg.compiler.laws.geometry import Polyhedron, box, hull
+from lundberg.compiler.laws.geometry import Hull, box, hull
 from lundberg.compiler.laws.outcomes import counts
 from lundberg.compiler.laws.points import Points, steps_from_first
 from lundberg.compiler.laws.tails import Tail, worst
@@ -132,11 +132,11 @@ class Tabulated(Atom):
         finite = np.isfinite(variances)
         return np.where(finite, np.sqrt(variances), 0.0 if finite.all() else self.points.typical_deviations())
 
-    def _enclosure(self, samples: Floats) -> Polyhedron:
+    def _enclosure(self, samples: Floats) -> Hull:
         """Exact for a broken line through the samples (components, n), and a box for anything else."""
         if len(samples) > 1 and quadrature.is_broken_line(self.curve):
             rays = np.array([end.heading for end in self.ends]).reshape(-1, len(samples))
-            return Polyhedron(hull(samples.T), np.where(np.abs(rays) > 1e-100, rays, 0.0))
+            return Hull(hull(samples.T), np.where(np.abs(rays) > 1e-100, rays, 0.0))
         axes = np.eye(len(samples))
         above, below = (np.array([self.tail(sign * axis).kind != "bounded" for axis in axes]) for sign in (1, -1))
         return box(np.where(below, -np.inf, samples.min(axis=1)), np.where(above, np.inf, samples.max(axis=1)))
@@ -171,7 +171,7 @@ class OfCount(Tabulated):
         return self.points.sampler(s[:, None])
 
     @cached_property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         # The smallest counts and the largest can be too unlikely to have been listed.
         far = self.curve.values(np.append(np.arange(1000.0), 10.0 ** np.arange(3, 13)))
         return self._enclosure(np.hstack([self._outcomes[0], far[:, np.isfinite(far).all(axis=0)]]))
@@ -217,7 +217,7 @@ class OfContinuous(Tabulated):
         return CellSampler.build(self.curve, self.cells, s)
 
     @cached_property
-    def support(self) -> Polyhedron:
+    def support(self) -> Hull:
         if self.bare is not None:
             return box(*np.array(self.bare.bounds)[:, None])
         return self._enclosure(quadrature.extreme_values(self.curve, *self._cover))

@@ -159,7 +159,7 @@ class Evaluator:
                 return self._product(node)
             case tree.Comparison():
                 return self._comparison(node)
-            case tree.Chain():
+            case tree.Operators():
                 return self._logic(node)
             case tree.Power(base, exponent):
                 return self._power(self.value(base), self.value(exponent))
@@ -261,7 +261,7 @@ class Evaluator:
         ]
         return self.arithmetic.apply("and", *links)
 
-    def _logic(self, node: tree.Chain) -> Expr:
+    def _logic(self, node: tree.Operators) -> Expr:
         name: Operator = "and" if node.operators[0] == "and" else "or"
         decisive = FALSE if name == "and" else TRUE
         parts: list[Expr] = []

@@ -33,7 +33,7 @@ class Flows:
             return None
         return tuple(tuple(self._sum(self._covariances.get((i, j), [])) for j in range(walks)) for i in range(walks))
 
-    def add(self, evaluator: Evaluator, node: tree.Flow) -> None:
+    def add(self, evaluator: Evaluator, node: tree.FlowRule) -> None:
         name, keyword = node.place.name, node.keyword.text
         walk = evaluator.scope.find(name)
         if not isinstance(walk, WalkSymbol):
@@ -55,7 +55,7 @@ class Flows:
                 raise Mistake(node.value.span, "a drift cannot hold a law", hint)
             self._drifts[index] += self._guarded(guard, change)
 
-    def _add_noise(self, evaluator: Evaluator, node: tree.Flow, guard: Expr, changes: dict[int, Expr]) -> None:
+    def _add_noise(self, evaluator: Evaluator, node: tree.FlowRule, guard: Expr, changes: dict[int, Expr]) -> None:
         not_normal = Mistake(
             node.value.span,
             "a noise must be a `Normal` or `MvNormal` law, or a linear formula in such laws",

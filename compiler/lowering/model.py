@@ -16,7 +16,7 @@ from lundberg.compiler.lowering.transitions import lower_transitions
 from lundberg.compiler.lowering.values import Array, doubles
 from lundberg.compiler.program import Override, Program, Query
 from lundberg.dsl import limits, tree
-from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced
+from lundberg.dsl.diagnostics import Diagnostic, InvalidModel, Unplaced
 from lundberg.dsl.source import Mistake, Span
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO
 from lundberg.runtime.process import ModelFault, Process, Rule
@@ -33,7 +33,7 @@ _WRONG_CLOCK = {
 def lower(model: tree.Model, overrides: Mapping[str, Override] | None = None) -> Program:
     """Fills in the params, with `overrides` in place of their own values. A `str` is an expression, as in `--set`.
 
-    Raises `ModelError` with the first mistake of each statement.
+    Raises `InvalidModel` with the first mistake of each statement.
     """
     return _Lowering(model, overrides or {}).run()
 
@@ -71,7 +71,7 @@ class _Lowering:
         if not self.errors:
             with self._reporting(_span(self.model.statements[-1])):
                 return self._program()
-        raise ModelError(self.errors[: limits.ERRORS])
+        raise InvalidModel(self.errors[: limits.ERRORS])
 
     @contextmanager
     def _reporting(self, span: Span) -> Iterator[None]:
@@ -84,7 +84,7 @@ class _Lowering:
             self.errors.append(source.diagnostic(span, problem.message, problem.hint))
         except ModelFault as fault:
             self.errors.append(source.diagnostic_at(fault.site, fault.message, fault.hint))
-        except ModelError as error:
+        except InvalidModel as error:
             self.errors += error.diagnostics
         except AlreadyReported:
             pass
@@ -111,7 +111,7 @@ class _Lowering:
             case tree.Rule(keyword):
                 self._check_clock(keyword)
                 (self.steps if keyword.text == "step" else self.rules).append(lower_rule(evaluator, statement))
-            case tree.Flow(keyword):
+            case tree.FlowRule(keyword):
                 self._check_clock(keyword)
                 self.flows.add(evaluator, statement)
             case tree.Query():
@@ -171,6 +171,6 @@ def _span(statement: tree.Statement) -> Span:
     match statement:
         case tree.Clock() | tree.Stationary() | tree.Transitions():
             return statement.span
-        case tree.Rule() | tree.Flow():
+        case tree.Rule() | tree.FlowRule():
             return statement.keyword.span
     return statement.name.span

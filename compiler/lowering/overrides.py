@@ -14,7 +14,7 @@ from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.values import Array, Value, decimal
 from lundberg.compiler.program import Override
 from lundberg.dsl import limits, tree
-from lundberg.dsl.diagnostics import Diagnostic, ModelError, Unplaced, listing, quote, suggest
+from lundberg.dsl.diagnostics import Diagnostic, InvalidModel, Unplaced, listing, quote, suggest
 from lundberg.dsl.parser import parse_expression
 from lundberg.dsl.source import Mistake, Source
 from lundberg.dsl.tokens import normal_name
@@ -22,7 +22,7 @@ from lundberg.runtime.formulas.expr import Const
 
 
 def match_params(model: tree.Model, overrides: Mapping[str, Override]) -> dict[str, Override]:
-    """The overrides under their params' own names. Raises `ModelError` for one that names no param."""
+    """The overrides under their params' own names. Raises `InvalidModel` for one that names no param."""
     params = [statement.name.text for statement in model.statements if isinstance(statement, tree.Param)]
     hint = f"its params are {listing(params)}" if params else "only a name declared with `param` can be set"
     errors = [
@@ -31,7 +31,7 @@ def match_params(model: tree.Model, overrides: Mapping[str, Override]) -> dict[s
         if normal_name(name) not in params
     ]
     if errors:
-        raise ModelError(errors)
+        raise InvalidModel(errors)
     return {normal_name(name): value for name, value in overrides.items()}
 
 
@@ -49,7 +49,7 @@ def evaluate_override(evaluator: Evaluator, name: tree.Name, given: Override) ->
         value = evaluator.value(node)
         evaluator.require_constant(value, node, "a param")
     except Mistake as mistake:
-        raise ModelError([source.diagnostic(mistake.span, mistake.message, mistake.hint)]) from None
+        raise InvalidModel([source.diagnostic(mistake.span, mistake.message, mistake.hint)]) from None
     return value
 
 

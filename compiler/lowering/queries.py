@@ -86,7 +86,7 @@ def _stop(evaluator: Evaluator, node: tree.Expression) -> Expr:
     return _target(evaluator, node)
 
 
-def _window(evaluator: Evaluator, clause: tree.Clause, continuous: bool) -> tuple[float, float]:
+def _window(evaluator: Evaluator, clause: tree.TimeClause, continuous: bool) -> tuple[float, float]:
     node = clause.value
     if isinstance(node, tree.Range):
         first, last = _time(evaluator, node.low), _time(evaluator, node.high)

@@ -26,7 +26,7 @@ from lundberg.runtime.formulas.expr import (
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.drift import Drift, Surface
 from lundberg.runtime.paths.flow import CHORD_ERROR, Flow
-from lundberg.runtime.paths.interpreter import Interpreter, StartLaw
+from lundberg.runtime.paths.interpreter import Interpreter, Origins
 from lundberg.runtime.paths.jumps import Jumps
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Process
@@ -38,7 +38,7 @@ def interpreter_for(process: Process, watch: Watch, least_share: float = 0.0, le
     """Raises `NotApplicable` where no simulation is free of bias."""
     scales = _positive_scales(watch)
     flow = _flow(process, scales, watch) if process.continuous else None
-    start = StartLaw(*start_law(process), np.array([float(walk.start.value) for walk in process.walks]))
+    start = Origins(*start_law(process), np.array([float(walk.start.value) for walk in process.walks]))
     independent = _has_independent_moves(process)
     return Interpreter(start, Jumps(process, drawers(process), least_share), flow, scales, independent, least_rate)
 

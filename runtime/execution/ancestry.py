@@ -98,7 +98,7 @@ class _Genealogy:
         self._hits = [np.empty((3, 0))]  # rows: pass, lane, log weight
 
     def observe(self, turn: Turn) -> None:
-        if len(lanes := np.flatnonzero(turn.progress.hit)):
+        if len(lanes := np.flatnonzero(turn.fates.hit)):
             self._hits.append(np.vstack([np.full(len(lanes), len(self._parents)), lanes, turn.paths.log_weight[lanes]]))
         self._parents.append(turn.parents)
         self.numbers += len(turn.parents) + 16
@@ -136,7 +136,7 @@ class _Scribe:
     def observe(self, turn: Turn) -> None:
         paths, self._state_rows = turn.paths, len(turn.paths.states)
         ends = np.vstack([paths.time, paths.states, paths.walks])
-        stretches = turn.progress.stretches
+        stretches = turn.fates.stretches
         block, column = np.zeros((2, len(paths)), np.intp)
         for number, (lanes, stretch) in enumerate(stretches):
             block[lanes], column[lanes] = number, np.arange(stretch.time.shape[1])

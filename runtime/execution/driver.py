@@ -32,7 +32,7 @@ _PATIENCE_STEPS = 3e7
 
 
 @dataclass(frozen=True)
-class Goal:
+class StoppingRule:
     """Run until this relative error, or exactly this many paths if they are given.
 
     A `rough` run only steers a search. Its interval is never reported, so it does not wait for its variance to settle.
@@ -51,16 +51,16 @@ class Run:
 
 def simulate(
     sampler: Sampler,
-    goal: Goal,
+    rule: StoppingRule,
     seed: int,
     deadline: float = math.inf,
     crew: Crew | None = None,
     observe: Observer | None = None,
 ) -> Run:
     """The deadline and Ctrl-C end the run early, and keep the chunks that are finished."""
-    crew, rule, tally, chunks = crew or Alone(), _StoppingRule(goal), Tally(), 0
+    crew, judge, tally, chunks = crew or Alone(), _Judge(rule), Tally(), 0
     try:
-        while (wanted := rule.wanted(tally)) > tally.roots:
+        while (wanted := judge.wanted(tally)) > tally.roots:
             roots = min(wanted, max(_MOST_GROWTH * tally.roots, _floor(tally))) - tally.roots
             stage = Stage(seed, chunks, _chunk_count(tally, roots), roots)
             chunks += stage.count
@@ -70,7 +70,7 @@ def simulate(
                     if observe:
                         observe(tally, wanted)
     except OutOfTime:
-        return Run(tally, "done" if rule.is_precise(tally) else "out_of_time")
+        return Run(tally, "done" if judge.is_precise(tally) else "out_of_time")
     except KeyboardInterrupt:
         return Run(tally, "interrupted")
     return Run(tally, "done")
@@ -85,21 +85,21 @@ def is_near_zero(tally: Tally, rel_error: float) -> bool:
     )
 
 
-class _StoppingRule:
-    def __init__(self, goal: Goal) -> None:
-        self.goal = goal
+class _Judge:
+    def __init__(self, rule: StoppingRule) -> None:
+        self.rule = rule
         self.patience: int | None = None  # the most roots to run only because the variance has not settled
 
     def wanted(self, tally: Tally) -> int:
         """The number of roots that the whole run should have, as far as this tally tells."""
-        if self.goal.paths is not None:
-            return self.goal.paths
+        if self.rule.paths is not None:
+            return self.rule.paths
         if tally.roots <= _PILOT:
-            return min(_floor(tally), _LEAST_ROOTS) if self.goal.rough else _floor(tally)
+            return min(_floor(tally), _LEAST_ROOTS) if self.rule.rough else _floor(tally)
         shortfall = self._shortfall(tally)
         if shortfall > 1:
             return math.ceil(tally.roots * max(_MARGIN * min(shortfall, 1e9), _LEAST_GROWTH))
-        if self.goal.rough:
+        if self.rule.rough:
             return tally.roots
         if self.patience is None:
             cheap = min(_PATIENCE_STEPS / _cost(tally), 63 * tally.roots)
@@ -109,16 +109,16 @@ class _StoppingRule:
         return min(3 * tally.roots, self.patience)
 
     def is_precise(self, tally: Tally) -> bool:
-        return self.goal.paths is None and tally.roots > _PILOT and self._shortfall(tally) <= 1
+        return self.rule.paths is None and tally.roots > _PILOT and self._shortfall(tally) <= 1
 
     def _shortfall(self, tally: Tally) -> float:
         """The factor by which the run must grow to have its precision and its floor of effective hits."""
         estimate = tally.estimate()
         if estimate is None or tally.hits < 2:
             return _MOST_GROWTH
-        if is_near_zero(tally, self.goal.rel_error):
+        if is_near_zero(tally, self.rule.rel_error):
             return 1.0
-        excess = min(estimate.rel_error / self.goal.rel_error, 1e9)
+        excess = min(estimate.rel_error / self.rule.rel_error, 1e9)
         shortfall = excess if tally.is_constant else excess**2
         if tally.ratio and estimate.rel_error > 0.25:
             shortfall = min(shortfall, 4.0)  # the mean may be 0, which no number of paths gives to a relative error

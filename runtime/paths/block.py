@@ -64,7 +64,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Progress:
+class Fates:
     """What became of each path in one call of a proposal."""
 
     hit: Bools

@@ -26,7 +26,7 @@ _ESCAPED = 1e150  # a walk that grows this far stops, short of overflow
 
 
 @dataclass(frozen=True)
-class Leg:
+class Glide:
     states: Floats
     start: Floats  # (walks + 1, paths)
     velocity: Floats
@@ -43,7 +43,7 @@ class Flow:
     thinned: bool  # a rate or a guard changes along the flow
     watched: bool  # a target reads the walks, and so takes each leg's chord for the path
 
-    def plan(self, frame: Frame, total_rate: Floats) -> Leg:
+    def plan(self, frame: Frame, total_rate: Floats) -> Glide:
         states, start = frame.states, np.vstack([frame.walks, frame.time])
         with np.errstate(all="ignore"):
             velocity = self._velocity(states, start)
@@ -52,12 +52,12 @@ class Flow:
                 length = np.minimum(length, _RINGS_WANTED / total_rate)
             switch = self.drift.time_to_switch(states, start, velocity) if self.drift.surfaces else np.inf
             if self.curved:
-                leg = self._bend(Leg(states, start, velocity, length, total_rate), switch)
+                leg = self._bend(Glide(states, start, velocity, length, total_rate), switch)
             else:
-                leg = Leg(states, start, velocity, np.minimum(length, switch), total_rate)
+                leg = Glide(states, start, velocity, np.minimum(length, switch), total_rate)
             return self._thin(leg) if self.thinned else leg
 
-    def after(self, leg: Leg, duration: Floats, lanes: Ints | slice = slice(None)) -> Floats:
+    def after(self, leg: Glide, duration: Floats, lanes: Ints | slice = slice(None)) -> Floats:
         """The points that these lanes reach."""
         start, velocity = leg.start[:, lanes], leg.velocity[:, lanes]
         if leg.bent is not None:
@@ -84,7 +84,7 @@ class Flow:
         change = np.maximum(np.abs(fourth - first), 2 * np.maximum(np.abs(second - first), np.abs(third - first)))
         return (first + 2 * (second + third) + fourth) / 6, change * (step / 8)
 
-    def _bend(self, leg: Leg, switch: Floats | float) -> Leg:
+    def _bend(self, leg: Glide, switch: Floats | float) -> Glide:
         """Shortens the legs until their error is small. Only a straight leg may end on a switch."""
         sizes = np.abs(leg.start) + np.append(self.drift.scales, np.inf)[:, None]
         shortest = _LANDING_ERROR * (sizes / np.abs(leg.velocity)).min(axis=0)
@@ -111,9 +111,9 @@ class Flow:
             if not len(lanes):
                 break
             landing[lanes] = length[lanes] = step[again] * np.clip(0.7 / np.sqrt(excess[again]), 0.01, 0.5)
-        return Leg(leg.states, leg.start, leg.velocity, np.where(bent, length, landing), leg.ceiling, bent)
+        return Glide(leg.states, leg.start, leg.velocity, np.where(bent, length, landing), leg.ceiling, bent)
 
-    def _thin(self, leg: Leg) -> Leg:
+    def _thin(self, leg: Glide) -> Glide:
         """Bounds the rates, and shortens the legs on which the bound would ring too often."""
         length, ceiling, lanes = leg.length.copy(), leg.ceiling.copy(), np.arange(len(leg.length))
         for _ in range(_MOST_CUTS):
@@ -121,12 +121,12 @@ class Flow:
             ceiling[lanes] = rates.sum(axis=0)
             lanes = lanes[ceiling[lanes] * length[lanes] > _RINGS_ALLOWED]
             if not len(lanes):
-                return Leg(leg.states, leg.start, leg.velocity, length, ceiling, leg.bent)
+                return Glide(leg.states, leg.start, leg.velocity, length, ceiling, leg.bent)
             length[lanes] /= 4
         site = self.process.stages[0][int(rates.max(axis=1).argmax())].site
         raise ModelFault(site, "the rate has no bound near a point that a path reaches", "cap it with `min(..., most)`")
 
-    def _greatest_rates(self, leg: Leg, length: Floats, lanes: Ints) -> Floats:
+    def _greatest_rates(self, leg: Glide, length: Floats, lanes: Ints) -> Floats:
         states, start, end = leg.states[:, lanes], leg.start[:, lanes], self.after(leg, length, lanes)
         pad: Floats | float = 0.0
         if leg.bent is not None:

@@ -15,17 +15,17 @@ from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import Const
 from lundberg.runtime.laws.drawers import Drawer
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.bridge import square_roots
 from lundberg.runtime.paths.drift import stacked
-from lundberg.runtime.paths.flow import Flow, Leg
+from lundberg.runtime.paths.flow import Flow, Glide
 from lundberg.runtime.paths.jumps import Doubt, Jumps, checked, narrowed
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import ModelFault
 
 
 @dataclass(frozen=True)
-class StartLaw:
+class Origins:
     states: Floats  # (variables, choices)
     probabilities: Floats
     walks: Floats
@@ -73,7 +73,7 @@ class _Trail:
 class Interpreter:
     """`least_rate` adds events that do nothing, so that no move in continuous time is very long."""
 
-    start: StartLaw
+    start: Origins
     jumps: Jumps
     flow: Flow | None  # None in discrete time
     scales: Floats
@@ -81,7 +81,7 @@ class Interpreter:
     least_rate: float = 0.0
     far_waits: Drawer | None = None  # standard exponential draws, and their log likelihood ratios
 
-    def advance(self, rng: Generator, paths: Paths, watch: Watch, moves: int) -> Progress:
+    def advance(self, rng: Generator, paths: Paths, watch: Watch, moves: int) -> Fates:
         """Makes up to that many moves in place."""
         if self.independent and moves > 1:
             return watch.settle(rng, paths, self._all_at_once(rng, paths, moves))
@@ -111,7 +111,7 @@ class Interpreter:
         stage = flow.process.stages[0]
         rates = self.jumps.weights(stage, frame, lanes)
 
-        def plan(part: Frame, count: int) -> Leg:
+        def plan(part: Frame, count: int) -> Glide:
             own = rates if count == len(lanes) else self.jumps.weights(stage, part, lanes[:count])
             return flow.plan(part, np.maximum(own.sum(axis=0), self.least_rate))
 
@@ -154,14 +154,14 @@ class Interpreter:
         landed, drawn_ratio = self.jumps.fire(rng, stage, chosen, flight.end, lanes)
         return landed, log_ratio + drawn_ratio
 
-    def _settle_doubt(self, rng: Generator, paths: Paths, watch: Watch, trail: _Trail, doubt: Doubt) -> Progress:
+    def _settle_doubt(self, rng: Generator, paths: Paths, watch: Watch, trail: _Trail, doubt: Doubt) -> Fates:
         """Ends the stretch just before the fault. The draws that are thrown away belong to no finished move."""
         in_flight, met = len(trail.flights) == len(trail.points), paths.met.copy()
         if in_flight:
             trail.add(trail.flights[-1].end, trail.flights[-1].log_ratio)
         paths.log_weight = paths.log_weight + trail.log_ratio
-        progress = watch.settle(rng, paths, trail.stretch())
-        going = ~(progress.hit | progress.lost) & (paths.met == met)
+        fates = watch.settle(rng, paths, trail.stretch())
+        going = ~(fates.hit | fates.lost) & (paths.met == met)
         doubt.confirm(going)
         if in_flight:
             try:
@@ -170,7 +170,7 @@ class Interpreter:
                 raise second.fault from None
             paths.states[:, going], paths.walks[:, going] = landed.states[:, going], landed.walks[:, going]
             paths.log_weight += log_ratio
-        return progress
+        return fates
 
     def _all_at_once(self, rng: Generator, paths: Paths, moves: int) -> Stretch:
         """Draws every move from the origin, side by side, and adds them up."""

@@ -16,7 +16,7 @@ _WIDE = 200  # from this many paths on, adding whole rows beats `np.cumsum`
 
 
 @dataclass(frozen=True)
-class Flow:
+class BetweenJumps:
     """What happens between jumps. The last axis of the first two is `tilt * states + state`."""
 
     mean_stay: Floats
@@ -33,7 +33,7 @@ class Walker:
     destinations: Ints  # (states, columns)
     laws: Ints | None  # which increment a move adds; None if there is only one
     increments: TiltedIncrements | None  # None if no move changes a walk
-    flow: Flow | None  # None in discrete time
+    flow: BetweenJumps | None  # None in discrete time
     carry: Floats | None = None  # a linear recursion: each step multiplies the walks by this matrix first
 
     def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
@@ -111,7 +111,7 @@ class Walker:
                     after += before
 
 
-def _flow(rng: Generator, flow: Flow, rows: Ints, states: Ints, changes: Floats) -> Floats | None:
+def _flow(rng: Generator, flow: BetweenJumps, rows: Ints, states: Ints, changes: Floats) -> Floats | None:
     """Fills in each flow's change of the walks and of time, and returns its noise."""
     stay = changes[-1]
     rng.standard_exponential(out=stay)

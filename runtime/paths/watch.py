@@ -11,7 +11,7 @@ from numpy.random import Generator
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import TRUE, Const, Expr
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.bridge import REACH, enter_along_bridges, square_roots
 from lundberg.runtime.paths.crossing import enter_along_lines
 from lundberg.runtime.paths.region import Entries, Piece, Segments
@@ -32,7 +32,7 @@ class Watch:
     formula: Expr | None = None
     site: Site = (1, 1)
 
-    def settle(self, rng: Generator, paths: Paths, stretch: Stretch, limit: Ints | None = None) -> Progress:
+    def settle(self, rng: Generator, paths: Paths, stretch: Stretch, limit: Ints | None = None) -> Fates:
         """Moves the paths to their first entry into a piece, or else to the stretch's end or their point `limit`."""
         moves, count = len(stretch.time) - 1, len(paths)
         entries = self._find_entries(rng, stretch, self._candidates(paths, stretch))
@@ -50,7 +50,7 @@ class Watch:
         hit = paths.met == (1 << self.goals) - 1
         lost = paths.time >= self.last
         lost[entered] = roles == STOP
-        return Progress(hit, lost & ~hit, moves * count, entries.place, [(slice(None), stretch)])
+        return Fates(hit, lost & ~hit, moves * count, entries.place, [(slice(None), stretch)])
 
     def value(self, paths: Paths) -> Floats | None:
         if self.formula is None:

@@ -14,7 +14,7 @@ from lundberg.runtime.spec import check_deadline
 _BY_HAND = 32  # blocks up to this size are inverted a state at a time
 
 
-class Arithmetic(Protocol):
+class NumberSystem(Protocol):
     """A way to hold non-negative numbers."""
 
     zero: float
@@ -73,12 +73,12 @@ class _Logs:
         return log_product(left, right)
 
 
-DOUBLES: Arithmetic = _Doubles()
-LOGS: Arithmetic = _Logs()
+DOUBLES: NumberSystem = _Doubles()
+LOGS: NumberSystem = _Logs()
 
 
 def censor(
-    weights: Floats, leak: Floats, count: int, numbers: Arithmetic, deadline: float
+    weights: Floats, leak: Floats, count: int, numbers: NumberSystem, deadline: float
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Eliminates the first `count` states.
 
@@ -92,7 +92,7 @@ def censor(
     return stays, visits, rerouted, leaked
 
 
-def inverse(weights: Floats, leak: Floats, numbers: Arithmetic, deadline: float) -> Floats:
+def inverse(weights: Floats, leak: Floats, numbers: NumberSystem, deadline: float) -> Floats:
     """From each state, the time spent in each until the leak."""
     if len(leak) <= _BY_HAND:
         return _small_inverse(weights, leak, numbers)
@@ -106,7 +106,7 @@ def inverse(weights: Floats, leak: Floats, numbers: Arithmetic, deadline: float)
     return stays
 
 
-def _small_inverse(weights: Floats, leak: Floats, numbers: Arithmetic) -> Floats:
+def _small_inverse(weights: Floats, leak: Floats, numbers: NumberSystem) -> Floats:
     """Gauss-Jordan elimination in place. The last column is the leak, and the columns done hold the inverse."""
     table = np.column_stack([weights, leak])
     for state in range(len(leak)):

@@ -16,7 +16,7 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import group_sum, log_sum
-from lundberg.runtime.solvers.dense import DOUBLES, LOGS, Arithmetic, censor
+from lundberg.runtime.solvers.dense import DOUBLES, LOGS, NumberSystem, censor
 from lundberg.runtime.solvers.dissection import Front, dissect
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
@@ -123,7 +123,7 @@ class _Assembly:
     def __init__(self, network: Network, leak: Floats, deadline: float) -> None:
         self.network, self.leak, self.deadline = network, leak, deadline
         self.places = np.empty(network.size, dtype=np.intp)
-        self.left_over: list[tuple[Ints, Floats, Arithmetic]] = []
+        self.left_over: list[tuple[Ints, Floats, NumberSystem]] = []
 
     def eliminate(self, front: Front, moves: Ints) -> tuple[Floats, Floats, Floats]:
         """The pivots' inverse, and their moves to and from the border, in logs."""
@@ -133,7 +133,7 @@ class _Assembly:
         except FloatingPointError:
             return self._eliminate_in(LOGS, front, moves)
 
-    def _eliminate_in(self, numbers: Arithmetic, front: Front, moves: Ints) -> tuple[Floats, Floats, Floats]:
+    def _eliminate_in(self, numbers: NumberSystem, front: Front, moves: Ints) -> tuple[Floats, Floats, Floats]:
         states, count = np.concatenate([front.pivots, front.border]), len(front.pivots)
         network, places, kept = self.network, self.places, len(self.left_over) - front.children
         places[states] = np.arange(len(states))

@@ -15,7 +15,7 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log, log_sum
-from lundberg.runtime.solvers.dense import DOUBLES, LOGS, Arithmetic, inverse
+from lundberg.runtime.solvers.dense import DOUBLES, LOGS, NumberSystem, inverse
 from lundberg.runtime.spec import check_deadline
 
 _THINNESS = 50  # the first slab sees a change of phase with a chance of 2^-this
@@ -55,7 +55,7 @@ def log_asymptote(fluid: Fluid, above: float, deadline: float = math.inf) -> flo
 @dataclass(frozen=True)
 class _Slabs:
     fluid: Fluid
-    numbers: Arithmetic
+    numbers: NumberSystem
     deadline: float
 
     def passage(self, above: float, below: float) -> float:

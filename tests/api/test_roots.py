@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from lundberg.api.queries.roots import NoCrossing, Point, Search
+from lundberg.api.queries.roots import NoCrossing, Point, RootSearch
 
 
 def exact(function, low=-math.inf):
@@ -22,18 +22,18 @@ def exact(function, low=-math.inf):
     ],
 )
 def test_exact_values_give_the_root_to_ten_digits(function, low, start, root):
-    assert Search(exact(function, low), 0.01, 0.5, False).root(start).x == pytest.approx(root, rel=1e-10, abs=0)
+    assert RootSearch(exact(function, low), 0.01, 0.5, False).root(start).x == pytest.approx(root, rel=1e-10, abs=0)
 
 
 def test_whole_values_end_at_the_two_neighbours():
-    search = Search(exact(lambda x: 31.4 - x, low=0), 0.01, 0.5, True)
+    search = RootSearch(exact(lambda x: 31.4 - x, low=0), 0.01, 0.5, True)
     assert sorted(point.x for point in search.root(8).jump) == [31, 32]
     assert all(point.x.is_integer() for point in search.tried)
 
 
 @pytest.mark.parametrize("span", [1, 0.25, math.pi])
 def test_a_step_is_reported_as_one(span):
-    search = Search(exact(lambda x: 6.3 - math.ceil(x / span)), 0.01, 0.5, False)
+    search = RootSearch(exact(lambda x: 6.3 - math.ceil(x / span)), 0.01, 0.5, False)
     root = search.root(20)
     assert root.jump
     assert root.x == pytest.approx(6 * span, rel=1e-8 if span == math.pi else 0, abs=0)
@@ -45,14 +45,14 @@ def test_a_step_is_reported_as_one(span):
 )
 def test_a_steep_noisy_curve_is_not_taken_for_a_step(function, root):
     rng = np.random.default_rng(1)
-    found = Search(lambda x, *_: Point(x, function(x) + 1e-3 * rng.normal(), 1e-3), 0.01, 0.5, False).root(1)
+    found = RootSearch(lambda x, *_: Point(x, function(x) + 1e-3 * rng.normal(), 1e-3), 0.01, 0.5, False).root(1)
     assert not found.jump
     assert abs(found.x - root) < 4 * found.error
 
 
 @pytest.mark.parametrize("at_zero", [None, Point(0, -math.inf)])
 def test_a_root_many_decades_toward_zero(at_zero):
-    search = Search(lambda x, *_: Point(x, math.log(x / 1e-17)) if x > 0 else at_zero, 0.01, 0.5, False)
+    search = RootSearch(lambda x, *_: Point(x, math.log(x / 1e-17)) if x > 0 else at_zero, 0.01, 0.5, False)
     assert search.root(1).x == pytest.approx(1e-17, rel=1e-10, abs=0)
     assert len(search.tried) < 30
 
@@ -60,7 +60,7 @@ def test_a_root_many_decades_toward_zero(at_zero):
 @pytest.mark.parametrize("function", [lambda x: 1.0, lambda x: 1 + 1 / x, lambda x: 1 + (x - 3) ** 2])
 def test_a_level_that_is_never_met(function):
     with pytest.raises(NoCrossing):
-        Search(exact(function, low=0), 0.01, 0.5, False).root(10)
+        RootSearch(exact(function, low=0), 0.01, 0.5, False).root(10)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_noisy_values_give_an_honest_error_in_a_few_runs(function, root):
     def curve(x, noise, rough):
         return Point(x, function(x) + noise * rng.normal(), noise) if x > 0 else None
 
-    searches = [Search(curve, 0.01, 0.5, False) for _ in range(2000)]
+    searches = [RootSearch(curve, 0.01, 0.5, False) for _ in range(2000)]
     roots = [search.root(20) for search in searches]
     assert 0.93 <= np.mean([abs(found.x - root) < 1.96 * found.error for found in roots]) <= 0.97
     assert max(found.error / found.x for found in roots) <= 0.01

@@ -15,10 +15,10 @@ import lundberg
 from lundberg.api.gallery import shipped
 from lundberg.runtime.execution import cluster
 from lundberg.runtime.execution.chunks import CrewError
-from lundberg.runtime.execution.driver import Goal, simulate
+from lundberg.runtime.execution.driver import StoppingRule, simulate
 
 distributed = pytest.importorskip("distributed")
-TOY, GOAL = Toy("corner", cost=20_000), Goal(0.03)
+TOY, GOAL = Toy("corner", cost=20_000), StoppingRule(0.03)
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ import toy_samplers
 from toy_samplers import Fatal, Toy
 
 from lundberg.runtime.execution.chunks import CrewError
-from lundberg.runtime.execution.driver import Goal, simulate
+from lundberg.runtime.execution.driver import StoppingRule, simulate
 from lundberg.runtime.execution.workers import Workers
 
-TOY, GOAL = Toy("corner", cost=20_000), Goal(0.03)
+TOY, GOAL = Toy("corner", cost=20_000), StoppingRule(0.03)
 
 
 def test_a_killed_worker_changes_nothing_and_loses_no_finished_chunk(tmp_path):
@@ -33,7 +33,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "from toy_samplers import Toy\n"
-        "from lundberg.runtime.execution.driver import Goal, simulate\n"
+        "from lundberg.runtime.execution.driver import StoppingRule, simulate\n"
         "from lundberg.runtime.execution.workers import Workers\n"
         f"print(simulate({TOY}, {GOAL}, 5, crew=Workers(3)).tally.estimate())\n"
     )

@@ -10,7 +10,7 @@ from support import program
 
 from lundberg.compiler.lowering.model import lower
 from lundberg.dsl import limits
-from lundberg.dsl.diagnostics import ModelError, nearest, render
+from lundberg.dsl.diagnostics import InvalidModel, nearest, render
 from lundberg.dsl.grammar import grammar
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
@@ -20,7 +20,7 @@ BAD = Path(__file__).absolute().parent.parent / "bad"
 
 @pytest.mark.parametrize("path", sorted(BAD.glob("*.rare")), ids=lambda path: path.stem)
 def test_bad_model(path):
-    with pytest.raises(ModelError) as caught:
+    with pytest.raises(InvalidModel) as caught:
         lower(parse(Source.read(path)))
     report = f"{caught.value}\n".replace(f"{BAD}{os.sep}", "")
     if os.environ.get("UPDATE_EXPECTED"):
@@ -48,13 +48,13 @@ def test_a_long_line_is_cut_around_the_mistake():
 
 @pytest.mark.parametrize("line", ["param = 1\n", "let a = nothing\n"])
 def test_the_number_of_errors_is_bounded(line):
-    with pytest.raises(ModelError) as caught:
+    with pytest.raises(InvalidModel) as caught:
         program("time discrete\n" + line * 100)
     assert len(caught.value.diagnostics) == limits.ERRORS
 
 
 def test_an_error_survives_a_trip_between_processes():
-    error = ModelError([Source("a").diagnostic_at((1, 1), "message", "hint")])
+    error = InvalidModel([Source("a").diagnostic_at((1, 1), "message", "hint")])
     assert pickle.loads(pickle.dumps(error)).diagnostics == error.diagnostics
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from lundberg.compiler.lowering.model import lower
 from lundberg.dsl import limits
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
 
@@ -56,10 +56,10 @@ def test_a_file_that_is_no_model(tmp_path, data, words):
     path = tmp_path / "model.rare"
     if data is not None:
         path.write_bytes(data)
-    with pytest.raises(ModelError, match=words):
+    with pytest.raises(InvalidModel, match=words):
         Source.read(path)
 
 
 def test_a_folder_is_no_model(tmp_path):
-    with pytest.raises(ModelError, match="is a folder"):
+    with pytest.raises(InvalidModel, match="is a folder"):
         Source.read(tmp_path)

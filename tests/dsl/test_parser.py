@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from lark import Lark
 
 from lundberg.dsl import tree
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.dsl.grammar import load
 from lundberg.dsl.parser import parse, parse_expression
 from lundberg.dsl.source import Source
@@ -20,7 +20,7 @@ def bracketed(node):
             return str(value)
         case tree.Unary(operator, operand):
             return f"({operator} {bracketed(operand)})"
-        case tree.Chain(operands, operators):
+        case tree.Operators(operands, operators):
             rest = (f" {sign} {bracketed(operand)}" for sign, operand in zip(operators, operands[1:], strict=True))
             return f"({bracketed(operands[0])}{''.join(rest)})"
         case tree.Power(base, exponent):
@@ -169,7 +169,7 @@ def test_any_text_parses_or_is_reported_inside_itself(text):
     source = Source(f"param a = {text}")
     try:
         assert parse(source).statements
-    except ModelError as error:
+    except InvalidModel as error:
         for diagnostic in error.diagnostics:
             assert 1 <= diagnostic.column <= len(source.line(diagnostic.line)) + 1
         assert all(line.isprintable() for line in str(error).split("\n"))

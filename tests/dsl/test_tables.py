@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lundberg.compiler.lowering.model import lower
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
 
@@ -117,7 +117,7 @@ def test_other_layouts(tmp_path, content, arguments, expected):
     ],
 )  # fmt: skip
 def test_doubt_is_reported(tmp_path, content, arguments, words):
-    with pytest.raises(ModelError, match=re.escape(words)):
+    with pytest.raises(InvalidModel, match=re.escape(words)):
         read(tmp_path, content, arguments)
 
 
@@ -140,7 +140,7 @@ def test_a_styled_column_is_read_rightly_or_called_ambiguous(tmp_path_factory, u
     arguments = LOSS + (', decimal=","' if marks == ".," and not places and delimiter != ";" else "")
     try:
         assert read(tmp_path_factory.getbasetemp(), content, arguments) == [unit / 10**places for unit in units]
-    except ModelError as error:
+    except InvalidModel as error:
         assert "is ambiguous" in str(error)
 
 
@@ -149,5 +149,5 @@ def test_a_styled_column_is_read_rightly_or_called_ambiguous(tmp_path_factory, u
 def test_any_text_gives_finite_numbers_or_a_message(tmp_path_factory, content, arguments):
     try:
         assert np.isfinite(read(tmp_path_factory.getbasetemp(), content, arguments)).all()
-    except ModelError as error:
+    except InvalidModel as error:
         assert error.diagnostics[0].line == 2

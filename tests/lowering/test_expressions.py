@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import program
 
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Const, Lookup, Op, State, Walk
 
@@ -160,7 +160,7 @@ def test_a_large_array_stays_in_doubles_and_is_copied():
     ],
 )
 def test_a_bad_override(overrides, words):
-    with pytest.raises(ModelError, match=f"(?s){words}"):
+    with pytest.raises(InvalidModel, match=f"(?s){words}"):
         program("time discrete\nparam premium = 1\nwalk U = premium", **overrides)
 
 

@@ -8,7 +8,7 @@ from importlib import resources
 import pytest
 
 from lundberg.compiler.lowering.model import lower
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
 
@@ -82,7 +82,7 @@ def test_mutants(name):
         source = Source(mutate(seed.text, rng), seed.path)
         try:
             lower(parse(source))
-        except ModelError as error:
+        except InvalidModel as error:
             assert error.diagnostics, source.text
             for diagnostic in error.diagnostics:
                 assert diagnostic.hint, source.text

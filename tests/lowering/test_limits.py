@@ -5,7 +5,7 @@ import pytest
 from support import program
 
 from lundberg.dsl import limits
-from lundberg.dsl.diagnostics import ModelError
+from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 
 HEAD = "time discrete\nstate q in 0..9 = 0\nwalk S = 0\n"
@@ -42,7 +42,7 @@ PAST_A_LIMIT = {
 
 @pytest.mark.parametrize(("text", "limit"), PAST_A_LIMIT.values(), ids=PAST_A_LIMIT)
 def test_past_a_limit_the_one_error_names_it(text, limit):
-    with pytest.raises(ModelError) as caught:
+    with pytest.raises(InvalidModel) as caught:
         program(HEAD + text)
     (diagnostic,) = caught.value.diagnostics
     assert limit in diagnostic.message

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.compiler.methods.big_jump.sums import Grid, depth
+from lundberg.compiler.methods.big_jump.sums import SinhGrid, depth
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.laws.projections import Projection
 from lundberg.runtime.methods.big_jump.chances import ROWS_PER_DOUBLING, Chances
@@ -92,8 +92,8 @@ class Line:
         return np.asarray(self.bulk.variance + np.interp(sizes, self.grid.x[half + 1 :], below))
 
     @cached_property
-    def grid(self) -> Grid:
-        return Grid(self._unit, self.step, 5 * _BEYOND * _TABLE * self._reach)
+    def grid(self) -> SinhGrid:
+        return SinhGrid(self._unit, self.step, 5 * _BEYOND * _TABLE * self._reach)
 
     @cached_property
     def _unit(self) -> float:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
-from lundberg.compiler.laws.geometry import Polyhedron
+from lundberg.compiler.laws.geometry import Hull
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.runtime.laws.projections import Projection
 from lundberg.runtime.methods.big_jump.largest import LargestProjection, LargestSampler
@@ -47,8 +47,8 @@ class Largest(Atom):
         return Moments((excess + cut * self._shares) @ self._axes, np.diag(ones * math.inf), ones * cut)
 
     @property
-    def support(self) -> Polyhedron:
-        return Polyhedron(np.zeros((1, self._axes.shape[1])), self._axes)
+    def support(self) -> Hull:
+        return Hull(np.zeros((1, self._axes.shape[1])), self._axes)
 
     def tail(self, direction: Floats) -> Tail:
         return self.atom.tail(direction) if self.atom.tail(direction).heavy else BOUNDED

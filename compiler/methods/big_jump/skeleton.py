@@ -20,7 +20,7 @@ from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.compiler.methods.big_jump.grades import Grades
 from lundberg.compiler.methods.big_jump.largest import Largest
-from lundberg.runtime.methods.big_jump.shocks import Layout, Nest, Source
+from lundberg.runtime.methods.big_jump.shocks import Layout, Nest, ShockSource
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _OUTSIZED = 20.0  # a shock whose mean is this many usual moves has the centre 0, or tilts would act on it too strongly
@@ -43,10 +43,10 @@ class Shock:
     def tail(self, normal: Floats) -> Tail:
         return _tail(self.term, normal)
 
-    def source(self, thetas: Floats, grades: Grades | None) -> Source:
+    def source(self, thetas: Floats, grades: Grades | None) -> ShockSource:
         atom, loading, untilted = self.term.atom, self.term.loading, np.zeros((1, 1, len(self.centre)))
         sampler = grades.sampler(thetas, loading) if grades else atom.pack([atom]).sampler(untilted)
-        return Source(sampler, loading, self.centre)
+        return ShockSource(sampler, loading, self.centre)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ def depth(log_tail: Floats) -> Floats:
     return np.log(np.clip(-log_tail, 1e-15, _DEEPEST))
 
 
-class Grid:
+class SinhGrid:
     def __init__(self, unit: float, step: float, extent: float) -> None:
         self.unit, self.step, self.half = unit, step, int(np.arcsinh(extent / unit) / step) + 1
         self.x = unit * np.sinh(step * np.arange(-self.half, self.half + 1))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain, Start
+from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.passage import Passage, follow
 from lundberg.compiler.chains.stationary import log_start_law
@@ -89,7 +89,7 @@ def _worth_solving(question: Question, chain: Chain, depth: float) -> bool:
     return depth < chain.size and chain.depth_of_cut() >= depth
 
 
-def _solve(question: Question, chain: Chain, start: Start, deadline: float) -> _Answer:
+def _solve(question: Question, chain: Chain, start: StartLaw, deadline: float) -> _Answer:
     passage = follow(chain, question.event, max(len(question.coefficients) - 1, 0), deadline)
     hit, unknown = passage.log_probability, float(np.logaddexp(log_sum(passage.cut[0]), start.log_neglected))
     gap = 0.0 if unknown == -math.inf else math.exp(min(unknown - hit, 700)) if hit > -math.inf else math.inf

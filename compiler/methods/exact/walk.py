@@ -25,7 +25,7 @@ _ONE_LINE = "a matrix-analytic value needs one linear condition on the walks, wi
 
 
 @dataclass(frozen=True)
-class _Barrier:
+class _Level:
     """The level `normal @ walks + slope * t` must rise by `distance`."""
 
     normal: Floats
@@ -63,7 +63,7 @@ def _known(log_value: float, error: float) -> Computation:
     return Computation(Known(Estimate(log_value, error if error > 1e-9 else 0.0)))
 
 
-def _barrier(problem: Problem, piece: Polyhedron) -> _Barrier:
+def _barrier(problem: Problem, piece: Polyhedron) -> _Level:
     plain = piece.guard == TRUE and piece.curve == TRUE and piece.first <= 0 and piece.last == math.inf
     if not plain or len(piece.levels) != 1 or not isinstance(level := piece.levels[0], Const):
         raise NotApplicable(_ONE_LINE)
@@ -71,10 +71,10 @@ def _barrier(problem: Problem, piece: Polyhedron) -> _Barrier:
     distance = float(level.value) - float(normal @ [float(walk.start.value) for walk in problem.process.walks])
     if distance < 0 or (distance == 0 and not piece.strict[0]):
         raise NotApplicable("the walk starts beyond a barrier")
-    return _Barrier(normal / scale, float(piece.slopes[0]) / scale, distance / scale)
+    return _Level(normal / scale, float(piece.slopes[0]) / scale, distance / scale)
 
 
-def _stops(problem: Problem, goal: _Barrier) -> tuple[float, Bools]:
+def _stops(problem: Problem, goal: _Level) -> tuple[float, Bools]:
     """How far the level may fall, and the states that end a path."""
     kernel, below = problem.kernel, math.inf
     stopped = np.zeros(kernel.graph.states, dtype=bool)
@@ -91,7 +91,7 @@ def _stops(problem: Problem, goal: _Barrier) -> tuple[float, Bools]:
     return below, stopped
 
 
-def _sensitivity(kernel: Kernel, goal: _Barrier, log_value: float) -> float:
+def _sensitivity(kernel: Kernel, goal: _Level, log_value: float) -> float:
     """How much the rounding of a rate is amplified: the distance, times the change that it makes in the decay rate.
 
     Near zero drift that rate is twice the net drift over the variance, and rounding acts on the gross drift.

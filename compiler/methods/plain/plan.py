@@ -67,8 +67,8 @@ def _pilot_hits(proposal: ByRules, limit: int, budget: Budget) -> tuple[Floats, 
     log_weights: list[Floats] = []
 
     def observe(turn: Turn) -> None:
-        ages.append(age(turn.paths)[turn.progress.hit])
-        log_weights.append(turn.paths.log_weight[turn.progress.hit])
+        ages.append(age(turn.paths)[turn.fates.hit])
+        log_weights.append(turn.paths.log_weight[turn.fates.hit])
 
     patience = Patience(_PILOT_LIMITS[0] / _PILOT_THINNING, power=1.0, limit=limit)
     sampler = PathSampler(replace(proposal, patience=patience), _WINDOW)

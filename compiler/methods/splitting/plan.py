@@ -23,7 +23,7 @@ from lundberg.compiler.targets.regions import watch_for
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.plain.by_rules import ByRules, Patience
-from lundberg.runtime.methods.splitting.landscape import Routes
+from lundberg.runtime.methods.splitting.landscape import Landscapes
 from lundberg.runtime.paths.drift import stacked
 from lundberg.runtime.paths.watch import STOP, Watch
 from lundberg.runtime.process import ModelFault, Process
@@ -108,7 +108,7 @@ def _plan_by_pilots(problem: Problem) -> tuple[Plan, float]:
     proposal = replace(
         proposal if fault else with_far_draws(proposal, log_probability, life),
         patience=patience,
-        importance=Routes(landscapes) if landscapes else None,
+        importance=Landscapes(landscapes) if landscapes else None,
         stride=stride,
     )
     found = Plan(

@@ -86,14 +86,14 @@ class _Scout:
     log_totals: list[float] = field(default_factory=lambda: [-math.inf])  # of the hits up to each turn
 
     def observe(self, turn: Turn) -> None:
-        paths, hit = turn.paths, turn.progress.hit
+        paths, hit = turn.paths, turn.fates.hit
         self.line = self.line[turn.parents] if self.ages[-1] else turn.parents.copy()
         self.ages.append(now := int(age(paths)[0]))
         self.hits.append((self.line[hit], paths.log_weight[hit]))
         self.hit_count += int(hit.sum())
         self.log_totals.append(float(np.logaddexp.reduce(paths.log_weight[hit], initial=self.log_totals[-1])))
         if now >= self.next_snapshot:
-            lanes = np.flatnonzero(~(hit | turn.progress.lost))
+            lanes = np.flatnonzero(~(hit | turn.fates.lost))
             living = paths.take(lanes)
             self.snapshots.append((self.features.of(living), living.log_weight, self.line[lanes], now))
             self.line[lanes] = self.records + np.arange(len(lanes))

@@ -10,7 +10,7 @@ import numpy as np
 
 from lundberg.compiler.additive.aims import Aims
 from lundberg.compiler.additive.cumulant import Tilts
-from lundberg.compiler.methods.tilt.search import Points, Search, tilt_basis
+from lundberg.compiler.methods.tilt.search import Candidates, PointSearch, tilt_basis
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import Walk, leaves
 from lundberg.runtime.numerics.arrays import Floats, Ints
@@ -29,13 +29,13 @@ class Cover:
     log_weights: Floats
     times: Floats
     exponent: float
-    points: Points  # of the target, as the search found them
+    points: Candidates  # of the target, as the search found them
     slack: float  # no point that matters has a weight above exp(slack) times the best possible
 
 
 def cover_of(aims: Aims) -> Cover:
     searched = _search(aims)
-    found, kernel = Points.joined([points for _, points in searched]), aims.kernel
+    found, kernel = Candidates.joined([points for _, points in searched]), aims.kernel
     basis, rng = searched[0][0].basis, searched[0][0].rng
 
     most_points = _MOST_POINTS // max(1, kernel.graph.states // 10)
@@ -75,11 +75,11 @@ def least_exponent(aims: Aims) -> float:
     return min(search.polish(points) for search, points in _search(aims))
 
 
-def _search(aims: Aims) -> list[tuple[Search, Points]]:
+def _search(aims: Aims) -> list[tuple[PointSearch, Candidates]]:
     basis, rng = tilt_basis(aims), np.random.default_rng(0)
     if not len(basis):
         raise NotApplicable("the walks in the target are not random")
-    searches = [Search(aims, piece, basis, rng) for piece in aims.reachable[0]]
+    searches = [PointSearch(aims, piece, basis, rng) for piece in aims.reachable[0]]
     for search in searches:
         _require_light_tails(aims, search)
     searched = [(search, points) for search in searches if len(points := search.run())]
@@ -109,7 +109,7 @@ def _balance(log_ratios: Floats, log_weights: Floats) -> Floats:
     return log_weights
 
 
-def _require_light_tails(aims: Aims, search: Search) -> None:
+def _require_light_tails(aims: Aims, search: PointSearch) -> None:
     """A heavy tail is harmless only if no jump along it, however long, lands in the piece."""
     kernel, walks = aims.kernel, len(aims.origin)
     used = {leaf.index for leaf in leaves(*search.curves) if isinstance(leaf, Walk)}

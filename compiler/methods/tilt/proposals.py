@@ -10,7 +10,7 @@ from lundberg.compiler.additive.walkers import walker_for, warm_up_steps
 from lundberg.compiler.methods.tilt.cover import Cover
 from lundberg.compiler.methods.tilt.routes import Route
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.methods.tilt.martingales import Martingales, Start
+from lundberg.runtime.methods.tilt.martingales import Beginning, Martingales
 from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture, TiltTable
 from lundberg.runtime.methods.tilt.steered import Routes, Steered
 from lundberg.runtime.numerics.alias import AliasTable
@@ -61,7 +61,7 @@ def mixture(problem: Problem, cover: Cover, mixing: Mixing) -> Mixture:
     )
 
 
-def start_for(problem: Problem, log_importance: Floats) -> Start:
+def start_for(problem: Problem, log_importance: Floats) -> Beginning:
     """A random first state is drawn in proportion to its probability times its importance."""
     kernel = problem.kernel
     logs = kernel.log_start + log_importance
@@ -70,7 +70,7 @@ def start_for(problem: Problem, log_importance: Floats) -> Start:
     if steps := warm_up_steps(kernel):
         untilted = walker_for(kernel, Cumulant(kernel).at(np.zeros((1, kernel.dimension))))
         warm_up = (untilted, steps, np.arange(len(problem.process.walks), kernel.dimension))
-    return Start(kernel.origin, np.exp(logs - total), total - log_importance, warm_up)
+    return Beginning(kernel.origin, np.exp(logs - total), total - log_importance, warm_up)
 
 
 def patience_for(problem: Problem, aims: list[Aim]) -> float:

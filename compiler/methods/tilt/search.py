@@ -32,7 +32,7 @@ _DEAR = 25.0  # a point whose exponent is this far above the least adds nothing
 
 
 @dataclass(frozen=True)
-class Points:
+class Candidates:
     """Tilts in whitened coordinates, each with a time and the cost of its point."""
 
     tilt: Floats
@@ -42,12 +42,12 @@ class Points:
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, which: Ints | Bools) -> Points:
-        return Points(*(getattr(self, f.name)[which] for f in fields(self)))
+    def take(self, which: Ints | Bools) -> Candidates:
+        return Candidates(*(getattr(self, f.name)[which] for f in fields(self)))
 
     @staticmethod
-    def joined(parts: list[Points]) -> Points:
-        return Points(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Points)))
+    def joined(parts: list[Candidates]) -> Candidates:
+        return Candidates(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Candidates)))
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def margins_of(condition: Expr) -> list[Expr]:
     return [number(1e300 if condition == TRUE else -math.inf)]
 
 
-class Search:
+class PointSearch:
     def __init__(self, aims: Aims, piece: Polyhedron, basis: Floats, rng: Generator) -> None:
         self.aims, self.rows, self.basis, self.rng = aims, aims.timely_rows(piece), basis, rng
         self.normals = piece.normals
@@ -98,7 +98,7 @@ class Search:
         # The cumulant costs more with more states, and a line needs only two rays.
         self.crowd = max(16, min(48 * len(basis) ** 2, 600, 6000 // aims.kernel.graph.states))
 
-    def run(self) -> Points:
+    def run(self) -> Candidates:
         """Points in the piece, the cheapest of them near its dominating points."""
         rays = self._rays(self._directions())
         times = self.times(self.rows.first, self.rows.last)
@@ -112,10 +112,10 @@ class Search:
                 )
             before, after = times[times < near.min()], times[times > near.max()]
             finer = self.times(before.max(initial=times[0]), after.min(initial=times[-1]))
-            found = Points.joined([found, self._crossings(rays, finer)])
-        return Points.joined([found, self._climb(found, times)])
+            found = Candidates.joined([found, self._crossings(rays, finer)])
+        return Candidates.joined([found, self._climb(found, times)])
 
-    def polish(self, points: Points) -> float:
+    def polish(self, points: Candidates) -> float:
         """The least cost, to many digits. Regions whose costs the search cannot tell apart are each polished."""
         points = points.take(np.argsort(points.cost))
         least = float(points.cost[0])
@@ -217,7 +217,7 @@ class Search:
         rays.radii[ending] = _RADII * inner[:, None] / (_RADII + inner[:, None] + 1e-300)
         return along(rays.radii)
 
-    def _crossings(self, rays: _Rays, times: Floats) -> Points:
+    def _crossings(self, rays: _Rays, times: Floats) -> Candidates:
         """For each ray and time, the first point in the piece. Those too dear to matter are left out."""
         inside = np.array([self.margins(rays.drifts, time) >= 0 for time in times])
         moment, ray = np.nonzero(inside.any(axis=2))
@@ -234,9 +234,9 @@ class Search:
             met = self.margins(drift, time) >= 0
             inner, outer = np.where(met, inner, middle), np.where(met, middle, outer)
             cost = np.where(met, pace * time, cost)
-        return Points(directions * outer[:, None], time, cost)
+        return Candidates(directions * outer[:, None], time, cost)
 
-    def _climb(self, found: Points, times: Floats) -> Points:
+    def _climb(self, found: Candidates, times: Floats) -> Candidates:
         """Outside the piece a walker takes any step that brings it nearer; inside, it samples exp(−cost)."""
         rng, count = self.rng, max(self.crowd, 64)
         time = rng.choice(times, count)
@@ -255,9 +255,9 @@ class Search:
             tilt, time = np.where(moves[:, None], new_tilt, tilt), np.where(moves, new_time, time)
             margin, cost = np.where(moves, new_margin, margin), np.where(moves, new_cost, cost)
             if climb % 15 == 14:
-                visited.append(Points(tilt, time, cost).take(margin >= 0))
+                visited.append(Candidates(tilt, time, cost).take(margin >= 0))
             new_tilt, new_time = self._step(tilt, time)
-        return Points.joined(visited)
+        return Candidates.joined(visited)
 
     def _step(self, tilt: Floats, time: Floats) -> tuple[Floats, Floats]:
         """Turns, stretches and delays, each by a size drawn from three orders of magnitude."""

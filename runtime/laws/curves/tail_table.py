@@ -29,7 +29,7 @@ _QUARTER_NODES = ((np.arange(4)[:, None] + GAUSS) / 4).ravel()
 
 
 @dataclass(frozen=True)
-class Run:
+class Knots:
     """Knots in rising order. The first and last intervals are empty, and reach to infinity."""
 
     levels: Floats
@@ -74,7 +74,7 @@ class CurveProjection:
     curve: Curve
     direction: Floats
     unit: float
-    runs: tuple[Run, ...]
+    runs: tuple[Knots, ...]
     remainder: float  # the log integrated tail beyond the last knot
 
     @staticmethod
@@ -182,7 +182,7 @@ def _slopes(fit: _Fit, unit: float) -> tuple[Floats, Floats]:
     return in_u, in_v
 
 
-def _runs(fit: _Fit, unit: float) -> tuple[Run, ...]:
+def _runs(fit: _Fit, unit: float) -> tuple[Knots, ...]:
     """Splits the cells where Y turns, within a cell or by a jump between two."""
     ends = fit.levels[:, [0, -1]].ravel()
     steps = np.diff(ends)
@@ -197,7 +197,7 @@ def _runs(fit: _Fit, unit: float) -> tuple[Run, ...]:
     return tuple(runs)
 
 
-def _run(fit: _Fit, unit: float) -> Run:
+def _run(fit: _Fit, unit: float) -> Knots:
     """Each cell is an interval, with an empty one on either side of it for a jump."""
 
     def spaced(values: Floats, filler: float) -> Floats:
@@ -212,10 +212,10 @@ def _run(fit: _Fit, unit: float) -> Run:
     inside = masses[1:-1] + _log_excess(us[1:], np.diff(us), slopes[1:-1], np.ones(len(us) - 1), unit)
     integrals = sums_from_top(np.append(np.logaddexp(inside, np.log(np.diff(levels)) + above[1:-1]), -np.inf))
     cells = fit.cells[np.arange(len(masses)).clip(1) // 2 - (np.arange(len(masses)) == len(masses) - 1)]
-    return Run(levels, us, masses, slopes, cells, cell_slopes, above, integrals)
+    return Knots(levels, us, masses, slopes, cells, cell_slopes, above, integrals)
 
 
-def _remainder(run: Run, index: float) -> float:
+def _remainder(run: Knots, index: float) -> float:
     """What a power tail adds to the integrated tail from beyond the largest double."""
     if index <= 1:
         return math.inf

@@ -8,21 +8,21 @@ import numpy as np
 from lundberg.runtime.laws.families.family import (
     POSITIVE,
     PROBABILITY,
+    Domain,
     Formula,
     Maths,
     Parameter,
-    Range,
     TiltableFamily,
     compact,
 )
 from lundberg.runtime.numerics.arrays import Floats
 
-_SUCCESS = Range("above 0 and at most 1", 0, 1, open_low=True)
+_SUCCESS = Domain("above 0 and at most 1", 0, 1, open_low=True)
 
 
 class Binomial(TiltableFamily):
     parameters = (
-        Parameter("n", Range("a whole number from 0 to 2^53", 0, 2**53, whole=True)),
+        Parameter("n", Domain("a whole number from 0 to 2^53", 0, 2**53, whole=True)),
         Parameter("p", PROBABILITY),
     )
     whole = True
@@ -82,7 +82,7 @@ class Bernoulli(TiltableFamily):
 
 
 class Poisson(TiltableFamily):
-    parameters = (Parameter("mean", Range("from 0 to 1e18", 0, 1e18)),)
+    parameters = (Parameter("mean", Domain("from 0 to 1e18", 0, 1e18)),)
     whole = True
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:

@@ -26,7 +26,7 @@ SLACK = 1e-9
 
 
 @dataclass(frozen=True)
-class Range:
+class Domain:
     """The values that each entry of an argument may take."""
 
     words: str
@@ -41,10 +41,10 @@ class Range:
         return inside & (np.floor(values) == values) if self.whole else inside
 
 
-REAL = Range("a finite number")
-POSITIVE = Range("positive and finite", 0, open_low=True)
-NONNEGATIVE = Range("finite and not negative", 0)
-PROBABILITY = Range("a probability from 0 to 1", 0, 1)
+REAL = Domain("a finite number")
+POSITIVE = Domain("positive and finite", 0, open_low=True)
+NONNEGATIVE = Domain("finite and not negative", 0)
+PROBABILITY = Domain("a probability from 0 to 1", 0, 1)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Parameter:
     """`axes` names each axis by a letter, and axes with one letter have one length. `?` is an optional last axis."""
 
     name: str
-    range: Range = REAL
+    range: Domain = REAL
     axes: str = ""
     default: int | None = None
     reciprocal: str | None = None  # another name, under which 1 / value is given

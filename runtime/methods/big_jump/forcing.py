@@ -15,7 +15,7 @@ from lundberg.runtime.laws.projections import Projection
 from lundberg.runtime.methods.big_jump.chances import Chances
 from lundberg.runtime.methods.big_jump.layers import Layers
 from lundberg.runtime.methods.big_jump.outlook import Plane
-from lundberg.runtime.methods.big_jump.shocks import Shocks, Source
+from lundberg.runtime.methods.big_jump.shocks import Shocks, ShockSource
 from lundberg.runtime.methods.tilt.martingales import draw_by_logs
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.block import Stretch
@@ -41,14 +41,14 @@ class Channel:
 class Pressure:
     """How one source is forced during a stride. The last axis is over lanes."""
 
-    source: Source
+    source: ShockSource
     channels: tuple[Channel, ...]
     hazard: Floats
     odds: Floats  # by channel
     floors: Floats  # by channel
 
     @staticmethod
-    def on(source: Source, channels: tuple[Channel, ...], cells: Ints, urges: Floats) -> "Pressure":
+    def on(source: ShockSource, channels: tuple[Channel, ...], cells: Ints, urges: Floats) -> "Pressure":
         odds = np.array([urges[c.face] * c.odds.take(cells[c.face]) for c in channels])
         floors = np.array([c.floors.take(cells[c.face]) for c in channels])
         total = np.minimum(odds.sum(axis=0), _MOST_ODDS)

@@ -17,10 +17,10 @@ from numpy.random import Generator
 
 from lundberg.runtime.methods.big_jump.forcing import Channel, Cut, Pressure, force
 from lundberg.runtime.methods.big_jump.outlook import Outlook
-from lundberg.runtime.methods.big_jump.shocks import Layout, Recorder, Shocks, Source
-from lundberg.runtime.methods.tilt.martingales import BLOCK, Start, draw_by_logs
+from lundberg.runtime.methods.big_jump.shocks import Layout, Recorder, Shocks, ShockSource
+from lundberg.runtime.methods.tilt.martingales import BLOCK, Beginning, draw_by_logs
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.paths.watch import Watch
 
@@ -41,12 +41,12 @@ class Tilting:
 class BigJump:
     walker: Walker
     layout: Layout
-    sources: tuple[Source, ...]
+    sources: tuple[ShockSource, ...]
     channels: tuple[tuple[Channel, ...], ...]  # by source
     tilting: Tilting
     outlook: Outlook
     watch: Watch
-    beginning: Start
+    beginning: Beginning
     patience: float
     thinning: float  # the power of the time by which the importance falls
     terms: float  # draws of shocks in a move, on average
@@ -57,18 +57,18 @@ class BigJump:
         self.look_ahead(paths)
         return paths
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         hit, lost, steps = np.empty(len(paths), np.bool_), np.empty(len(paths), np.bool_), 0
         stretches = []
         for lanes, strides in self._blocks(paths):
             part = paths.take(lanes)
-            progress = self._stride(rng, part, strides)
+            fates = self._stride(rng, part, strides)
             paths.put(lanes, part)
-            hit[lanes], lost[lanes], steps = progress.hit, progress.lost, steps + progress.steps
+            hit[lanes], lost[lanes], steps = fates.hit, fates.lost, steps + fates.steps
             if self.observed:
-                stretches += [(lanes, stretch) for _, stretch in progress.stretches]
+                stretches += [(lanes, stretch) for _, stretch in fates.stretches]
         self.look_ahead(paths)
-        return Progress(hit, lost, steps, stretches=stretches)
+        return Fates(hit, lost, steps, stretches=stretches)
 
     def log_importance(self, paths: Paths) -> Floats:
         return np.asarray(paths.memo[_IMPORTANCE])
@@ -97,7 +97,7 @@ class BigJump:
             yield lanes, strides[lanes]
             first += len(lanes)
 
-    def _stride(self, rng: Generator, paths: Paths, strides: Ints) -> Progress:
+    def _stride(self, rng: Generator, paths: Paths, strides: Ints) -> Fates:
         places, urges, leads = np.split(paths.memo[_BY_FACE:], 3)
         cells = places.astype(np.intp)
         tilts = np.array([face.tilts.take(cell) for face, cell in zip(self.outlook.faces, cells, strict=True)])
@@ -109,7 +109,7 @@ class BigJump:
         stretch = replace(self.walker, increments=recorder).stretch(rng, paths, tilt, int(strides[0]))
         pressures = [Pressure.on(*pair, cells, urges) for pair in zip(self.sources, self.channels, strict=True)]
         cut = force(rng, stretch, recorder.drawn, pressures, strides)
-        progress = self.watch.settle(rng, paths, stretch, cut.limit)
+        fates = self.watch.settle(rng, paths, stretch, cut.limit)
 
         made = _moves_made(paths, stretch, cut)
         used = [shocks.move < made.take(shocks.lane) for shocks in recorder.drawn]
@@ -122,7 +122,7 @@ class BigJump:
             light = _light_change(paths, stretch, recorder.drawn, used) - (made == cut.limit) * cut.change
             logs = self._log_martingales(paths, stretch, tilts, np.vstack([light, counts[list(self.tilting.counted)]]))
             paths.log_weight -= np.logaddexp.reduce(log_leads + logs, axis=0)
-        return progress
+        return fates
 
     def _log_martingales(self, paths: Paths, stretch: Stretch, tilts: Ints, change: Floats) -> Floats:
         """The stride's likelihood under each face's tilt, relative to the model's."""

@@ -36,7 +36,7 @@ class Graded:
 
 
 @dataclass(frozen=True)
-class Source:
+class ShockSource:
     """A shock X adds `loading @ X` to the walks. The increment that holds it includes `loading @ centre` already."""
 
     sampler: AtomSampler
@@ -88,11 +88,11 @@ class Recorder(TiltedIncrements):
     """Stands in for a walker's increments during one stretch, and keeps the shocks in `drawn`."""
 
     layout: Layout
-    sources: tuple[Source, ...]
+    sources: tuple[ShockSource, ...]
     drawn: list[Shocks] = field(default_factory=list)
 
     @staticmethod
-    def of(layout: Layout, sources: tuple[Source, ...]) -> Recorder:
+    def of(layout: Layout, sources: tuple[ShockSource, ...]) -> Recorder:
         return Recorder(layout.light.shifts, layout.light.noise, layout.light.layers, layout, sources)
 
     def sample(self, rng: Generator, tilt: Ints | None, which: Ints | None, shape: tuple[int, ...]) -> Floats:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from lundberg.runtime.methods.big_jump.mixture import BigJump
 from lundberg.runtime.numerics.arrays import Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,18 @@ class Staged:
     def start(self, rng: Generator, count: int) -> Paths:
         return self.stages[0].start(rng, count)
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         hit, lost, steps = np.empty(len(paths), np.bool_), np.empty(len(paths), np.bool_), 0
         stretches: list[tuple[Ints | slice, Stretch]] = []
         before = np.searchsorted(self.ages, paths.time)
         for number in np.unique(before):
             lanes = np.flatnonzero(before == number)
             part = paths.take(lanes)
-            progress = self.stages[number].advance(rng, part)
+            fates = self.stages[number].advance(rng, part)
             paths.put(lanes, part)
             paths.memo[:, lanes] = part.memo
-            hit[lanes], lost[lanes], steps = progress.hit, progress.lost, steps + progress.steps
-            stretches += [(lanes[own], stretch) for own, stretch in progress.stretches]
+            hit[lanes], lost[lanes], steps = fates.hit, fates.lost, steps + fates.steps
+            stretches += [(lanes[own], stretch) for own, stretch in fates.stretches]
         after = np.where(hit, before, np.searchsorted(self.ages, paths.time))
         for number in np.unique(after[after > before]):
             lanes = np.flatnonzero((after == number) & (after > before))
@@ -41,7 +41,7 @@ class Staged:
             part = paths.take(lanes)
             self.stages[number].look_ahead(part)
             paths.memo[:, lanes] = part.memo
-        return Progress(hit, lost, steps, stretches=stretches)
+        return Fates(hit, lost, steps, stretches=stretches)
 
     def log_importance(self, paths: Paths) -> Floats:
         return self.stages[0].log_importance(paths)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.paths.block import Paths, Progress
+from lundberg.runtime.paths.block import Fates, Paths
 from lundberg.runtime.paths.interpreter import Interpreter
 from lundberg.runtime.paths.watch import Watch
 
@@ -58,7 +58,7 @@ class ByRules:
     def start(self, rng: Generator, count: int) -> Paths:
         return self.interpreter.start.draw(rng, count, memo_rows=1)
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         moves = self._moves(paths)
         paths.memo[0] += moves
         return self.interpreter.advance(rng, paths, self.watch, moves)

@@ -76,11 +76,11 @@ class Cycles(ByRules):
             nonlocal roots, started, steps
             fresh = turn.parents < 0
             roots = np.where(fresh, started + fresh.cumsum() - 1, roots[turn.parents] if len(roots) else 0)
-            started, steps = started + int(fresh.sum()), steps + turn.progress.steps
+            started, steps = started + int(fresh.sum()), steps + turn.fates.steps
             if steps > most_steps or age(turn.paths).max() > most_moves:
                 raise Endless
-            done, paths = np.flatnonzero(turn.progress.hit | turn.progress.lost), turn.paths
-            ended.append((roots[done], np.exp(paths.log_weight[done]), paths.time[done], turn.progress.hit[done]))
+            done, paths = np.flatnonzero(turn.fates.hit | turn.fates.lost), turn.paths
+            ended.append((roots[done], np.exp(paths.log_weight[done]), paths.time[done], turn.fates.hit[done]))
 
         PathSampler(self, _WINDOW).sample(rng, count, deadline, observe)
         owners, weights, times, returned = (np.concatenate(part) for part in zip(*ended, strict=True))

@@ -73,7 +73,7 @@ class Landscape:
 
 
 @dataclass(frozen=True)
-class Routes:
+class Landscapes:
     """The sum of one importance for each way into the target."""
 
     landscapes: tuple[Landscape, ...]

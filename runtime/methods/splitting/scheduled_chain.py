@@ -11,7 +11,7 @@ from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 
 _STRIDE = 16
 
@@ -40,7 +40,7 @@ class ScheduledChain:
         paths.memo[0], paths.log_weight = numbers, self.log_start_ratios[numbers]
         return paths
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         (size, columns), last = self.destinations.shape, len(self.ends) - 1
         numbers, slices = paths.memo.astype(np.intp)
         times, visited = [paths.time], [numbers]
@@ -63,7 +63,7 @@ class ScheduledChain:
         paths.time, paths.states, paths.memo[:] = times[-1], self.states[:, numbers], (numbers, slices)
         hit, walks = self.hits[slices * size + numbers], np.empty((0, _STRIDE + 1, len(paths)))
         stretch = Stretch(np.array(times), self.states.take(visited, 1), walks, walks[:, 1:] if self.rates else None)
-        return Progress(hit, ~hit & (slices == last), _STRIDE * len(paths), stretches=((slice(None), stretch),))
+        return Fates(hit, ~hit & (slices == last), _STRIDE * len(paths), stretches=((slice(None), stretch),))
 
     def log_importance(self, paths: Paths) -> Floats:
         """The chance of a hit changes too much within a slice to judge a weight by, so no path leaves the window."""

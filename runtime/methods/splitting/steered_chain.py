@@ -10,7 +10,7 @@ from numpy.random import Generator
 from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 
 _STRIDE = 8  # the moves between two looks by the weight window
 
@@ -62,9 +62,9 @@ class SteeredChain:
         self.move(rng, paths, 1)
         return paths
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         self.move(rng, paths, _STRIDE)
-        return Progress(self.targets[_numbers(paths)], np.zeros(len(paths), dtype=np.bool_), _STRIDE * len(paths))
+        return Fates(self.targets[_numbers(paths)], np.zeros(len(paths), dtype=np.bool_), _STRIDE * len(paths))
 
     def log_importance(self, paths: Paths) -> Floats:
         return self.log_importances[_numbers(paths)]
@@ -97,7 +97,7 @@ class TimedChain:
         numbered = self.chain.start(rng, count)
         return replace(numbered, states=self.timetable.states[:, _numbers(numbered)], memo=numbered.states)
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         numbered = replace(paths, states=paths.memo)  # it shares the weights and the numbers with `paths`
         visited = [_numbers(numbered)]
         for _ in range(_STRIDE):
@@ -110,7 +110,7 @@ class TimedChain:
         paths.time, paths.states = time[-1], states[:, -1]
         hit, walks = self.chain.targets[visited[-1]], np.empty((0, *time.shape))
         stretch = Stretch(time, states, walks, walks[:, 1:] if self.timetable.continuous else None)
-        return Progress(hit, np.zeros_like(hit), waits.size, stretches=((slice(None), stretch),))
+        return Fates(hit, np.zeros_like(hit), waits.size, stretches=((slice(None), stretch),))
 
     def log_importance(self, paths: Paths) -> Floats:
         return self.chain.log_importance(replace(paths, states=paths.memo))

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.methods.tilt.martingales import Start, draw_by_logs
+from lundberg.runtime.methods.tilt.martingales import Beginning, draw_by_logs
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.paths.block import Paths, Progress
+from lundberg.runtime.paths.block import Fates, Paths
 from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.paths.watch import Watch
 
@@ -23,7 +23,7 @@ class Deadlines:
 
     walker: Walker
     watch: Watch
-    beginning: Start
+    beginning: Beginning
     slot: float
     thetas: Floats
     log_right: Floats
@@ -33,15 +33,15 @@ class Deadlines:
     def start(self, rng: Generator, count: int) -> Paths:
         return self.beginning.paths(rng, count, 0)
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         (slots, states), bounds = self._place(paths), self._bounds(paths)
         walks, time = paths.walks.copy(), paths.time.copy()
         stretch = self.walker.stretch(rng, paths, draw_by_logs(rng, bounds) * self.growth.shape[1] + slots, 1)
-        progress = self.watch.settle(rng, paths, stretch)
+        fates = self.watch.settle(rng, paths, stretch)
         ratios = self.thetas @ (paths.walks - walks) - self.growth[:, slots, states] * (paths.time - time)
         ratios += self.log_right[:, slots, self._place(paths)[1]] - self.log_right[:, slots, states]
         paths.log_weight += log_sum(bounds, 0) - log_sum(bounds + ratios, 0)
-        return Progress(progress.hit, progress.lost, progress.steps, stretches=[(np.arange(len(paths)), stretch)])
+        return Fates(fates.hit, fates.lost, fates.steps, stretches=[(np.arange(len(paths)), stretch)])
 
     def log_importance(self, paths: Paths) -> Floats:
         return np.asarray(np.minimum(log_sum(self._bounds(paths), 0), 0.0))

@@ -30,7 +30,7 @@ class Martingales:
 
 
 @dataclass(frozen=True)
-class Start:
+class Beginning:
     """Draws the first state with probabilities `chosen` in place of the model's, and weighs the path for it."""
 
     origin: Floats

@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.methods.tilt.martingales import BLOCK, Martingales, Start, impatience
+from lundberg.runtime.methods.tilt.martingales import BLOCK, Beginning, Martingales, impatience
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.paths.watch import Watch
 
@@ -39,7 +39,7 @@ class TiltTable:
     martingales: Martingales
     choice: AliasTable  # a row for each first state: the tilts, in proportion to their martingales there
     log_totals: Floats  # by first state: the log of the martingales' sum
-    beginning: Start
+    beginning: Beginning
 
     def start(self, rng: Generator, count: int) -> Paths:
         paths = self.beginning.paths(rng, count, memo_rows=2)
@@ -69,22 +69,22 @@ class Mixture:
     def start(self, rng: Generator, count: int) -> Paths:
         return self.mixing.start(rng, count)
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         hit, lost = np.empty(len(paths), np.bool_), np.empty(len(paths), np.bool_)
         stretches = []
         for lanes in np.array_split(np.arange(len(paths)), -(-len(paths) * self.stride // BLOCK)):
             part = paths.take(lanes)
             stretch = self.mixing.stretch(rng, part, self.stride)
-            progress = self.watch.settle(rng, part, stretch)
+            fates = self.watch.settle(rng, part, stretch)
             paths.put(lanes, part)
-            hit[lanes], lost[lanes] = progress.hit, progress.lost
+            hit[lanes], lost[lanes] = fates.hit, fates.lost
             if self.observed:
                 stretches.append((lanes, stretch))
 
         hits, size = np.flatnonzero(hit), self.mixing.size
         for lanes in np.array_split(hits, len(hits) * size // BLOCK + 1):
             paths.log_weight[lanes] -= self.mixing.log_ratio(paths.take(lanes))
-        return Progress(hit, lost, len(paths) * self.stride + len(hits) * size // 8, stretches=stretches)
+        return Fates(hit, lost, len(paths) * self.stride + len(hits) * size // 8, stretches=stretches)
 
     def log_importance(self, paths: Paths) -> Floats:
         return impatience(paths.time, self.patience)

@@ -17,7 +17,7 @@ from numpy.random import Generator
 from lundberg.runtime.laws.tilted import TiltedIncrements
 from lundberg.runtime.methods.tilt.martingales import BLOCK
 from lundberg.runtime.numerics.arrays import Floats, Ints
-from lundberg.runtime.paths.block import Paths, Progress, Stretch
+from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.region import Piece
 
 _DRAWS_PER_ROUND = 32
@@ -51,14 +51,14 @@ class Overshoot:
     thetas: Floats  # (walks, tilts)
     draws: int  # at least, for each hit
 
-    def reweigh(self, rng: Generator, paths: Paths, stretch: Stretch, progress: Progress, tilt: Ints | None) -> int:
+    def reweigh(self, rng: Generator, paths: Paths, stretch: Stretch, fates: Fates, tilt: Ints | None) -> int:
         """Corrects the weights of the paths that have just jumped into the piece, and returns the draws made."""
-        assert progress.place is not None
-        lanes = np.flatnonzero(progress.hit)
-        lanes = lanes[(progress.place[lanes] % 1 == 0) & (progress.place[lanes] > 0)]
+        assert fates.place is not None
+        lanes = np.flatnonzero(fates.hit)
+        lanes = lanes[(fates.place[lanes] % 1 == 0) & (fates.place[lanes] > 0)]
         if not len(lanes):
             return 0
-        cells = (progress.place[lanes].astype(np.intp) - 1) * len(paths) + lanes
+        cells = (fates.place[lanes].astype(np.intp) - 1) * len(paths) + lanes
         levels = self.piece.levels_in(paths.states[:, lanes])
         jumps = _LastJumps(
             before=np.array([w.take(cells) for w in (stretch.walks if stretch.flowed is None else stretch.flowed)]),

@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.methods.tilt.martingales import BLOCK, Martingales, Start, draw_by_logs, impatience
+from lundberg.runtime.methods.tilt.martingales import BLOCK, Beginning, Martingales, draw_by_logs, impatience
 from lundberg.runtime.methods.tilt.overshoot import Overshoot
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.paths.block import Paths, Progress
+from lundberg.runtime.paths.block import Fates, Paths
 from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.paths.watch import STOP, Watch
 
@@ -40,7 +40,7 @@ class Steered:
     watch: Watch
     martingales: Martingales
     routes: Routes
-    beginning: Start
+    beginning: Beginning
     patience: float
     overshoot: Overshoot | None = None
     stride_share: float = 0.7  # of the moves that are left
@@ -63,14 +63,14 @@ class Steered:
             self._aim(paths)
         return paths
 
-    def advance(self, rng: Generator, paths: Paths) -> Progress:
+    def advance(self, rng: Generator, paths: Paths) -> Fates:
         routes = len(self.routes.met)
         aims, before = paths.memo[_AIMS : _AIMS + routes].astype(np.intp), paths.memo[_AIMS + routes :].copy()
         followed = aims[0] if routes == 1 else aims[self.choose_route(rng, before), np.arange(len(paths))]
-        progress = self._move(rng, paths, followed)
+        fates = self._move(rng, paths, followed)
         after = self._aim(paths)
         paths.log_weight += self.log_ratio(before, np.where(before > -np.inf, after, -np.inf) if routes > 1 else after)
-        return progress
+        return fates
 
     def log_importance(self, paths: Paths) -> Floats:
         return np.asarray(paths.memo[_IMPORTANCE])
@@ -87,7 +87,7 @@ class Steered:
     def log_ratio(self, before: Floats, after: Floats) -> Floats:
         return log_sum(before, 0) - log_sum(after, 0)
 
-    def _move(self, rng: Generator, paths: Paths, tilt: Ints) -> Progress:
+    def _move(self, rng: Generator, paths: Paths, tilt: Ints) -> Fates:
         # The last few paths take long strides, or the calls would cost more than the moves.
         shortest = min(1 << (1024 // len(paths)).bit_length() >> 1, 32, self.longest_stride)
         strides = np.maximum(1 << paths.memo[_STRIDE].astype(np.intp), shortest)
@@ -98,14 +98,14 @@ class Steered:
             for lanes in np.array_split(group, max(1, round(len(group) * stride / BLOCK))):
                 part, tilts = paths.take(lanes), tilt[lanes] if len(self.routes.pace) > 1 else None
                 stretch = self.walker.stretch(rng, part, tilts, stride)
-                progress = self.watch.settle(rng, part, stretch)
+                fates = self.watch.settle(rng, part, stretch)
                 if self.overshoot:
-                    steps += self.overshoot.reweigh(rng, part, stretch, progress, tilts)
+                    steps += self.overshoot.reweigh(rng, part, stretch, fates, tilts)
                 paths.put(lanes, part)
-                hit[lanes], lost[lanes], steps = progress.hit, progress.lost, steps + progress.steps
+                hit[lanes], lost[lanes], steps = fates.hit, fates.lost, steps + fates.steps
                 if self.observed:
                     stretches.append((lanes, stretch))
-        return Progress(hit, lost, steps, stretches=stretches)
+        return Fates(hit, lost, steps, stretches=stretches)
 
     def _aim(self, paths: Paths) -> Floats:
         """Notes each route's tightest bound and its tilt. Returns the bounds of the tilts that were noted before."""
