@@ -54,18 +54,31 @@ class Cumulant:
         exponents, gradients = kernel.table.cumulants(thetas)
         finite = np.isfinite(exponents).all(axis=1) & (exponents.max(axis=1) < self._largest)
         exponents = np.where(finite[:, None], exponents, 0.0)[:, kernel.law]
-        pull = np.zeros((len(thetas), 1, 1)) if kernel.noise is None else np.einsum("xvw,jw->jxv", kernel.noise, thetas)
-        growth = np.einsum("jxv,jv->jx", kernel.drift + pull / 2, thetas * finite[:, None])
+        growth, velocity = self._between_jumps(thetas * finite[:, None])
         found = self._one_state(exponents, growth) if states == 1 else self._many_states(exponents, growth)
 
         flux = found.stationary[:, kernel.graph.source] * found.weights
         with np.errstate(invalid="ignore", over="ignore"):
             drift = np.einsum("jm,jmv->jv", flux, gradients[:, kernel.law])
-        drift += np.einsum("jx,jxv->jv", found.stationary, kernel.drift + pull)
+        drift += np.einsum("jx,jxv->jv", found.stationary, velocity)
         # Entries of the stationary law below rounding are noise, which a tiny r would magnify.
         visited = np.where(found.stationary > 1e-9, np.log(found.stationary + 1e-300) - found.log_right, -np.inf)
         log_right = found.log_right + np.logaddexp.reduce(visited, axis=1, keepdims=True)
         return Tilts(thetas, np.where(finite, found.root, np.inf), drift, log_right, found.weights, flux.sum(axis=1))
+
+    def transform(self, theta: Floats) -> tuple[Floats, Floats]:
+        """K(θ) itself: the log of each move's entry, and the rest of the diagonal in continuous time."""
+        exponents = self.kernel.table.cumulants(theta[None])[0][0, self.kernel.law]
+        return self._entries(exponents, self._between_jumps(theta[None])[0][0])
+
+    def _entries(self, exponents: Floats, growth: Floats) -> tuple[Floats, Floats]:
+        return np.log(self.kernel.weight) + exponents, growth - self.kernel.leaving
+
+    def _between_jumps(self, thetas: Floats) -> tuple[Floats, Floats]:
+        """For each tilt and state: the cumulant of the drift and the noise, and its gradient."""
+        kernel = self.kernel
+        pull = np.zeros((len(thetas), 1, 1)) if kernel.noise is None else np.einsum("xvw,jw->jxv", kernel.noise, thetas)
+        return np.einsum("jxv,jv->jx", kernel.drift + pull / 2, thetas), kernel.drift + pull
 
     def _one_state(self, exponents: Floats, growth: Floats) -> Perron:
         kernel, ones = self.kernel, np.ones((len(exponents), 1))
@@ -81,8 +94,8 @@ class Cumulant:
 
     def _many_states(self, exponents: Floats, growth: Floats) -> Perron:
         kernel = self.kernel
-        diagonal = growth - kernel.leaving if kernel.continuous else None
-        found = perron(kernel.graph, np.log(kernel.weight) + exponents, diagonal, self._guess)
+        logs, diagonal = self._entries(exponents, growth)
+        found = perron(kernel.graph, logs, diagonal if kernel.continuous else None, self._guess)
         if np.isfinite(found.root[0]):
             self._guess = found.log_right[0]
         elif self._guess.any():

@@ -148,8 +148,6 @@ class Guide:
 
 
 def line_of(side: Side, streams: tuple[Stream, ...], bulk: Bulk, kernel: Kernel, speed: float, step: float) -> Line:
-    # A wait as short as that of `t > 0` would need an endless table.
-    first = side.first if side.first > 1e-3 * min(1 / kernel.pace, side.last) else 0.0
-    known = side.last if side.last < math.inf else first or math.inf
+    known = side.last if side.last < math.inf else max(side.first, 1 / kernel.pace) if side.first else math.inf
     tick = min(1 / kernel.pace, known / 16) if kernel.continuous else 1.0
-    return Line(streams, bulk, speed, side.gap, first, side.last, tick, step)
+    return Line(streams, bulk, speed, side.gap, side.first, side.last, tick, step)

@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.additive.aims import Aim
-from lundberg.compiler.additive.cumulant import Tilts
+from lundberg.compiler.additive.cumulant import Cumulant, Tilts
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.walkers import walker_for
+from lundberg.compiler.methods.tilt.chernoff import least_bound
 from lundberg.compiler.methods.tilt.proposals import start_for
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.methods.tilt.deadlines import Deadlines
@@ -52,16 +53,7 @@ def deadlines_for(problem: Problem, aims: list[Aim]) -> Deadlines | None:
 
 def _best_bound(kernel: Kernel, aim: Aim, time: float) -> tuple[Floats, float]:
     """The multipliers, and the log of their bound on the piece's probability at this time."""
-    from scipy.optimize import minimize
-
-    units = aim.rows.units
-    start = aim.multipliers / units / 2 + 0.05 * ((aim.multipliers / units).max() or 0.1)
-
-    def log_bound(shares: Floats) -> float:
-        return _log_bound(kernel, aim, np.abs(shares) * units, time)
-
-    found = minimize(log_bound, start, method="Nelder-Mead", options={"xatol": 0.01 * start.max(), "fatol": 0.01})
-    return np.abs(found.x) * units, float(found.fun)
+    return least_bound(lambda multipliers: _log_bound(kernel, aim, multipliers, time), aim)
 
 
 def _log_bound(kernel: Kernel, aim: Aim, multipliers: Floats, time: float, log_end: Floats | float = 0.0) -> float:
@@ -84,16 +76,9 @@ def _log_end(aim: Aim, multipliers: Floats, time: float) -> Floats:
     return np.asarray(multipliers @ (time * rows.slopes[:, None] - rows.gaps_by_state) - 25.0 * ~rows.allowed)
 
 
-def _transform(kernel: Kernel, theta: Floats) -> tuple[Floats, Floats]:
-    """K(θ): each move's log weight, and in continuous time the rest of the diagonal."""
-    logs = np.log(kernel.weight) + kernel.table.cumulants(theta[None])[0][0, kernel.law]
-    noise = 0.0 if kernel.noise is None else kernel.noise @ theta @ theta / 2
-    return logs, kernel.drift @ theta + noise - kernel.leaving
-
-
 def _log_transform(kernel: Kernel, theta: Floats, time: float) -> Floats:
     """The logs of K(θ) over a time. Nothing is subtracted on the way, so small entries keep their digits."""
-    logs, diagonal = _transform(kernel, theta)
+    logs, diagonal = Cumulant(kernel).transform(theta)
     step = np.zeros((kernel.graph.states, kernel.graph.states))
     if not logs.max() < 200:
         return step + np.nan
@@ -119,7 +104,7 @@ def _tables(kernel: Kernel, aim: Aim, multipliers: Floats, slots: int) -> tuple[
         backward.append(log_sum(carried + backward[-1], 1))
     bounds = np.array(backward[:0:-1])
     log_right = bounds if kernel.continuous else np.array(backward[-2::-1])
-    logs, diagonal = _transform(kernel, theta)
+    logs, diagonal = Cumulant(kernel).transform(theta)
     logs = logs + log_right[:, graph.destination] - (log_right if kernel.continuous else bounds)[:, graph.source]
     weights = np.exp(logs)
     totals = graph.by_state(weights)

@@ -12,6 +12,7 @@ import numpy as np
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.additive.cumulant import Tilts
 from lundberg.compiler.additive.walkers import walker_for, warm_up_steps
+from lundberg.compiler.methods.tilt.chernoff import least_bound
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.methods.tilt.schedules import Schedules
 from lundberg.runtime.numerics.arrays import Floats, Ints
@@ -89,19 +90,15 @@ def _aimed(problem: Problem, aim: Aim, ends: Floats, last: int) -> tuple[Floats,
 
 def _balanced(problem: Problem, aim: Aim, end: int) -> Floats:
     """The multipliers of a corner's rows with the best Chernoff bound at this time."""
-    from scipy.optimize import minimize
-
     rows, walks = aim.rows, len(problem.process.walks)
     by_row = _backward(problem, _without_series(problem, rows.normals), np.full(len(rows), end), end)
     gaps = rows.gaps - end * rows.slopes - by_row[:, 0, walks:] @ problem.kernel.origin[walks:]
 
-    def log_bound(shares: Floats) -> float:
-        multipliers = np.abs(shares) * rows.units
+    def log_bound(multipliers: Floats) -> float:
         thetas = np.tensordot(multipliers, by_row[:, 1:], 1)
         return min(float(problem.aims.cumulant.at(thetas).value.sum() - multipliers @ gaps), 1e100)
 
-    start = aim.multipliers / rows.units
-    return np.asarray(np.abs(minimize(log_bound, start / 2 + 0.05 * start.max(), method="Nelder-Mead").x) * rows.units)
+    return least_bound(log_bound, aim)[0]
 
 
 def _backward(problem: Problem, finals: Floats, ends: Floats, last: int) -> Floats:
