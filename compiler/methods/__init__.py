@@ -1,1 +1,1 @@
-"""One module for each method: when it applies, and the plan that it makes."""
+"""One folder for each method. `table.py` lists them, and `evident.py` comes before them all."""

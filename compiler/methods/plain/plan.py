@@ -1,8 +1,4 @@
-"""Plain Monte Carlo: paths by the model's own rules, and the share that hit.
-
-With no horizon some paths never end. A pilot finds how many moves a hit takes, and older paths play roulette, which
-keeps the mean. The interval is too short if hits can come far later than any that the pilot saw.
-"""
+"""Paths by the model's own rules, with a pilot for the age at which roulette begins."""
 
 import math
 from dataclasses import replace

@@ -1,9 +1,4 @@
-"""Chooses the state at which cycles start, and judges their moments from a pilot.
-
-It assumes that the process is irreducible outside the target, and that cycles die out faster than exp(−λt). Its
-interval rests on their dying out faster than exp(−2λt). Both are judged from the tail of the pilot's cycle times, which
-cannot show a part of the state space that no pilot cycle enters.
-"""
+"""Chooses the state at which cycles start, and judges their moments from a pilot."""
 
 from __future__ import annotations
 

@@ -1,8 +1,4 @@
-"""Splitting: the loop's weight window, on an importance that is derived from the rules.
-
-The estimate has no bias whatever the importance. It fails quietly, with too low a value, if the event's likeliest way
-is one that neither the pilot nor the run ever takes: above all one very large draw from a law that has no far draws.
-"""
+"""Takes the importance from the chain's graph if it can be listed, and else from pilot runs."""
 
 import math
 from contextlib import suppress

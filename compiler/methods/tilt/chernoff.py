@@ -19,10 +19,14 @@ def least_bound(log_bound: Callable[[Floats], float], aim: Aim) -> tuple[Floats,
     units = aim.rows.units
     steady = aim.multipliers / units
     start = steady / 2 + _OFF_THE_AXES * (steady.max() or _LEAST_START)
+
+    def in_shares(shares: Floats) -> float:
+        return log_bound(np.abs(shares) * units)
+
     found = minimize(
-        lambda shares: log_bound(np.abs(shares) * units),
+        in_shares,
         start,
         method="Nelder-Mead",
-        options={"xatol": _TOLERANCE * start.max(), "fatol": _TOLERANCE},
+        options={"xatol": float(_TOLERANCE * start.max()), "fatol": _TOLERANCE},
     )
     return np.abs(found.x) * units, float(found.fun)

@@ -1,4 +1,4 @@
-"""Far draws for laws with no formula for their quantiles. As in `far_draws`, the last component is the log ratio."""
+"""Far draws for laws with no formula for their quantiles. As in `draws.py`, the last component is the log ratio."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Far draws of a multivariate t law: the direction keeps its law, and the radius is forced as in `far_draws.py`."""
+"""Far draws of a multivariate t law: the direction keeps its law, and the radius is forced as in `draws.py`."""
 
 from dataclasses import dataclass
 
