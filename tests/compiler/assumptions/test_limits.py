@@ -40,5 +40,5 @@ def test_too_many_orders_for_a_tilt():
 
 @pytest.mark.parametrize("limit", [MOST_PIECES, MODULATING_LIMIT, STATE_LIMIT, MOST_GOALS, MOST_ORDERS])
 def test_the_manual_states_the_limit(limit):
-    page = (Path(__file__).parents[2] / "docs" / "language.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "language.md").read_text(encoding="utf-8")
     assert f"| {limit:,} |" in page.partition("### Limits of a query")[2]
