@@ -82,7 +82,7 @@ class Explanation:
 
 def explain(program: Program, query: str, tilt: ArrayLike | None) -> Explanation:
     own = None if tilt is None else _checked(tilt, [walk.name for walk in program.process.walks])
-    return Explanation(*pipeline.explain_query(program, query, _quick_estimate, own))
+    return Explanation(*pipeline.explain_query(program, query, quick_estimate, own))
 
 
 def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:
@@ -99,7 +99,7 @@ def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:
     return tuple(values.tolist())
 
 
-def _quick_estimate(plan: Plan) -> Estimate | None:
+def quick_estimate(plan: Plan) -> Estimate | None:
     try:
         with closing(Workers(1)) as crew:
             return carry_out(plan, _QUICK, 0, time.monotonic() + _RUNNING_SECONDS, crew, None).estimate

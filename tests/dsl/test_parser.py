@@ -92,7 +92,7 @@ def test_numbers_are_exact(text, value):
         ("param a = 1, b = [1,\n  # a row\n  2]\nlet c = a", ["Param", "Param", "Let"]),
         ("param a = 1,\n      b = 2", ["Param", "Param"]),
         ("state k in -1..n = 0, w in {a, b}, y ∈ real = 0\nstart stationary", ["State"] * 3 + ["Stationary"]),
-        ("when a drift U = 1, V = 2\nwhen a noise S[0] = W", ["Flow"] * 3),
+        ("when a drift U = 1, V = 2\nwhen a noise S[0] = W", ["FlowRule"] * 3),
         ("step: a = 1;  # and then\n\n  b −= 1\nstep: skip", ["Rule", "Rule"]),
         ("step:\n  z ~ X;\n  state = z;\nrate 1: a = 1;\nquery p = P(ever a);", ["Rule", "Rule", "Query"]),
         ("law X = density -log(x) for x in 0..1", ["Density"]),

@@ -1,53 +1,51 @@
+"""What import-linter cannot hold. The layers themselves are in `pyproject.toml`."""
+
 import ast
 import subprocess
 import sys
-import tomllib
+import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+from lundberg.compiler.methods.table import METHODS
 
 ROOT = Path(__file__).parents[2]
-SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
-LAYERS = set(SETUP["package-dir"].values())
-MAY_IMPORT = {
-    "cli": {"cli", "api", "dsl", "runtime"},
-    "api": {"api", "compiler", "dsl", "runtime", "examples"},
-    "compiler": {"compiler", "dsl", "runtime"},
-    "dsl": {"dsl", "grammars"},
-    "runtime": {"runtime"},
-}
+SOURCE = [path for folder in ("api", "cli", "compiler", "dsl", "runtime") for path in (ROOT / folder).rglob("*.py")]
 
 
-def imports(folder):
-    """Each file with each dotted name that it imports, at any depth."""
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((path, alias.name.split(".")) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{path} has a relative import"
-                yield from ((path, [*node.module.split("."), alias.name]) for alias in node.names)
+def subfolders(folder):
+    return {path.parent.name for path in (ROOT / folder).glob("*/__init__.py")}
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_go_one_way(folder):
-    own = [(path, parts) for path, parts in imports(folder) if parts[0] == "lundberg"]
-    layers = {(path, parts[1] if LAYERS.intersection(parts[1:2]) else "api") for path, parts in own}
-    assert layers
-    assert not {(path, layer) for path, layer in layers if layer not in MAY_IMPORT[folder]}
+@pytest.mark.parametrize("folder", ["api", "compiler", "runtime"])
+def test_few_files_lie_loose(folder):
+    assert len([path for path in (ROOT / folder).iterdir() if path.is_file()]) <= 15
 
 
-def test_the_runtime_needs_none_of_the_compilers_libraries():
-    assert not {(path, parts[0]) for path, parts in imports("runtime") if parts[0] in ("lark", "sympy", "networkx")}
+def test_a_method_is_one_row_and_one_folder_on_each_side():
+    names = [method.name.replace("-", "_") for method in METHODS]
+    assert sorted(names) == sorted(subfolders("compiler/methods"))
+    assert subfolders("runtime/methods") <= set(names)
 
 
-def test_every_package_folder_is_installed():
-    found = {
-        ".".join([package, *path.parent.relative_to(ROOT / folder).parts])
-        for package, folder in SETUP["package-dir"].items()
-        for path in (ROOT / folder).rglob("*.py")
-    }
-    assert found == set(SETUP["packages"])
+def test_no_two_classes_share_a_name():
+    """But for syntax nodes, which are written `tree.Rule` and are named after what they lower to."""
+    trees = (ast.parse(path.read_text()) for path in SOURCE if path != ROOT / "dsl" / "tree.py")
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_wheel_holds_every_source_file_and_runs_outside_the_checkout(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        assert {f"lundberg/{path.relative_to(ROOT)}" for path in SOURCE} <= set(archive.namelist())
+        archive.extractall(tmp_path)
+    code = "import lundberg; print(lundberg.__file__, lundberg.load('cramer_lundberg').run('ruin').text)"
+    ran = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert ran.stdout.split() == [str(tmp_path / "lundberg" / "__init__.py"), "1.648922898e-9"]
 
 
 @pytest.mark.parametrize(
