@@ -7,6 +7,7 @@ from lundberg.runtime.process import Process
 from lundberg.runtime.solvers.network import Network
 
 _NETWORKX_MOVES = 40_000  # beyond this, building its graph takes longer than all the rest
+_NAMED_STATES = 3  # enough to recognise a class in a message of one line
 
 
 def class_labels(network: Network) -> Ints:
@@ -46,6 +47,6 @@ def period(network: Network, members: Ints) -> int:
 
 def name_states(process: Process, values: Floats) -> str:
     """A set of states, shortened: `{x = 0; x = 1; x = 2; and 5 more}`."""
-    names = [process.describe(state) for state in values.T[:3].tolist()]
-    more = [f"and {values.shape[1] - 3:,} more"] if values.shape[1] > 3 else []
+    names = [process.describe(state) for state in values.T[:_NAMED_STATES].tolist()]
+    more = [f"and {values.shape[1] - _NAMED_STATES:,} more"] if values.shape[1] > _NAMED_STATES else []
     return "{" + "; ".join(names + more) + "}"

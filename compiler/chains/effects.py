@@ -24,8 +24,8 @@ from lundberg.runtime.formulas.expr import ZERO, Draw, Expr, Leaf, State
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.process import Drawing, Process, Rule
 
-MODULATING_LIMIT = 20_000
-EFFECT_LIMIT = 50_000
+MODULATING_LIMIT = 20_000  # states; the search for a tilt solves an eigenproblem of this size many times
+EFFECT_LIMIT = 50_000  # each distinct effect is built as a formula, one at a time
 
 
 @dataclass(frozen=True)

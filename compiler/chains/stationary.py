@@ -60,7 +60,6 @@ def _stationary(process: Process, log_negligible: float, deadline: float) -> Sta
     bounded = all(math.isfinite(state.high - state.low) for state in process.states)
     for limit in _LIMITS[-1:] if bounded else _LIMITS:
         law = _truncated_law(process, _explore_everywhere(process, limit, deadline), deadline)
-        # In several dimensions each further truncation costs much and gains little.
         if law.log_neglected <= (log_negligible if limit == _LIMITS[0] else max(log_negligible, -100.0)):
             return law
     if law.log_neglected <= _TOLERABLE:
