@@ -22,11 +22,17 @@ from lundberg.runtime.process import ModelFault, Process
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
-STATE_LIMIT = 600_000
-_MOVES_A_ROUND = 500_000
+STATE_LIMIT = 600_000  # bounds the memory and time spent on a chain that may be infinite
+_MOVES_A_ROUND = 500_000  # moves listed at once: enough to hide Python's overhead, in little memory
 _THIN = 48  # the widest frontier from which the search leaps
 _PATIENCE = 48  # rounds before the first leap, so that small chains need none
 _SHALLOW = 100  # a search of at most this depth makes no leaps, as they lose count of the steps
+_ASSUMED_MOVES = 2000  # from a state, before any is counted: many, so that the first pieces are small
+_FIRST_SPAN, _LONGEST_SPAN = 64, 1 << 16  # a wrong guess wastes its whole span, so spans start short
+_SPAN_FACTOR = 4  # by which the span grows after a good leap, and shrinks after a bad one
+_SHORT_SPAN, _SHORTEST_SPAN = 16, 4  # its floor after a poor leap, and after a fault, which a shorter one may avoid
+_GUESSES_A_FIND, _FEWEST_FINDS = 16, 8  # a leap that finds fewer new states does not repay its cost
+_LOOK_BACK = 4  # thin frontiers of the latest states, in which a pattern must show
 
 
 def explore(
@@ -81,7 +87,7 @@ class _Search:
         self.moves: list[tuple[Ints, Ints, Floats]] = [(self.starts[:0], self.starts[:0], np.empty(0))]
         self.move_count = self.expanded = self.rounds = 0
         self.next_leap, self.pause = _PATIENCE, 1
-        self.span = 64  # how many repeats of the pattern the next leap guesses
+        self.span = _FIRST_SPAN  # how many repeats of the pattern the next leap guesses
 
     def run(self, limit: int, deadline: float) -> None:
         while len(self.frontier) and self.rounds < self.depth and (len(self.states) <= limit or not self.rounds):
@@ -107,7 +113,7 @@ class _Search:
         self.frontier = self._open_since(known)
 
     def _lanes_a_round(self) -> int:
-        return max(1, _MOVES_A_ROUND * (self.expanded + 1) // (self.move_count + 2000))
+        return max(1, _MOVES_A_ROUND * (self.expanded + 1) // (self.move_count + _ASSUMED_MOVES))
 
     def _record(self, source: Ints, reached: Floats, weight: Floats, expanded: int) -> None:
         self.moves.append((source, self.states.add(reached), weight))
@@ -129,8 +135,8 @@ class _Search:
         try:
             moves = self.successors.of(guesses.values)
         except (ModelFault, NotApplicable):  # perhaps in a guessed state that is never reached
-            self.span = max(self.span // 4, 4)
-            return self.span > 4
+            self.span = max(self.span // _SPAN_FACTOR, _SHORTEST_SPAN)
+            return self.span > _SHORTEST_SPAN
         reached = _reached(guesses, moves, len(self.frontier))
         known, taken = len(self.states), reached[moves.origin]
         expanded = self.states.add(guesses.values[:, reached])
@@ -138,13 +144,15 @@ class _Search:
         source = expanded[np.cumsum(reached)[moves.origin[taken]] - 1]
         self._record(source, moves.values[:, taken], moves.weight[taken], len(expanded))
         self.frontier = self._open_since(beyond)
-        worthwhile = beyond - known >= max(len(guesses) // 16, 8)
-        self.span = min(4 * self.span, 1 << 16) if worthwhile else max(self.span // 4, 16)
+        worthwhile = beyond - known >= max(len(guesses) // _GUESSES_A_FIND, _FEWEST_FINDS)
+        self.span = (
+            min(_SPAN_FACTOR * self.span, _LONGEST_SPAN) if worthwhile else max(self.span // _SPAN_FACTOR, _SHORT_SPAN)
+        )
         return worthwhile
 
     def _guess(self, room: int) -> Floats:
         """New states on rays from the latest ones, along the shift that best maps these onto known states."""
-        latest = self.states.values[:, -4 * _THIN :]
+        latest = self.states.values[:, -_LOOK_BACK * _THIN :]
         shifts = latest[:, -1:] - latest[:, -2 * _THIN : -1]
         variables = len(latest)
         earlier = self.states.find((latest[:, None, :] - shifts[:, :, None]).reshape(variables, -1))

@@ -17,7 +17,8 @@ from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.solvers.transient import SHALLOW_FLOOR, Evolution
 
 _MARGIN = 32.0  # how far the floor must lie below the answer, in logs
-_LOG_MARK_CHANCE = -40.0
+_LOG_MARK_CHANCE = -40.0  # marks are so rare that they change a path's chance by less than rounding
+_DEEPENING = 3  # a deeper floor costs more terms, and too shallow a one another solve
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def follow(chain: Chain, event: Event, degree: int, deadline: float) -> Passage:
         clear = passage.log_probability + degree * 2 * _LOG_MARK_CHANCE > floor + _MARGIN
         if not timed or clear or floor == -math.inf or (chain.continuous and passage.log_probability == -math.inf):
             return passage
-        floor = 3 * floor if chain.continuous else -math.inf
+        floor = _DEEPENING * floor if chain.continuous else -math.inf
 
 
 class _Flow:

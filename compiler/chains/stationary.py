@@ -23,7 +23,9 @@ from lundberg.runtime.solvers.limits import Unsolvable
 
 NEGLIGIBLE = -700.0  # the log of the mass that a truncation aims to leave out
 _TOLERABLE = -35.0  # and of the most that it may
+# states in each truncation; they grow fast, so the last one tried is most of the cost
 _LIMITS = (2_000, 16_000, 130_000)
+_SMALL_ENOUGH = -100.0  # the aim after the first: in several dimensions each further one costs much and gains little
 
 
 def start_law(process: Process) -> tuple[Floats, Floats]:
@@ -60,7 +62,7 @@ def _stationary(process: Process, log_negligible: float, deadline: float) -> Sta
     bounded = all(math.isfinite(state.high - state.low) for state in process.states)
     for limit in _LIMITS[-1:] if bounded else _LIMITS:
         law = _truncated_law(process, _explore_everywhere(process, limit, deadline), deadline)
-        if law.log_neglected <= (log_negligible if limit == _LIMITS[0] else max(log_negligible, -100.0)):
+        if law.log_neglected <= (log_negligible if limit == _LIMITS[0] else max(log_negligible, _SMALL_ENOUGH)):
             return law
     if law.log_neglected <= _TOLERABLE:
         return law

@@ -16,9 +16,10 @@ from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Tim
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.process import Event, ModelFault, Process
 
-_QUICK_LIMIT = 3_000
-_THOROUGH_LIMIT = 200_000
+_QUICK_LIMIT = 3_000  # states listed before a run, which should not have to wait
+_THOROUGH_LIMIT = 200_000  # and by `check`, whose job this is
 _RULES, _CLASSES = "valid rules", "irreducible"
+_NAMED_CLASSES = 3  # more would bury the message
 
 
 def validate(process: Process, event: Event) -> None:
@@ -125,8 +126,8 @@ def _rules_finding(process: Process, part: Part, chain: Chain, event: Event) -> 
 def _classes_finding(process: Process, chain: Chain, labels: Ints, closed: list[Ints], by_states: bool) -> Finding:
     if labels.max() == 0:
         return Finding(_CLASSES, "holds", f"one class of {count(chain.size, 'state')}")
-    names = ", ".join(name_states(process, chain.values[:, members]) for members in closed[:3])
-    names += ", ..." if len(closed) > 3 else ""
+    names = ", ".join(name_states(process, chain.values[:, members]) for members in closed[:_NAMED_CLASSES])
+    names += ", ..." if len(closed) > _NAMED_CLASSES else ""
     if by_states:
         detail = f"not needed, as states alone decide the query; paths end in {names}"
         return Finding(_CLASSES, "holds", detail)

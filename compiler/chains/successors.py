@@ -14,7 +14,7 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.rules import check_range, stage_weights
 from lundberg.runtime.process import Drawing, Process, Rule
 
-MOVE_LIMIT = 12_000_000
+MOVE_LIMIT = 12_000_000  # at three numbers a move, about 300 MB
 _CROWD = 32  # moves from a state, above which merging them repays its cost
 
 # Takes a label for each lane, and gives the label after the rule has fired there with the frame's states and draws.

@@ -27,9 +27,12 @@ from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 SOURCE = "Grassmann, Taksar and Heyman (1985)"
+# states; they grow fast, so the last one solved is most of the cost
 _LIMITS = (250, 2_000, 16_000, 130_000, STATE_LIMIT)
 _TIGHT, _LOOSE = 1e-12, 1e-4  # the error of truncation that ends the search, and the most that is accepted
-_RAREST_WITH_COUNTS = math.log(1e-270)
+_RAREST_WITH_COUNTS = math.log(1e-270)  # nearer to 1e-300, the outcomes that a draw leaves out may matter
+_CUT_OFF_WEIGHT = 1e-250  # a move this unlikely suggests that a draw's outcomes were cut off
+_CANCELLED = 1e-13  # gains and losses whose logs are this close differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ def plan(problem: Problem) -> Plan:
     if answer.passage.log_probability == -math.inf:
         timed = problem.event.first > 0 or problem.event.last < math.inf
         return _zero(question, f"no path of the chain reaches the target{' in that time' if timed else ''}")
-    if answer.passage.log_probability < _RAREST_WITH_COUNTS and answer.chain.weight.min(initial=1) < 1e-250:
+    if answer.passage.log_probability < _RAREST_WITH_COUNTS and answer.chain.weight.min(initial=1) < _CUT_OFF_WEIGHT:
         raise NotApplicable("outcomes of a draw that are less likely than 1e-300 are not listed, and may matter here")
     if answer.passage.certain and not question.coefficients:
         summary = "exactly 1: every path of the chain ends in the target"
@@ -113,7 +116,7 @@ def _mean(question: Question, chain: Chain, passage: Passage) -> tuple[float, in
     factors = np.where(np.isfinite(factors), factors, 0.0)
     terms = log(np.abs(factors)) + passage.hit
     gain, loss = (float(log_sum(terms[side])) for side in (factors > 0, factors < 0))
-    if gain == loss or abs(gain - loss) < 1e-13:
+    if gain == loss or abs(gain - loss) < _CANCELLED:
         return -math.inf, 1, 0.0
     total = max(gain, loss) + math.log(-math.expm1(-abs(gain - loss)))
     edge = math.exp(min(float(log_sum((log(np.abs(factors)) + passage.cut).ravel())) - total, 700))

@@ -24,10 +24,13 @@ from lundberg.runtime.solvers.survival import Survival, survival
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 SOURCE = "Noda (1971); Grassmann, Taksar and Heyman (1985)"
-_LIMITS = (500, 2_000, 8_000, 32_000, 130_000, STATE_LIMIT)
-_LARGEST_TRUNCATION = 40_000
+_LIMITS = (500, 2_000, 8_000, 32_000, 130_000, STATE_LIMIT)  # states; close enough for several truncations to compare
+_LARGEST_TRUNCATION = 40_000  # each costs two eigenproblems, so a larger chain is solved only if it is complete
 _COSTLY = 50_000  # with so many moves in the first truncation, it is enough that its two kinds agree
-_TIGHT, _LOOSE = 1e-10, 1e-4
+_TIGHT, _LOOSE = 1e-10, 1e-4  # the relative error that ends the search, and the most that is accepted
+_ROUNDING = 1e-12  # a smaller relative error is reported as none
+_LOG_TINY_LEAK = -40  # below this, -log(1 - μ) is μ to the last digit
+_LEAST_STAYING = 1e-13  # a smaller chance to survive a step is mostly the rounding of 1 - μ
 
 
 def plan(problem: Problem) -> Plan:
@@ -104,7 +107,7 @@ def _plan(chain: Chain, found: Survival) -> Plan:
     if found.log_constant is not None:
         notes = (f"P(no hit by t) is near C·exp(-λt), with log C = {found.log_constant:.7g}.",)
         extras = {"constant": math.exp(found.log_constant)} if abs(found.log_constant) < 700 else {}
-    estimate = Estimate(log_exponent, error if error > 1e-12 else 0.0, extras=extras)
+    estimate = Estimate(log_exponent, error if error > _ROUNDING else 0.0, extras=extras)
     summary = f"the leading eigenvalue of a chain of {chain.size:,} states"
     if chain.complete:
         finding = Finding("finite chain", "holds", f"{chain.size:,} states matter, and all are listed")
@@ -117,10 +120,10 @@ def _plan(chain: Chain, found: Survival) -> Plan:
 
 def _per_step(found: Survival) -> tuple[float, float]:
     """From the share μ that leaks in a step to λ = -log(1 - μ), with its relative error."""
-    if found.log_rate < -40:
+    if found.log_rate < _LOG_TINY_LEAK:
         return found.log_rate, found.rel_error
     staying = -math.expm1(found.log_rate)
-    if staying < 1e-13:
+    if staying < _LEAST_STAYING:
         raise NotApplicable(
             "the target is hit within a bounded number of steps, or nearly so: the exponent is infinite"
         )

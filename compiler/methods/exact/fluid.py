@@ -19,21 +19,22 @@ from lundberg.runtime.solvers.dense import LOGS, censor
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.solvers.slabs import Fluid
 
-PHASE_LIMIT = 400
+PHASE_LIMIT = 400  # the solver's matrices are dense, so its work is cubic in the phases
+_CANCELLED = 1e-14  # a sum that is this small a share of its terms is 0 but for rounding
 
 Entry = list[tuple[int, float]]  # phases, each with the chance of starting in it
 
 
 def level_drift(kernel: Kernel, normal: Floats, slope: float) -> Floats:
     drift = kernel.drift @ normal + slope
-    return np.where(np.abs(drift) > 1e-14 * (np.abs(kernel.drift) @ np.abs(normal) + abs(slope)), drift, 0.0)
+    return np.where(np.abs(drift) > _CANCELLED * (np.abs(kernel.drift) @ np.abs(normal) + abs(slope)), drift, 0.0)
 
 
 def level_variance(kernel: Kernel, normal: Floats) -> Floats:
     if kernel.noise is None:
         return np.zeros(kernel.graph.states)
     variance = kernel.noise @ normal @ normal
-    return np.where(variance > 1e-14 * (np.abs(kernel.noise) @ np.abs(normal) @ np.abs(normal)), variance, 0.0)
+    return np.where(variance > _CANCELLED * (np.abs(kernel.noise) @ np.abs(normal) @ np.abs(normal)), variance, 0.0)
 
 
 def fluid_of(kernel: Kernel, normal: Floats, slope: float, stopped: Bools, deadline: float) -> Fluid:

@@ -30,7 +30,7 @@ from lundberg.runtime.formulas.expr import (
 )
 from lundberg.runtime.process import Assignment, Event, Process, Rule, StateVariable
 
-MOST_GOALS = 8
+MOST_GOALS = 8  # each state is paired with the set of goals met, so every goal doubles the chain
 
 
 @dataclass(frozen=True)

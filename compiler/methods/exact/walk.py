@@ -22,6 +22,9 @@ from lundberg.runtime.spec import Computation, Estimate, Known
 SOURCE = "Asmussen (1995)"
 _ASYMPTOTE_PHASES = 12  # with more, its two solves would hold up the answer
 _ONE_LINE = "a matrix-analytic value needs one linear condition on the walks, with no horizon"
+_ROUNDING, _LOOSE = 1e-9, 1e-3  # the relative error that is reported as none, and the most that is accepted
+_CERTAIN = 1e-9  # a value this near 1 is taken not to decay, and gets no asymptote
+_PARALLEL = 1e-14  # scaled normals that differ by this share differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,18 @@ def plan(problem: Problem) -> Plan:
         return Plan("exact", "exactly 0: nothing moves the walk toward the target", _known(-math.inf, 0.0))
     log_value, rounding = log_passage(fluid, goal.distance, below, problem.budget.deadline)
     error = rounding * _sensitivity(kernel, goal, log_value) if log_value > -math.inf else 0.0
-    if error > 1e-3:
+    if error > _LOOSE:
         raise NotApplicable("the drift is so near 0, and the target so far, that rounding would decide the value")
     phases = len(fluid.log_start)
     finding = Finding("phase type", "holds", f"every jump is of phase type; with the states that is {phases} phases")
     summary = f"matrix-analytic first passage of a fluid with {phases} phases"
-    quick = below == math.inf and phases <= _ASYMPTOTE_PHASES and -math.inf < log_value < -1e-9
+    quick = below == math.inf and phases <= _ASYMPTOTE_PHASES and -math.inf < log_value < -_CERTAIN
     asymptote = log_asymptote(fluid, goal.distance, problem.budget.deadline) if quick else None
     return Plan("exact", summary, _known(log_value, error), SOURCE, (finding,), log_asymptote=asymptote)
 
 
 def _known(log_value: float, error: float) -> Computation:
-    return Computation(Known(Estimate(log_value, error if error > 1e-9 else 0.0)))
+    return Computation(Known(Estimate(log_value, error if error > _ROUNDING else 0.0)))
 
 
 def _barrier(problem: Problem, piece: Polyhedron) -> _Level:
@@ -83,7 +86,7 @@ def _stops(problem: Problem, goal: _Level) -> tuple[float, Bools]:
             stopped |= kernel.over_states(piece.guard) != 0
             continue
         floor = _barrier(problem, piece)
-        if not np.allclose([*floor.normal, floor.slope], [*-goal.normal, -goal.slope], rtol=1e-14, atol=0):
+        if not np.allclose([*floor.normal, floor.slope], [*-goal.normal, -goal.slope], rtol=_PARALLEL, atol=0):
             raise NotApplicable("a matrix-analytic value needs the two barriers to be parallel")
         if level_variance(kernel, goal.normal).any():
             raise NotApplicable("a matrix-analytic value allows Brownian noise with one barrier only")
