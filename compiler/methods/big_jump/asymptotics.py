@@ -9,6 +9,8 @@ from lundberg.compiler.methods.big_jump.routes import Way
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Floats
 
+_FOREVER = 1e200  # stands for no horizon, and stays finite when multiplied by a speed
+
 
 def log_asymptote(design: Design) -> float | None:
     """The sum over the target's half-spaces that a jump reaches. None for an intersection, or with a stop."""
@@ -26,7 +28,7 @@ def _log_one_jump(approach: Approach) -> float:
             best = line.last if line.speed >= 0 else line.first
             tail = math.log(line.last) + stream.size.log_tail(np.array([line.gap - line.speed * best]))[0]
         else:
-            gaps = line.gap - line.speed * np.array([line.first, min(line.last, 1e200)])
+            gaps = line.gap - line.speed * np.array([line.first, min(line.last, _FOREVER)])
             tail = float(log_difference(*stream.size.log_integrated_tail(gaps))) - math.log(-line.speed)
             if line.first:
                 tail = np.logaddexp(tail, math.log(line.first) + stream.size.log_tail(gaps[:1])[0])

@@ -23,6 +23,13 @@ from lundberg.runtime.numerics.arrays import Floats
 _TABLE = 200.0  # the table reaches this many times as far as the start lies
 _BEYOND = 20.0  # and sums follow the drift this many times farther still
 _FINE = 3  # times in the integral, for each row of the table
+_GRID_MARGIN = 5  # and the grid ends well past that, as sums are rough near its end
+_NEAR_FALL = 0.3  # near the plane the log chance falls by less, so one layer of shocks is enough there
+_UNITS_A_SPREAD = 4  # the grid must resolve the narrowest law
+_LEAST_UNIT = 1e-9  # as a share of the gap, which bounds the number of points
+_LEAST_REACH = 10  # units, so that a start on the plane still gets a table
+_STEADY_INDEX = 1.5  # under a heavier tail, too much of the mean lies past the grid to centre sums by it
+_TIME_MARGIN = 4  # interpolation in time reads two doublings ahead
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,7 @@ class Line:
         waiting = [self._passing(x, wait, width) for wait in self._times(self.first)] if self.first else []
         logs = np.minimum.accumulate(np.minimum(np.vstack([opened, *waiting]), 0.0), axis=1)
         ahead = logs[:, x > 0]
-        near = x[x > 0][np.argmax(ahead < ahead[:, :1] - 0.3, axis=1)]
+        near = x[x > 0][np.argmax(ahead < ahead[:, :1] - _NEAR_FALL, axis=1)]
         return Chances(logs, near, grid.unit, grid.step, self.tick, len(lefts), self.first, self.last, self.speed)
 
     def variance_below(self, sizes: Floats) -> Floats:
@@ -93,18 +100,20 @@ class Line:
 
     @cached_property
     def grid(self) -> SinhGrid:
-        return SinhGrid(self._unit, self.step, 5 * _BEYOND * _TABLE * self._reach)
+        return SinhGrid(self._unit, self.step, _GRID_MARGIN * _BEYOND * _TABLE * self._reach)
 
     @cached_property
     def _unit(self) -> float:
         sizes = [stream.spread for stream in self.streams] + [math.sqrt(self.bulk.variance * self.tick)]
-        return max(min((size for size in sizes if size > 0), default=1.0) / 4, 1e-9 * abs(self.gap))
+        return max(
+            min((size for size in sizes if size > 0), default=1.0) / _UNITS_A_SPREAD, _LEAST_UNIT * abs(self.gap)
+        )
 
     @cached_property
     def _reach(self) -> float:
         known = self.last if self.last < math.inf else self.first
         spread = math.sqrt(self.bulk.variance * known) + max((stream.spread for stream in self.streams), default=0.0)
-        return abs(self.gap) + abs(self.speed) * (known + self.tick) + spread + 10 * self._unit
+        return abs(self.gap) + abs(self.speed) * (known + self.tick) + spread + _LEAST_REACH * self._unit
 
     @cached_property
     def _longest(self) -> float:
@@ -127,8 +136,8 @@ class Line:
     def _depths(self) -> Floats:
         """Of the whole, less its mean, at `tick` and each doubling of it."""
         grid, shocks, time, rows = self.grid, self._shocks_in_beat, self._beat, []
-        steady = all(stream.index > 1.5 for stream in self.streams)
-        while time < 4 * max(self._longest, self.tick):
+        steady = all(stream.index > _STEADY_INDEX for stream in self.streams)
+        while time < _TIME_MARGIN * max(self._longest, self.tick):
             if self.streams and steady and time > self._beat:
                 shocks = grid.centred(shocks)
             if time >= self.tick:

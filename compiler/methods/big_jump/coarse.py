@@ -24,6 +24,9 @@ from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Floats
 
 _LEAST_NOISE = 1e-6  # noise that changes the log chance by less is left out
+_DRAWS = 40.0  # more kept shocks lower the bias, and lengthen every path
+_DEEPEST_CREEP = 1e6  # paths that creep against a larger exponent have no share, and its square could overflow
+_GENEROSITY = 4  # light jumps may reach a plane far more often than a Brownian motion, so its exponent is cut
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def life_of(design: Design, age: float = 0.0) -> float:
     return max(of_side(side) for side in design.sides if side.sources)
 
 
-def coarsened(design: Design, age: float, draws: float = 40.0) -> Coarse | None:
+def coarsened(design: Design, age: float, draws: float = _DRAWS) -> Coarse | None:
     """For paths that have followed the drift for the time `age`. Each source keeps so many `draws` in a usual life."""
     if not _has_limit(design, age):
         return None
@@ -179,7 +182,7 @@ def _creeping(coarse: Design, side: Side, noise: Floats, third: float) -> float:
     """
     speed, variance, distance = _motion_toward(coarse, side, noise)
     depth = -2 * speed * distance / variance
-    if not 0 < depth < 1e6 or distance > -2 * speed * side.last:
+    if not 0 < depth < _DEEPEST_CREEP or distance > -2 * speed * side.last:
         return 0.0
     return math.exp(min(-depth - coarse.log_likeliest, 0.0) / 2) * depth**2 * third / (3 * variance * distance)
 
@@ -188,7 +191,7 @@ def _light_share(coarse: Design, side: Side, noise: Floats, step: float) -> floa
     """A generous guess at the share of a plane with light jumps, all of which a Brownian motion may get wrong."""
     speed, variance, distance = _motion_toward(coarse, side, noise)
     brownian = distance * (-2 * speed if speed < 0 else distance / 2 / side.last) / variance
-    return math.exp(min(-min(brownian / 4, distance / step) - coarse.log_likeliest, 0.0))
+    return math.exp(min(-min(brownian / _GENEROSITY, distance / step) - coarse.log_likeliest, 0.0))
 
 
 def _memory(kernel: Kernel) -> float:

@@ -24,8 +24,15 @@ from lundberg.runtime.spec import Computation, Estimate, Known, Simulation
 
 _SOURCE = "Asmussen and Kroese (2006), Improved algorithms for rare event simulation with heavy tails"
 _CELLS = 4000  # in each of a geometric and a uniform grid: weights then vary by a few parts in a thousand in a cell
-_MOST_CLAIMS = 64
+_MOST_CLAIMS = 64  # every evaluation of the heights' tail goes through each kind
 _NOTHING = PointProjection.build(np.zeros((1, 1)), np.zeros(1), np.ones(1))
+_ROUNDING = 1e-12  # a claim that is negative by this share of its offset is 0
+_FIRST_CELL = 1e-5  # as a share of the heights' scale, so that their density is flat across it
+_BISECTIONS = 50  # for the tilt: nearly all the bits of a double
+_LEAST_CHANCE = 1e-12  # keeps every cell's chance far above the rounding in the alias table
+_STRIDES_A_PATH = 3  # fewer waste draws past the level, and more cost calls
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 4, 1024  # heights drawn at once; the same trade, at its extremes
+_DRIFTS = np.geomspace(1e-6, 1e6, 400)  # in levels: where the likeliest jump is sought, finely enough for a plot
 
 
 def plan(problem: Problem) -> Plan:
@@ -97,26 +104,26 @@ def _claim(step: Increment, rate: float) -> Claim:
     if len(felt) > 1 or step.covariance.item() > 0:
         raise NotApplicable("ladder heights need the tail of a claim, and a sum of draws has no table of it")
     lowest = offset - sum(float(atom.support.reach(-direction[:, None])[0]) for atom, direction in felt)
-    if lowest < -1e-12 * abs(offset):
+    if lowest < -_ROUNDING * abs(offset):
         raise NotApplicable("ladder heights need claims that are never negative")
     return Claim(math.log(rate), offset, felt[0][0].projection(felt[0][1]) if felt else _NOTHING)
 
 
 def _sampler(heights: Heights, level: float, load: float) -> LadderSampler:
     half, start = level / 2, float(heights.log_density(np.zeros(1))[0])
-    smallest = 1e-5 * min(half, load * math.exp(-start))
+    smallest = _FIRST_CELL * min(half, load * math.exp(-start))
     edges = np.union1d(np.geomspace(smallest, half, _CELLS)[:-1], np.linspace(0, half, _CELLS))
     logs, widths, middles = heights.log_density(edges), np.diff(edges), (edges[1:] + edges[:-1]) / 2
     masses = np.logaddexp(logs[1:], logs[:-1]) + np.log(widths / 2)
 
     low, high = 0.0, float((-masses / middles).min())
-    for _ in range(50):
+    for _ in range(_BISECTIONS):
         tilt = (low + high) / 2
         low, high = (tilt, high) if log_sum(masses + tilt * middles) < 0 else (low, tilt)
-    # A floor keeps every cell's chance far above the rounding in the alias table.
-    chances = np.exp(masses + low * middles) + 1e-12
+    # DEL
+    chances = np.exp(masses + low * middles) + _LEAST_CHANCE
     chances /= chances.sum()
-    stride = int(np.clip(level / (chances @ middles) / 3, 4, 1024))
+    stride = int(np.clip(level / (chances @ middles) / _STRIDES_A_PATH, _SHORTEST_STRIDE, _LONGEST_STRIDE))
     return LadderSampler(
         heights, level, low, edges, AliasTable.from_weights(chances[None]), np.log(chances / widths), stride
     )
@@ -126,7 +133,7 @@ def _drift_then_jump(
     problem: Problem, normal: Floats, level: float, net: float, heights: Heights
 ) -> tuple[Floats, Floats] | None:
     """The jump comes at its median time, by when the drift has halved the asymptotic formula."""
-    gaps = level * (1 + np.geomspace(1e-6, 1e6, 400))
+    gaps = level * (1 + _DRIFTS)
     halved = heights.log_tail(gaps) <= heights.log_tail(np.array([level])) - math.log(2)
     gap = float(gaps[np.argmax(halved) if halved.any() else -1])
     origin, time = problem.kernel.origin, (gap - level) / net

@@ -17,6 +17,8 @@ from lundberg.runtime.methods.big_jump.largest import LargestProjection, Largest
 from lundberg.runtime.numerics.arrays import Floats
 
 _SIZES = 1e-6 * 1.05 ** np.arange(9000)  # in units of the law's spread
+_SMALLEST = 1e-4  # as a share of the spread; smaller draws add next to nothing to a second or higher moment
+_NODES = 4000  # of the trapezoid rule, which must cover many decades
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Largest(Atom):
 
     def others(self, power: int) -> float:
         """E (X / cut)^power along one axis, with the draws that are kept counted as 0."""
-        sizes = np.geomspace(1e-4 * min(self.atom.moments.spread[0] / self.cut, 1.0), 1.0, 4000)
+        sizes = np.geomspace(_SMALLEST * min(self.atom.moments.spread[0] / self.cut, 1.0), 1.0, _NODES)
         axis, total = np.eye(self._axes.shape[1])[0], 0.0
         for sign in (1, -1):
             tails = np.exp(self.atom.projection(sign * axis).log_tail(sizes * self.cut))

@@ -20,9 +20,11 @@ _SOURCE = (
     "Blanchet and Liu, Efficient importance sampling in ruin problems "
     "for multidimensional regularly varying random walks"
 )
+# wide, as the importance is rough and roulette or splitting on its errors adds noise
 _WINDOW = Window(low=0.25, high=3.0)
-_LANES = 8192
-_NO_BIAS = 1e-4
+_LANES = 8192  # paths moved together: enough to hide Python's overhead
+_NO_BIAS = 1e-4  # a smaller bias is lost in any likely error bar, and gets no warning
+_LEAST_RATE = 1e-200  # a rarer shock counts as never drawn, as products of its rate would underflow
 
 
 def plan(problem: Problem) -> Plan:
@@ -77,7 +79,7 @@ def _design(problem: Problem) -> Design:
         raise NotApplicable("with an infinite mean there is no drift to say when a jump comes; add `within`")
     design = Design(problem, normals)
     for shock in design.skeleton.shocks:
-        if not 1e-200 < shock.rate < math.inf:
+        if not _LEAST_RATE < shock.rate < math.inf:
             raise NotApplicable(f"{shock.term.atom.name} is not drawn at a positive, finite rate in the long run")
     return design
 

@@ -26,12 +26,17 @@ from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.spec import check_deadline
 
-_MOST_CHANNELS = 400
+_MOST_CHANNELS = 400  # each has tables to build, and is read at every stride
 _SELDOM = 1.0  # a source with higher odds than these at the start draws too seldom, and is made more frequent
 _MOST_BOOST = 8.0  # times the boost at the start
 _MOST_FORCED = 0.5  # shocks in one move
 _NOISY = 1.0  # moderate shocks are graded if they give the log chance more variance than this
 _GRADED = 3.0  # up to this many local scales
+_FINE_STEP, _ROUGH_STEP = 0.1, 0.2  # of a table's grid; sums on it cost the square of its points
+_FEW_SIDES = 8  # with more planes, fine tables for all would take too long
+_GRADED_PARTS = 5  # grades end within one such part of the distance; larger shocks are left to forcing
+_BOOST_SLACK = 1.01  # a boost that overshoots by less needs no search
+_BISECTIONS = 24  # a boost only steers, so seven digits are plenty
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class Design:
         sides = self.sides
         if sum(len(side.sources) for side in sides) > _MOST_CHANNELS:
             raise NotApplicable(f"heavy-tailed laws and planes of the target make more than {_MOST_CHANNELS} pairs")
-        return {side: self._approach(side, 0.1 if len(sides) <= 8 else 0.2) for side in sides}
+        return {side: self._approach(side, _FINE_STEP if len(sides) <= _FEW_SIDES else _ROUGH_STEP) for side in sides}
 
     @property
     def terms(self) -> float:
@@ -168,7 +173,7 @@ class Design:
                 if signs.shape[1] == 1 and not np.ptp(signs) and pull * life > _NOISY * guide.scale:
                     factor = abs(float(shock.direction(approach.side.normal)[0]))
                     reach = _GRADED * (guide.scale + min(pull / stream.rate, 2 * stream.spread))
-                    reach = min(reach, max(guide.distance / 5, guide.scale)) / factor
+                    reach = min(reach, max(guide.distance / _GRADED_PARTS, guide.scale)) / factor
                     unit = min(stream.spread / factor, reach) / 2
                     graded[source] = Grades.of_moderate_draws(shock.term.atom, shock.centre, signs[0], unit, reach)
         return graded
@@ -249,9 +254,9 @@ def _boosts(cumulant: Cumulant, walk: int, rate: float, doublings: Ints) -> Floa
     levels, level = np.unique(doublings, return_inverse=True)
     low, high, axis = np.zeros(len(levels)), levels * math.log(2), np.eye(cumulant.kernel.drift.shape[1])[walk]
     wanted = rate * np.expm1(high) if cumulant.kernel.continuous else np.log1p(rate * np.expm1(high))
-    if (cumulant.at(np.outer(high, axis)).value <= 1.01 * wanted).all():
+    if (cumulant.at(np.outer(high, axis)).value <= _BOOST_SLACK * wanted).all():
         return np.asarray(high[level])
-    for _ in range(24):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         short = cumulant.at(np.outer(middle, axis)).value < wanted
         low, high = np.where(short, middle, low), np.where(short, high, middle)

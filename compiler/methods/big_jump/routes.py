@@ -17,8 +17,10 @@ from lundberg.runtime.formulas.expr import TRUE
 from lundberg.runtime.methods.big_jump.outlook import Deadline, Plane
 from lundberg.runtime.numerics.arrays import Floats
 
-_MOST_BLOCKS = 4
-_MOST_ROUTES = 256
+_MOST_BLOCKS = 4  # every partition of the blocks is a way: 15 for four, and 52 for five
+_MOST_ROUTES = 256  # each is weighed for every path at every stride
+_EARLY = 4  # hits tend to come early, so a corner is placed at one such part of the time in which the gap drifts
+_SWEEPS = 200  # of Hildreth's method; a corner only steers, so it need not have converged
 
 Pushes = frozenset[tuple[int, float]]  # sources, each with the sign that a scalar draw needs
 
@@ -154,9 +156,9 @@ def _corners(leg: list[Side], shocks: list[Shock], drift: Floats) -> Iterator[Si
         np.array(column) for column in zip(*((s.normal, s.slope, s.gap) for s in leg), strict=True)
     )
     speeds, (first, last) = normals @ drift + slopes, (leg[0].first, leg[0].last)
-    time = np.clip(np.abs(gaps).max() / np.abs(speeds).max() / 4 if speeds.any() else last, first, last)
+    time = np.clip(np.abs(gaps).max() / np.abs(speeds).max() / _EARLY if speeds.any() else last, first, last)
     felt, needed, weights = normals @ spherical[0].term.loading, gaps - speeds * time, np.zeros(len(leg))
-    for row in np.tile(np.arange(len(leg)), 200):  # Hildreth's method, for the least z with felt @ z >= needed
+    for row in np.tile(np.arange(len(leg)), _SWEEPS):  # Hildreth's method, for the least z with felt @ z >= needed
         weights[row] = max(weights[row] + (needed[row] - felt[row] @ (weights @ felt)) / (felt[row] @ felt[row]), 0.0)
     if np.count_nonzero(weights) > 1:
         weights /= weights.max()

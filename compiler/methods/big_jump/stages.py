@@ -16,13 +16,16 @@ _LONG, _ENDLESS = 1e4, 1e9  # moves a path
 _AT_CORNERS = 20  # an intersection takes about this many times as many paths
 _MODULATED = 5  # and a chain's moves cost about this many times as much
 _LINGERING = 5  # paths last about this many times as long under a tail that needs stages
-_SMALL_BIAS = 3e-3
+_SMALL_BIAS = 3e-3  # below this, keeping more jumps is not worth the longer paths
 _FAIR_BIAS, _MOST_BIAS = 6e-3, 0.02  # allowed where paths are just long, and where they are far longer
-_MORE_DRAWS = (160.0, 640.0)
-_STAGED_BELOW = 1.7  # the tail index
+_MORE_DRAWS = (160.0, 640.0)  # shocks kept a path, tried in turn
+_STAGED_BELOW = 1.7  # the tail index below which so many hits come late that old paths need coarser models
 _AGEING, _LEAST_AGE = 40.0, 2000.0  # the ratio of one stage's age to the last's, and the second's least age in moves
-_MOST_STAGES = 16
+_MOST_STAGES = 16  # each builds tables of its own, and an index near 1 would ask for them without end
 _NEGLIGIBLE = 1e-3  # the share of hits that may come in the last stage
+_LEAST_SAVING = 20  # a finer model must still keep this many times fewer shocks than a path has moves
+_THINNABLE = 1.5  # the index above which thinning can keep both the mean length and the variance finite
+_LEAST_THINNING, _THINNING_FROM = 0.5, 2.05  # the power must exceed 2 − index for a finite mean length
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,13 @@ class Stages:
 
     @property
     def trustworthy(self) -> bool:
-        return self.index > 1.5 or self.late_share < 10 * _NEGLIGIBLE
+        return self.index > _THINNABLE or self.late_share < 10 * _NEGLIGIBLE
 
     def proposal(self) -> Proposal:
         """Only the last stage thins out old paths, by a power that keeps their mean length finite."""
         *early, last = self.designs
         endless = any(side.last == math.inf for side in last.sides)
-        final = last.proposal(max(0.5, 2.05 - self.index) if endless else 0.0)
+        final = last.proposal(max(_LEAST_THINNING, _THINNING_FROM - self.index) if endless else 0.0)
         if not early:
             return final
         ages = np.array([design.age for design in self.designs[1:]])
@@ -75,7 +78,7 @@ def _closest(fine: Design, moves: float) -> Coarse | None:
     """Keeps more jumps where the bias is not small and they lower it by a third."""
     best = coarsened(fine, 0.0)
     for draws in _MORE_DRAWS:
-        if best and best.bias > _SMALL_BIAS and 20 * draws < moves:
+        if best and best.bias > _SMALL_BIAS and _LEAST_SAVING * draws < moves:
             finer = coarsened(fine, 0.0, draws)
             best = finer if finer and finer.bias < best.bias * 2 / 3 else best
     return best

@@ -12,11 +12,14 @@ import numpy as np
 from lundberg.runtime.laws.maths import log_difference, log_mean_exp
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
-_DEEPEST = 1e5
+_DEEPEST = 1e5  # -log of the smallest tail: far below any answer, yet finite, so that it can be interpolated
+_SHALLOWEST = 1e-15  # and of the largest, which is 1 but for rounding
+_LEAST_POWER = 1.3  # of the tail past the grid, whose mean would blow up near the power 1
+_LOG_NEGLIGIBLE = -50.0  # terms this far below the largest are lost in rounding
 
 
 def depth(log_tail: Floats) -> Floats:
-    return np.log(np.clip(-log_tail, 1e-15, _DEEPEST))
+    return np.log(np.clip(-log_tail, _SHALLOWEST, _DEEPEST))
 
 
 class SinhGrid:
@@ -40,7 +43,7 @@ class SinhGrid:
 
     def centred(self, log_tail: Floats) -> Floats:
         """Shifted to the mean 0, as doubling would double an error in the mean each time."""
-        power = max((log_tail[-4] - log_tail[-1]) / (3 * self.step), 1.3)
+        power = max((log_tail[-4] - log_tail[-1]) / (3 * self.step), _LEAST_POWER)
         beyond = np.exp(log_tail[-1]) * self.x[-1] * power / (power - 1)
         return self.at(log_tail, self.x + np.exp(self.log_masses(log_tail)) @ self.middles + beyond)
 
@@ -67,7 +70,7 @@ class SinhGrid:
         falls, climbs = self._falls(masses), np.where(cell > 0, np.diff(at_top, prepend=0.0), 0.0)
         logs = (masses - log_mean_exp(falls)).take(cell) + at_top + log_mean_exp(falls.take(cell) - climbs)
         top = np.maximum.reduceat(logs, firsts)
-        whole = top + np.log(np.add.reduceat(np.exp(np.maximum(logs - top.take(point), -50.0)), firsts))
+        whole = top + np.log(np.add.reduceat(np.exp(np.maximum(logs - top.take(point), _LOG_NEGLIGIBLE)), firsts))
         last, part = self.locate(self.x / 2)
         a_half, b_half = self.at(a, self.x / 2), self.at(b, self.x / 2)
         fall = falls.take(last + 1, mode="clip") * part

@@ -7,7 +7,7 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
-ROWS_PER_DOUBLING = 2
+ROWS_PER_DOUBLING = 2  # of the time left; the chance changes slowly with its log, and only steers
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from lundberg.runtime.methods.tilt.martingales import draw_by_logs
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.block import Stretch
 
-_MOST_ODDS = 20.0
+_MOST_ODDS = 20.0  # so that a shock that is not forced multiplies the weight by at most 21
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import Batch, check_deadline
 
-_LANES = 2048
-_BLOCK = 32_768
+_LANES = 2048  # paths summed together: few enough that each gets a stride of several heights from a block
+_BLOCK = 32_768  # heights drawn at once: enough to hide Python's overhead, and few enough for the cache
 # The share of G(u) that is summed in closed form. With all of it, only rare heights would be left to vary, and the
 # estimated error would be too small until they came.
 _CONTROL = 0.9

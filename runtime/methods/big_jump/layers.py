@@ -23,10 +23,15 @@ from lundberg.runtime.methods.tilt.martingales import draw_by_logs
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 
+# more layers follow the chance better, but each costs a tail for every shock
 _FROM_FLOOR = np.linspace(0, 1, 8)[:, None]
 _FROM_TOP = np.linspace(0, 1, 6)[1:, None]
 _EVEN = 0.03  # the share of forced shocks that is spread evenly over the layers, in case the table is wrong
 _SLICE = 0.7  # the most by which the log chance rises across a slice
+_LEAST_RISE = -20.0  # in logs, so that a layer that the table finds useless keeps a share
+_FLAT = 1e-6  # the least growth across a layer, as the geometric series is 0 / 0 without any
+_STEEPEST = 600  # and the most, whose exponential is still a double
+_NEAR_PARTS = 4  # the top layer takes at most one such part of the span, which leaves room for the others
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Layers:
     ) -> Layers:
         """`distance` is without the shock, and the rise is counted from where a shock of the `usual` size leads."""
         span = np.maximum(distance - floor, floor)
-        top, near = floor + span, np.minimum(chances.near.take((row + 0.5).astype(np.intp)), span / 4)
+        top, near = floor + span, np.minimum(chances.near.take((row + 0.5).astype(np.intp)), span / _NEAR_PARTS)
         lower, upper = floor * (1 + span / 2 / floor) ** _FROM_FLOOR, top - span / 2 * (2 * near / span) ** _FROM_TOP
         edges = np.vstack([lower, upper, top])
         tails, logs = size.log_tail(edges.ravel()).reshape(edges.shape), chances.log_at(distance - edges, row)
@@ -56,7 +61,7 @@ class Layers:
         after = logs + log_mean_exp(climbs - falls) - log_mean_exp(-falls)
         after[-1] = 0.0
         rise = log_difference(after - chances.log_at(distance - usual, row), np.full(1, -1e-9))
-        return Layers(size, edges, masses, masses + np.maximum(rise, -20.0), falls, climbs)
+        return Layers(size, edges, masses, masses + np.maximum(rise, _LEAST_RISE), falls, climbs)
 
     def log_shares(self) -> Floats:
         """The probability with which a forced shock takes each layer."""
@@ -93,8 +98,8 @@ class Layers:
 
     def _slices(self, layer: Ints, lanes: Ints) -> _Slices:
         climbs = self.climbs[layer, lanes]
-        growth = np.clip(climbs - self.falls[layer, lanes], -600, 600)
-        growth[np.abs(growth) < 1e-6] = 1e-6
+        growth = np.clip(climbs - self.falls[layer, lanes], -_STEEPEST, _STEEPEST)
+        growth[np.abs(growth) < _FLAT] = _FLAT
         low, high = self.edges[layer, lanes], self.edges[layer + 1, lanes]
         return _Slices(self.size, low, high, np.ceil(climbs / _SLICE), growth)
 

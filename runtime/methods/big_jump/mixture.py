@@ -26,6 +26,8 @@ from lundberg.runtime.paths.watch import Watch
 
 _IMPORTANCE, _STRIDE, _BY_FACE = 0, 1, 2  # rows of the memo; then come the faces' cells, urges and leads
 _SMALL_BLOCK = 6000  # below this many moves, a call costs more than its moves
+_ALIKE = 0.7  # lanes in a block all draw its longest stride, so theirs should be at least this share of it
+_TERMS_A_MOVE = 4  # a move with more terms than this shrinks the block, to keep its memory level
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,13 @@ class BigJump:
 
     def _blocks(self, paths: Paths) -> Iterator[tuple[Ints, Ints]]:
         """Lanes whose strides are alike, and those strides."""
-        block = max(int(BLOCK / max(self.terms / 4, 1)), 1)
+        block = max(int(BLOCK / max(self.terms / _TERMS_A_MOVE, 1)), 1)
         strides = np.clip(paths.memo[_STRIDE], 1, block).astype(np.intp)
         order = np.argsort(-strides, kind="stable")
         falling, first = -strides[order], 0
         while first < len(order):
             longest = -int(falling[first])
-            alike = int(np.searchsorted(falling, -0.7 * longest, side="right")) - first
+            alike = int(np.searchsorted(falling, -_ALIKE * longest, side="right")) - first
             lanes = order[first : first + min(max(alike, _SMALL_BLOCK // longest), block // longest)]
             yield lanes, strides[lanes]
             first += len(lanes)

@@ -14,6 +14,9 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.paths.block import Paths
 
+_MINOR = 10  # a face with under one such part of the chance allows a longer stride, as its errors matter less
+_LEAST_TIMELY = 1e-12  # deadlines are rough, so they never rule a face out
+
 Route = tuple[tuple[int, ...], ...]  # the faces of each leg
 
 
@@ -85,7 +88,7 @@ class Outlook:
             for face in faces:
                 shares[face, lanes] += share
             leads[faces[pulls[faces, lanes].argmax(axis=0), lanes], lanes] += share
-        stride = (strides / np.clip(10 * shares, 1e-9, 1)).min(axis=0)
+        stride = (strides / np.clip(_MINOR * shares, 1e-9, 1)).min(axis=0)
         return View(np.minimum(total, 0.0), stride, cells, np.where(logs < 0, shares / timely, 0.0), leads)
 
     def _face(self, face: Face, paths: Paths) -> tuple[Floats, Floats, Floats, Floats, Ints]:
@@ -99,7 +102,7 @@ class Outlook:
         if face.deadlines:
             left = np.min([deadline.time_left(paths) for deadline in face.deadlines], axis=0)
             late = chances.log_at(distance - chances.speed * left, row)
-            timely = np.where(distance > 0, np.maximum(-np.expm1(np.minimum(late - logs, 0.0)), 1e-12), 1.0)
+            timely = np.where(distance > 0, np.maximum(-np.expm1(np.minimum(late - logs, 0.0)), _LEAST_TIMELY), 1.0)
             logs, stride = logs + np.log(timely), np.minimum(stride, 1 + left * self.pace / 2)
         if len(self.log_right) > 1:
             logs += self.log_right[paths.states[0].astype(np.intp), face.tilts.take(cell)]
