@@ -17,6 +17,12 @@ from lundberg.runtime.formulas.expr import TRUE
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.spec import check_deadline
 
+_LEAST_SURVIVAL = 3e-3  # less would save few tilted paths from a stop, and give a hit at a stop a larger weight
+_NEAR_MOVES = 4  # added to the distance, so that even beside the target most paths outlive a move
+_STILL = 1e-9  # in spreads a move: a slower row is not closing, and would give an absurd time
+_SHORTFALL = 1e-3  # of a gap, and of a spread: the solver's tilt may miss a row by this and still meet it
+_PAST_EDGE = 1e-6  # a relative step well above the root's error, so that it leaves the domain from its edge
+
 
 @dataclass(frozen=True)
 class Aim:
@@ -75,9 +81,9 @@ class Aims:
         kernel = self.kernel
         laws = kernel.law[dead[kernel.graph.destination] & ~dead[kernel.graph.source]]
         if not (kernel.table.spreads[laws].any() or kernel.table.means[laws].any()):
-            return 3e-3
+            return _LEAST_SURVIVAL
         distances = [np.max(rows.gaps * rows.units, initial=0.0) for rows in map(self.rows, self.reachable[0])]
-        return max(1 / (4 + min(distances, default=0.0)), 3e-3)
+        return max(1 / (_NEAR_MOVES + min(distances, default=0.0)), _LEAST_SURVIVAL)
 
     @cached_property
     def each(self) -> tuple[Aim, ...]:
@@ -118,14 +124,14 @@ class Aims:
         if not np.isfinite(tilt.value[0]):
             raise NotApplicable("the kernel has no positive eigenvector, because some states cannot be reached again")
         speeds, gaps = all_rows.speeds(tilt.drift[0]), all_rows.gaps
-        closing = (gaps > 0) & (speeds * all_rows.units > 1e-9 * tilt.pace[0])
+        closing = (gaps > 0) & (speeds * all_rows.units > _STILL * tilt.pace[0])
         if multipliers.any():
             closing &= ~heavy
         time = float(np.clip((gaps[closing] / speeds[closing]).max(initial=0.0), rows.first, rows.last))
         with np.errstate(invalid="ignore", over="ignore"):
             shortfall = np.nan_to_num(gaps - speeds * time, nan=np.inf) * all_rows.units
-        unmet = (shortfall > 1e-3 * np.abs(gaps) * all_rows.units + 1e-3) | ((gaps >= 0) & (speeds < 0))
-        farther = self.cumulant.at(tilt.theta * (1 + 1e-6)).value[0]
+        unmet = (shortfall > _SHORTFALL * np.abs(gaps) * all_rows.units + _SHORTFALL) | ((gaps >= 0) & (speeds < 0))
+        farther = self.cumulant.at(tilt.theta * (1 + _PAST_EDGE)).value[0]
         return Aim(piece, rows, multipliers, tilt, exponent, time, not np.isfinite(farther), bool(unmet[heavy].any()))
 
 

@@ -14,7 +14,10 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.perron import Perron, perron
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
-_MOST_ENTRIES = 2_000_000  # in one batch of matrices
+_MOST_ENTRIES = 2_000_000  # in one batch of matrices, which bounds the memory
+_DENSE_ROW = 120  # entries counted for a state at most, as `perron` keeps larger sparse matrices sparse
+_MOST_LOG_BOOST = 600.0  # exp overflows at 709, and the rates are still to be multiplied and summed
+_LEAST_SEEN = 1e-9  # smaller entries of the stationary law may be noise, which a tiny r would magnify
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,14 @@ class Tilts:
 
 
 class Cumulant:
-    def __init__(self, kernel: Kernel, most_log_boost: float = 600.0) -> None:
+    def __init__(self, kernel: Kernel, most_log_boost: float = _MOST_LOG_BOOST) -> None:
         """A tilt that multiplies some rate by more than exp(`most_log_boost`) counts as outside the domain."""
         self.kernel, self._largest = kernel, most_log_boost if kernel.continuous else np.inf
         self._guess = np.zeros(kernel.graph.states)  # searches ask for nearby tilts, so each starts from the last
 
     def at(self, thetas: Floats) -> Tilts:
         kernel, states = self.kernel, self.kernel.graph.states
-        size = max(len(kernel.weight), min(states, 120) * states) * kernel.dimension
+        size = max(len(kernel.weight), min(states, _DENSE_ROW) * states) * kernel.dimension
         if len(thetas) > 1 and len(thetas) * size > _MOST_ENTRIES:
             return Tilts.joined([self.at(half) for half in np.array_split(thetas, 2)])
 
@@ -61,8 +64,7 @@ class Cumulant:
         with np.errstate(invalid="ignore", over="ignore"):
             drift = np.einsum("jm,jmv->jv", flux, gradients[:, kernel.law])
         drift += np.einsum("jx,jxv->jv", found.stationary, velocity)
-        # Entries of the stationary law below rounding are noise, which a tiny r would magnify.
-        visited = np.where(found.stationary > 1e-9, np.log(found.stationary + 1e-300) - found.log_right, -np.inf)
+        visited = np.where(found.stationary > _LEAST_SEEN, np.log(found.stationary + 1e-300) - found.log_right, -np.inf)
         log_right = found.log_right + np.logaddexp.reduce(visited, axis=1, keepdims=True)
         return Tilts(thetas, np.where(finite, found.root, np.inf), drift, log_right, found.weights, flux.sum(axis=1))
 

@@ -17,6 +17,23 @@ from lundberg.compiler.additive.kernel import along
 from lundberg.runtime.numerics.arrays import Floats
 
 LARGEST = 1e12  # a multiplier's bound, in units of one over the row's spread, which long idle spells may inflate
+_SMALLEST = 1e-12  # a root below this is 0, as G is then all rounding
+_STILL = 1e-12  # in a move: a drift or a G this small is rounding
+_HALVINGS = 45  # of a first point, which by then is below `_SMALLEST`
+_SLACK_SHARE, _SLACK = 1e-6, 1e-9  # the barrier keeps a slack row's multiplier just above 0; up to these it is 0
+
+_ROOT_STEPS = 200  # enough to double up to `LARGEST`, and then to bisect to the tolerance
+_ROOT_TOLERANCE = 1e-13  # relative, and near rounding, because the exponent multiplies it by the gap
+_SHRINK = 0.7  # Newton's steps must shrink by this, as far up an exponential they crawl and bisection wins
+_MOST_GROWTH = 4  # of s in one step, as a flat G would throw it far out
+
+_WEIGHT_CUT = 20  # of the barrier in each stage; a deeper cut needs fewer stages but more steps in each
+_LAST_WEIGHT = 1e-10  # relative to the exponent, whose error is of the order of the weight
+_STAGES, _NEWTON_STEPS, _BACKTRACKS = 120, 40, 40  # caps that only end a search which has stalled
+_CENTRED = 1e-2  # of the weight: a smaller gain is lost in the barrier's own bias
+_TO_BORDER = 0.96  # the share of the way to λ = 0 that a step may go, so that the logarithm stays finite
+_ARMIJO = 0.1  # the share of the promised gain that a step must bring, so that it cannot overshoot
+_NUDGE = 1e-5  # in units, for the Hessian's differences; it trades rounding against truncation
 
 
 @dataclass(frozen=True)
@@ -44,19 +61,19 @@ def roots_along(cumulant: Cumulant, leg: Leg, directions: Floats) -> Floats:
     count = len(directions)
     low, high, size = np.zeros(count), np.full(count, np.inf), np.ones(count)
     last_step, open_ = np.full(count, np.inf), np.arange(count)
-    for _ in range(200):
+    for _ in range(_ROOT_STEPS):
         s = size[open_]
         value, gradient = growth(cumulant, leg, s[:, None] * directions[open_])
         below = value <= 0
         low[open_[below]], high[open_[~below]] = s[below], s[~below]
         with np.errstate(all="ignore"):
             step = value / np.where(directions[open_] > 0, gradient * directions[open_], 0.0).sum(axis=1)
-            newton = (low[open_] < s - step) & (s - step < high[open_]) & (np.abs(step) < 0.7 * last_step[open_])
-        exact = (np.abs(step) < 1e-13 * s) & (np.abs(value) < np.inf)
+            newton = (low[open_] < s - step) & (s - step < high[open_]) & (np.abs(step) < _SHRINK * last_step[open_])
+        exact = (np.abs(step) < _ROOT_TOLERANCE * s) & (np.abs(value) < np.inf)
         halved = np.where(np.isfinite(high[open_]), (low[open_] + high[open_]) / 2, 2 * s)
-        size[open_] = np.where(exact, s, np.where(newton, np.minimum(s - step, 4 * s), halved))
+        size[open_] = np.where(exact, s, np.where(newton, np.minimum(s - step, _MOST_GROWTH * s), halved))
         last_step[open_] = np.abs(size[open_] - s)
-        closed = ~exact & ((high[open_] - low[open_] < 1e-13 * s) | (low[open_] > LARGEST) | (s < 1e-12))
+        closed = ~exact & ((high[open_] - low[open_] < _ROOT_TOLERANCE * s) | (low[open_] > LARGEST) | (s < _SMALLEST))
         size[open_[closed]] = low[open_[closed]]
         open_ = open_[~(exact | closed)]
         if not len(open_):
@@ -75,7 +92,7 @@ def best_multipliers(cumulant: Cumulant, legs: Sequence[Leg], gaps: Floats, unit
         return best, float(best @ gaps)
     multipliers, exponent = climb_from(start, cumulant, legs, gaps, units)
     relative = multipliers / units
-    return np.where(relative > 1e-6 * relative.max() + 1e-9, multipliers, 0.0), max(exponent, 0.0)
+    return np.where(relative > _SLACK_SHARE * relative.max() + _SLACK, multipliers, 0.0), max(exponent, 0.0)
 
 
 def climb_from(
@@ -84,11 +101,11 @@ def climb_from(
     """Follows the barrier's path from a point that is strictly feasible."""
     barrier, multipliers = _Barrier(cumulant, legs, gaps, units), start
     weight = float(units @ np.abs(gaps)) + 1
-    for _ in range(120):
+    for _ in range(_STAGES):
         multipliers, exponent = barrier.centre(multipliers, weight)
-        if not weight >= 1e-10 * max(exponent, 1.0):
+        if not weight >= _LAST_WEIGHT * max(exponent, 1.0):
             break
-        weight /= 20
+        weight /= _WEIGHT_CUT
     return multipliers, exponent
 
 
@@ -97,10 +114,10 @@ def _interior_point(cumulant: Cumulant, legs: Sequence[Leg], units: Floats) -> F
     if not len(units):
         return None
     value, speeds = growth(cumulant, legs[0], 0 * units[None])
-    away = speeds[0] * units < -1e-12 * cumulant.kernel.pace
-    if legs[0].last == math.inf and not away.any() and value[0] > -1e-12 * cumulant.kernel.pace:
+    away = speeds[0] * units < -_STILL * cumulant.kernel.pace
+    if legs[0].last == math.inf and not away.any() and value[0] > -_STILL * cumulant.kernel.pace:
         return None
-    for halvings in range(45):
+    for halvings in range(_HALVINGS):
         point: Floats = units * np.where(away, 1.0, 0.5**halvings) * 0.5**halvings
         values = [growth(cumulant, leg, point[None])[0][0] for leg in legs]
         if all(g < (0 if leg.last == math.inf else math.inf) for g, leg in zip(values, legs, strict=True)):
@@ -118,18 +135,18 @@ class _Barrier:
     def centre(self, point: Floats, weight: float) -> tuple[Floats, float]:
         """Maximises the smoothed objective by damped Newton steps, and returns the exponent there."""
         height, exponent = self._height(point, weight)
-        for _ in range(40):
+        for _ in range(_NEWTON_STEPS):
             gradient, curvature = self._derivatives(point, weight)
             if not np.isfinite(curvature).all():
                 break
             step = point * np.linalg.lstsq(curvature * np.outer(point, point), gradient * point, rcond=1e-15)[0]
             gain = float(gradient @ step)
-            if gain < 1e-2 * weight:
+            if gain < _CENTRED * weight:
                 break
-            share = min(1.0, 0.96 / max(float((-step / point).max()), 1e-9))
-            for _ in range(40):
+            share = min(1.0, _TO_BORDER / max(float((-step / point).max()), 1e-9))
+            for _ in range(_BACKTRACKS):
                 trial = self._height(point + share * step, weight)
-                if trial[0] > height + 0.1 * share * gain:
+                if trial[0] > height + _ARMIJO * share * gain:
                     break
                 share /= 2
             else:
@@ -152,7 +169,7 @@ class _Barrier:
     def _derivatives(self, point: Floats, weight: float) -> tuple[Floats, Floats]:
         gradient = self.gaps + weight * (1 / point - 1 / self.units)
         curvature = np.diag(weight / point**2)
-        nudges = np.minimum(0.5 * point, 1e-5 * self.units)
+        nudges = np.minimum(0.5 * point, _NUDGE * self.units)
         for leg in self.legs:
             values, slopes = growth(self.cumulant, leg, np.vstack([point, point - np.diag(nudges)]))
             _, duration, bend = _smoothed_time(leg, float(values[0]), weight)

@@ -20,6 +20,9 @@ from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Process
 from lundberg.runtime.solvers.network import Network
 
+_RARE_SHARE = 1e-4  # rare states count this much in a spread, as a walk may move nowhere else
+_ROUNDING = 1e-13  # of a sum of gains and losses, relative to their sizes, with room for many terms
+
 
 @dataclass(frozen=True)
 class Kernel:
@@ -104,8 +107,7 @@ class Kernel:
     def spreads(self) -> Floats:
         """Each walk's usual change in one move. Searches work in these units, so that the model's own cannot matter."""
         means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)
-        # Rare states count a little too, as a walk may move nowhere else.
-        flux, share = self.flux + 1e-4 * self.flux.mean(), self.stationary + 1e-4 / self.graph.states
+        flux, share = self.flux + _RARE_SHARE * self.flux.mean(), self.stationary + _RARE_SHARE / self.graph.states
         squares = flux @ (np.square(self.table.spreads) + np.square(means))[self.law] / self.pace
         squares += share @ np.square(self.drift) / self.pace**2
         if self.noise is not None:
@@ -121,7 +123,7 @@ class Kernel:
         means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)[self.law]
         turnover = self.flux @ (np.abs(means) + self.table.spreads[self.law]) + self.stationary @ np.abs(self.drift)
         speeds = along(normals, self.mean) + slopes
-        return np.asarray(np.abs(speeds) <= 1e-13 * (np.abs(normals) @ turnover + np.abs(slopes)))
+        return np.asarray(np.abs(speeds) <= _ROUNDING * (np.abs(normals) @ turnover + np.abs(slopes)))
 
     def lifted(self, normals: Floats) -> Floats:
         """Directions in the model's walks, as directions in the kernel's, which include any real states."""

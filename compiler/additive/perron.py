@@ -12,9 +12,13 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
-_TOLERANCE = 1e-12
-_ITERATIONS = 150
-_DENSE_STATES = 120
+_TOLERANCE = 1e-12  # on the spread of the row sums, which is the likelihood ratio's error in a move
+_ITERATIONS = 150  # damped steps need many where log r spans hundreds; after these there is taken to be no root
+_DENSE_STATES = 120  # up to here one batched dense solve is cheaper than a sparse factorisation for each matrix
+_SPARSE_BELOW = 20  # with more than one entry in this many, sparse factors would fill in
+_LOG_ROUNDING = 1e-3  # widens the tolerance with the size of log r, whose differences lose digits
+_STEP, _STEP_OF_RATES = 30, 3  # the most that a step changes a move's log; rates, summed without logs, bear less
+_LARGEST_LOG = 600  # exp overflows at 709, and the entries are still to be summed
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ def perron(graph: Graph, log_entries: Floats, diagonal: Floats | None, guess: Fl
     for _ in range(_ITERATIONS):
         scaled = log_entries[open_] + log_right[open_][:, graph.destination] - log_right[open_][:, graph.source]
         entries, rows, sizes = _row_sums(graph, scaled, None if diagonal is None else diagonal[open_])
-        sizes = sizes * (1 + 1e-3 * np.abs(log_right[open_]).max(axis=1))
+        sizes = sizes * (1 + _LOG_ROUNDING * np.abs(log_right[open_]).max(axis=1))
         done = np.ptp(rows, axis=1) <= _TOLERANCE * sizes
         root[open_[done]], weights[open_[done]] = rows[done].mean(axis=1), entries[done]
         going = ~done & np.isfinite(rows).all(axis=1)
@@ -58,7 +62,7 @@ def perron(graph: Graph, log_entries: Floats, diagonal: Floats | None, guess: Fl
             break
         step = solve_poisson(graph, entries[going], rows[going])
         largest = np.abs(step[:, graph.destination] - step[:, graph.source]).max(axis=1, keepdims=True)
-        log_right[open_] += step / np.maximum(1, largest / (30 if diagonal is None else 3))
+        log_right[open_] += step / np.maximum(1, largest / (_STEP if diagonal is None else _STEP_OF_RATES))
     return Perron(root, log_right, weights, stationary_law(graph, weights))
 
 
@@ -67,7 +71,7 @@ def _row_sums(graph: Graph, scaled: Floats, diagonal: Floats | None) -> tuple[Fl
         top = graph.by_state(scaled, np.maximum)
         rows = top + np.log(graph.by_state(np.exp(scaled - top[:, graph.source])))
         return np.exp(scaled - rows[:, graph.source]), rows, 1 + np.abs(rows).max(axis=1)
-    entries = np.exp(np.minimum(scaled, 600))
+    entries = np.exp(np.minimum(scaled, _LARGEST_LOG))
     flow = graph.by_state(entries)
     return entries, flow + diagonal, (flow + np.abs(diagonal)).max(axis=1)
 
@@ -103,7 +107,7 @@ def _solve_bordered(graph: Graph, weights: Floats, right: Floats, transposed: bo
     else:
         right = right / unit
 
-    if states <= _DENSE_STATES or len(rows) > states * states / 20:
+    if states <= _DENSE_STATES or len(rows) > states * states / _SPARSE_BELOW:
         cells = np.arange(len(weights))[:, None] * states**2 + rows * states + columns
         matrices = np.bincount(cells.ravel(), entries.ravel(), len(weights) * states**2).reshape(-1, states, states)
         return np.asarray(np.linalg.solve(matrices, right[..., None])[..., 0], dtype=np.float64)

@@ -15,6 +15,11 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.rows import Rows
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
+_OPEN_END, _CLOSED_END = 1e-13, -1e-9  # rounding at a slab's ends; a point is let in more readily than shut out
+_ROUNDING = 1e-14  # a smaller gain is a 0 that did not quite cancel
+_LEAST_GAIN, _MOST_GAIN = 1e-8, 1e12  # the solver would round an entry beyond these, and might then prove a false 0
+_LEAST_SLACK = 1e-10  # a strict row that is passed by less is only touched
+
 
 def may_reach(kernel: Kernel, rows: Rows, strict: Bools) -> bool:
     if not rows.allowed.any() or _between_lattice_points(kernel, rows, strict):
@@ -39,7 +44,7 @@ def _between_lattice_points(kernel: Kernel, rows: Rows, strict: Bools) -> bool:
         normal = rows.normals[low]
         if not (kernel.drift @ normal).any() and (span := kernel.table.lattice(normal)):
             ends = rows.gaps[[low, high]] / span
-            if np.ceil(ends + np.where(strict[[low, high]], 1e-13, -1e-9) * (1 + np.abs(ends))).sum() > 0:
+            if np.ceil(ends + np.where(strict[[low, high]], _OPEN_END, _CLOSED_END) * (1 + np.abs(ends))).sum() > 0:
                 return True
     return False
 
@@ -102,9 +107,9 @@ class _Programme:
         from scipy.sparse import coo_array
 
         gains = np.vstack(self.gains).T
-        sizes = np.abs(gains[np.abs(gains) > 1e-14])
-        if sizes.min(initial=1) < 1e-8 or sizes.max(initial=1) > 1e12:
-            return True  # the solver would round such an entry, and might then prove a false 0
+        sizes = np.abs(gains[np.abs(gains) > _ROUNDING])
+        if sizes.min(initial=1) < _LEAST_GAIN or sizes.max(initial=1) > _MOST_GAIN:
+            return True
         entries = np.hstack(self.entries)
         weights, equations, unknowns = entries[:, entries[1] >= 0]
         shape = (len(self.totals), self.count + 1)  # the last unknown is the slack of the strict rows
@@ -122,4 +127,4 @@ class _Programme:
             b_eq=self.totals,
             bounds=[(0.0, math.inf)] * self.count + [(0.0, 1.0)],
         )
-        return found.status != 2 and (found.x is None or found.status != 0 or bool(found.x[-1] > 1e-10))
+        return found.status != 2 and (found.x is None or found.status != 0 or bool(found.x[-1] > _LEAST_SLACK))

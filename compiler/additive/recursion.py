@@ -16,6 +16,8 @@ from lundberg.runtime.formulas.expr import TRUE, ZERO, Const, Expr, Leaf, State,
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Process, Rule, WalkVariable
 
+_UNIT_MARGIN = 1e-7  # a double root at 1 is computed only to about the square root of rounding
+
 
 class UnitRoot(NotApplicable):
     pass
@@ -65,7 +67,7 @@ def recursion_of(process: Process) -> Recursion | None:
     exact = parts[0][1]
     carry = np.array([[float(entry.value) for entry in row] for row in exact])
     radius = float(np.abs(np.linalg.eigvals(carry[walks:, walks:])).max())
-    if radius > 1 - 1e-7:
+    if radius > 1 - _UNIT_MARGIN:
         raise UnitRoot(
             f"the recursion of {', '.join(s.name for s in names)} has a root of modulus {radius:.6g}, so it has no "
             "stationary law; keep every root inside the unit circle, or declare an integrated series as a walk"

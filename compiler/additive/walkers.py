@@ -15,6 +15,9 @@ from lundberg.runtime.paths.bridge import square_roots
 from lundberg.runtime.paths.walker import BetweenJumps, Walker
 from lundberg.runtime.paths.watch import Watch
 
+_FORGOTTEN = 40  # e-folds, after which the start is below rounding
+_LEAST_RADIUS = 1e-3  # a moving average has radius 0, which has no logarithm
+
 
 def walker_for(kernel: Kernel, tilts: Tilts) -> Walker:
     graph = kernel.graph
@@ -53,7 +56,7 @@ def warm_up_steps(kernel: Kernel) -> int:
     recursion = kernel.recursion
     if recursion is None or not recursion.stationary:
         return 0
-    return len(recursion.carry) + math.ceil(40 / -math.log(max(recursion.radius, 1e-3)))
+    return len(recursion.carry) + math.ceil(_FORGOTTEN / -math.log(max(recursion.radius, _LEAST_RADIUS)))
 
 
 def numbered_watch(kernel: Kernel, watch: Watch) -> Watch:

@@ -24,9 +24,20 @@ from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.spec import Computation, Estimate, Known
 
-_FAR, _FAR_FOR_CURVES = 1e5, 1e3  # the growth of the exponent at which slopes are first taken
-_DOUBLINGS = 2 ** np.arange(5)
-_MULTIPLES = np.array([4, 5, 6, 7, 8])
+_FAR, _FAR_FOR_CURVES = 1e5, 1e3  # the exponent's growth at the first slope; curves are solved less precisely
+_DOUBLINGS = 2 ** np.arange(5)  # four slopes, for two extrapolations to compare
+_MULTIPLES = np.array([4, 5, 6, 7, 8])  # five values, for two fits to compare; close, as the model may grow with u
+_LEAST_EXACT = 24  # the param's least value in a fit of exact probabilities, so that the omitted terms are small
+_CURVE_STRETCH = 50  # a curve's exponent nears its asymptote slowly, so it is fitted further out
+_LEAST_GROWTH, _MOST_GROWTH = 1e-3, 100.0  # a first slope may mislead, so how far out it sends the param is bounded
+_SURVIVAL = 1e-12  # of stopped paths; nothing is sampled here, so they need hardly count
+_BEND = 1.2  # slopes that change by this factor in a doubling belong to another power of the param
+_MOST_RATIO = 0.9  # nearer to 1, Aitken's step would magnify noise more than ninefold
+_SAFETY = 3  # the error is this many times the last change, which only suggests its size
+_SETTLED_SLOPE, _SETTLED_FIT = 30, 10  # both refuse a rate whose error is a tenth of it
+_FLAT, _FLAT_FIT = 1e-6, 1e-9  # growth of an exponent, and of its fitted linear term, that is the solvers' noise
+_SUBLINEAR = 1.5  # the param doubles over a fit, so a linear exponent would grow by more than this
+_SAME = 1e-12  # kernels that differ by less differ by rounding
 
 
 class _Heavy(Exception):
@@ -42,7 +53,7 @@ def plan_decay(problem: Problem, at: Callable[[float], Problem], program: Progra
     if reason := evident.why_certain(later):
         return _known(0.0, 0.0, f"exactly 0: the probability stays 1, because {reason}")
     if not problem.has_walks_to_tilt:
-        values = math.ceil(max(base, 24) / 4) * _MULTIPLES
+        values = math.ceil(max(base, _LEAST_EXACT) / 4) * _MULTIPLES
         exponents = [_exact_exponent(at(float(value))) for value in values]
         return _fitted(values, exponents, name, "the exact probabilities")
     try:
@@ -53,7 +64,7 @@ def plan_decay(problem: Problem, at: Callable[[float], Problem], program: Progra
 
 def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: float, name: str) -> Plan:
     if not _same_kernel(problem, at(2 * base)):
-        values = math.ceil(base) * _MULTIPLES * (50 if problem.targets.curved else 1)
+        values = math.ceil(base) * _MULTIPLES * (_CURVE_STRETCH if problem.targets.curved else 1)
         return _fitted(values, [_exponent(at(float(value))) for value in values], name, "the large-deviation exponents")
 
     # A param of the size of one move is taken further out, so that the constants beside it no longer matter.
@@ -61,28 +72,30 @@ def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: floa
     if problem.targets.curved:
         far = base * math.ceil(_FAR_FOR_CURVES / max(_exponent(at(base)), 1.0))
     else:
-        far = base * math.ceil(_FAR / min(max(_exponent(at(2 * base)) - _exponent(at(base)), 1e-3), 100.0))
+        far = base * math.ceil(
+            _FAR / min(max(_exponent(at(2 * base)) - _exponent(at(base)), _LEAST_GROWTH), _MOST_GROWTH)
+        )
     values = far * _DOUBLINGS
     slopes = np.diff([_exponent(at(float(value))) for value in values]) / np.diff(values)
-    if slopes[-1] > 1.2 * slopes[-2] > 0:
+    if slopes[-1] > _BEND * slopes[-2] > 0:
         raise NotApplicable(f"the probability falls faster than any exponential in {name}")
-    if slopes[-1] < slopes[-2] / 1.2 or slopes[-1] * far < 1e-6:
+    if slopes[-1] < slopes[-2] / _BEND or slopes[-1] * far < _FLAT:
         return _known(0.0, 0.0, f"exactly 0: the large-deviation exponent does not grow in proportion to {name}")
     early, late = _limit(*slopes[:-1]), _limit(*slopes[1:])
-    if not 30 * abs(late - early) < late:
+    if not _SETTLED_SLOPE * abs(late - early) < late:
         raise NotApplicable(f"the large-deviation exponent does not settle on a slope by {name} = {values[-1]:.3g}")
-    return _known(late, 3 * abs(early / late - 1), f"the slope of the large-deviation exponent in {name}")
+    return _known(late, _SAFETY * abs(early / late - 1), f"the slope of the large-deviation exponent in {name}")
 
 
 def _limit(first: float, second: float, third: float) -> float:
     """Aitken's extrapolation, which removes a term in any one power of the param."""
     ratio = (third - second) / (second - first) if second != first else 0.0
-    return third + (third - second) * ratio / (1 - ratio) if 0 < ratio < 0.9 else third
+    return third + (third - second) * ratio / (1 - ratio) if 0 < ratio < _MOST_RATIO else third
 
 
 def _exponent(problem: Problem) -> float:
     require_eigenvector(problem)
-    aims = Aims(problem.kernel, problem.targets, problem.aims.origin, problem.budget, survival=1e-12)
+    aims = Aims(problem.kernel, problem.targets, problem.aims.origin, problem.budget, survival=_SURVIVAL)
     if not all(aims.reachable):
         raise NotApplicable("the target cannot be reached once the param is large, so there is no finite decay rate")
     if len(problem.event.goals) > 1:
@@ -119,7 +132,7 @@ def _same_kernel(one: Problem, other: Problem) -> bool:
         return False
     moving = a.law > 0  # the rate of idle moves follows the distance to the target, and changes nothing
     pairs = [(a.weight[moving], b.weight[moving]), (a.drift, b.drift), (a.covariance, b.covariance), (a.mean, b.mean)]
-    return all(np.allclose(x, y, rtol=1e-12, atol=0, equal_nan=True) for x, y in pairs)
+    return all(np.allclose(x, y, rtol=_SAME, atol=0, equal_nan=True) for x, y in pairs)
 
 
 def _fitted(values: Ints, exponents: list[float], name: str, source: str) -> Plan:
@@ -129,10 +142,10 @@ def _fitted(values: Ints, exponents: list[float], name: str, source: str) -> Pla
     terms = np.c_[u, np.log(u), np.ones(len(u)), 1 / u]
     early, late = (np.linalg.solve(terms[part], exponents[part])[0] / values[0] for part in (slice(4), slice(1, 5)))
     rough = np.linalg.solve(terms[2:, :3], exponents[2:])[0] / values[0]
-    error = max(3 * abs(late - early), abs(late - rough))
-    if abs(late) <= error + 1e-9 / values[0] and exponents[-1] < 1.5 * exponents[0] + 1e-6:
+    error = max(_SAFETY * abs(late - early), abs(late - rough))
+    if abs(late) <= error + _FLAT_FIT / values[0] and exponents[-1] < _SUBLINEAR * exponents[0] + _FLAT:
         return _known(0.0, 0.0, f"0: {source} do not grow in proportion to {name}")
-    if not 10 * error < late:
+    if not _SETTLED_FIT * error < late:
         raise NotApplicable(f"{source} from {name} = {values[0]} to {values[-1]} do not settle on an exponential rate")
     return _known(late, error / late, f"extrapolated from {source} at {name} = {values[0]} to {values[-1]}")
 

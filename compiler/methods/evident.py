@@ -16,6 +16,8 @@ from lundberg.runtime.formulas.expr import TRUE, Expr
 from lundberg.runtime.numerics.arrays import Bools
 from lundberg.runtime.spec import Computation, Estimate, Known
 
+_DEGENERATE = 1e-10  # in squared spreads a move; a smaller eigenvalue may be a 0 with rounding
+
 
 def plan(problem: Problem) -> Plan | None:
     if reason := why_impossible(problem):
@@ -114,4 +116,4 @@ def _fluctuates(kernel: Kernel, rows: Rows) -> bool:
     covariance = kernel.covariance[np.ix_(used, used)]
     if not np.isfinite(covariance).all():
         return len(rows) == 1 and kernel.table.tail(normals[0]).heavy | kernel.table.tail(-normals[0]).heavy
-    return bool(np.linalg.eigvalsh(normals[:, used] @ covariance @ normals[:, used].T)[0] > 1e-10 * kernel.pace)
+    return bool(np.linalg.eigvalsh(normals[:, used] @ covariance @ normals[:, used].T)[0] > _DEGENERATE * kernel.pace)
