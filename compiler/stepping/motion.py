@@ -32,6 +32,7 @@ from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Process
 
 _COMPARISONS = ("lt", "le", "eq", "ne")
+_LEAST_LEVEL = 1e-200  # a level nearer to 0 stands for 0, and gives no scale
 
 
 def interpreter_for(process: Process, watch: Watch, least_share: float = 0.0, least_rate: float = 0.0) -> Interpreter:
@@ -99,7 +100,7 @@ def _positive_scales(watch: Watch) -> Floats:
             abs(float(level.value) / normal[walk])
             for piece in watch.pieces
             for normal, level in zip(piece.normals, piece.levels, strict=True)
-            if normal[walk] and isinstance(level, Const) and abs(float(level.value)) > 1e-200
+            if normal[walk] and isinstance(level, Const) and abs(float(level.value)) > _LEAST_LEVEL
         ]
         scales[walk] = min(distances, default=1.0)
     return scales

@@ -21,9 +21,10 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Process, Rule
 from lundberg.runtime.spec import check_deadline
 
-_PATHS, _LAGS = 1024, 64
+_PATHS, _LAGS = 1024, 64  # a correlation's standard error is then 1/32; each lag costs a sort
 _LENGTHS = (128, 512, 2048, 8192)  # of the pilot's rounds
 _FORGOTTEN = 0.15  # a correlation of about exp(-2), and five standard errors above 0
+_LAGS_A_ROUND = 20  # a round must be this many times the lag at which states forget, or the start may still show
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,11 @@ def _measure(process: Process, problem: Problem) -> tuple[float, Floats]:
                 lag = step - length // 2 + gap
         if not np.ptp(frame.states[real], axis=1).all():
             raise NotApplicable("a real state with a stationary start is not random; give it a start value")
-        if 20 * lag <= length:
+        if _LAGS_A_ROUND * lag <= length:
             return max(lag / 2, 1.0), np.median(frame.states, axis=1)
     raise NotApplicable(
-        f"the real states keep their memory for over {_LENGTHS[-1] // 20} steps, and may have no stationary law; "
-        "give them start values"
+        f"the real states keep their memory for over {_LENGTHS[-1] // _LAGS_A_ROUND} steps, "
+        "and may have no stationary law; give them start values"
     )
 
 

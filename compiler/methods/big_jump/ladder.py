@@ -120,7 +120,6 @@ def _sampler(heights: Heights, level: float, load: float) -> LadderSampler:
     for _ in range(_BISECTIONS):
         tilt = (low + high) / 2
         low, high = (tilt, high) if log_sum(masses + tilt * middles) < 0 else (low, tilt)
-    # DEL
     chances = np.exp(masses + low * middles) + _LEAST_CHANCE
     chances /= chances.sum()
     stride = int(np.clip(level / (chances @ middles) / _STRIDES_A_PATH, _SHORTEST_STRIDE, _LONGEST_STRIDE))

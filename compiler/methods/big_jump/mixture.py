@@ -21,7 +21,7 @@ _SOURCE = (
     "for multidimensional regularly varying random walks"
 )
 # wide, as the importance is rough and roulette or splitting on its errors adds noise
-_WINDOW = Window(low=0.25, high=3.0)
+_WINDOW = Window(low=0.25, high=3.0)  # a narrower one would split and cull on the errors of a rough importance
 _LANES = 8192  # paths moved together: enough to hide Python's overhead
 _NO_BIAS = 1e-4  # a smaller bias is lost in any likely error bar, and gets no warning
 _LEAST_RATE = 1e-200  # a rarer shock counts as never drawn, as products of its rate would underflow

@@ -16,13 +16,16 @@ from lundberg.runtime.methods.plain.by_rules import ByRules, Patience, age
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import Simulation
 
-_WINDOW = Window(low=0.5)
-_PILOT_ROOTS = 1000
+_WINDOW = Window(low=0.5)  # roulette begins once a path's importance has halved
+_PILOT_ROOTS = 1000  # enough to place a late quantile, if the event is common enough for this method
 _PILOT_LIMITS = (2048, 16_384)  # moves; the second is tried if hits still come late in the first
 _PILOT_THINNING = 8  # the pilot's roulette starts at its limit over this
-_LEAST_PATIENCE = 32
-_FEW_HITS = 20
+_LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to repay its variance
+_FEW_HITS = 20  # with no more than these, the pilot's latest hit says little about later ones
 _MEMORIES = 20  # in a warm-up
+_EARLY_SHARE = 0.99  # of the hits, that should come before roulette adds to their variance
+_MARGIN, _WIDE_MARGIN = 1.5, 4  # roulette waits this many times their age; the second is for few hits
+_HEADROOM = 4  # the pilot must run this many times that age, or its limit may have hidden later hits
 
 
 def plan(problem: Problem) -> Plan:
@@ -50,9 +53,9 @@ def _find_patience(proposal: ByRules, budget: Budget) -> tuple[float, Finding]:
         ages, log_weights = _pilot_hits(proposal, limit, budget)
         if not len(ages):
             return limit / 2, Finding(name, "unknown", f"no pilot path hit within {limit:,} moves")
-        late = float(weighted_quantile(ages, log_weights, 0.99))
-        if late <= limit / 4:
-            moves = max(late * (1.5 if len(ages) > _FEW_HITS else 4), _LEAST_PATIENCE)
+        late = float(weighted_quantile(ages, log_weights, _EARLY_SHARE))
+        if late <= limit / _HEADROOM:
+            moves = max(late * (_MARGIN if len(ages) > _FEW_HITS else _WIDE_MARGIN), _LEAST_PATIENCE)
             return moves, Finding(name, "holds", f"99 % of the pilot's hits took at most {late:,.0f} moves")
     return late, Finding(name, "fails", f"pilot paths were still hitting after {late:,.0f} moves")
 

@@ -23,13 +23,24 @@ from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Sampler, Simulation
 
 _SEARCH_MOVES = (200, 3200)  # the longer search is for a process that is slow to leave its start
-_CANDIDATES = 3
-_TRIAL_CYCLES, _TRIAL_STEPS, _LONGEST_CYCLE = 2000, 4e6, 50_000
-_PILOT_ERROR, _MOST_PILOT_CYCLES = 0.01, 100_000
+_CANDIDATES = 3  # the commonest states that are tried; each costs a trial
+_TRIAL_CYCLES, _TRIAL_STEPS, _LONGEST_CYCLE = 2000, 4e6, 50_000  # a state that needs more moves is given up
+_PILOT_ERROR, _MOST_PILOT_CYCLES = 0.01, 100_000  # from within 1 %, one Newton step leaves little error
 _RARE = 0.03  # hits in a smaller share of the cycles are estimated by splitting
 _SMALLEST_LOG = -320.0  # squares of anything smaller underflow
 # The tail index is the cycles' own rate of decay over λ. The root needs more than 1, and the variance more than 2.
 _GOOD_INDEX, _SAFE_INDEX, _LEAST_INDEX = 3.5, 2.3, 1.35
+_FAILING_INDEX = 1.8  # from here to the safe index, a fitted index cannot be told from 2
+_HUGE_INDEX = 1e3  # a message gives no figure above this
+_PILOT_SCALE, _FIRST_ENTRY_SCALE, _LONGER = 10, 5, 4  # a chosen state gets this much more work, and longer cycles
+_FIRST_ENTRY_PARTS, _COSTLY_PARTS = 4, 8  # entries begin with a part of a trial's paths, and end there if costly
+_LEAST_RETURNS = 10  # fewer give no root worth starting from
+_IDLE_RATE = 8  # times λ, so that exp(λt) grows by about an eighth between events
+_STILL_SEEN = 10  # hits up to this many times rarer than `_RARE` can do without splitting, if it refuses
+_NEWTON_STEPS, _CONVERGED = 50, 1e-9  # a cap that is only a guard, and a step far below the pilot's noise
+_TAIL_PARTS, _TAIL_CYCLES = 100, 100  # the tail is the longest hundredth, or enough cycles to fit it to about 10 %
+_LEAST_TAIL = 5  # with fewer times past the threshold, the cycles count as bounded
+_TIED = 1e-9  # times this close differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ def plan(problem: Problem) -> Plan:
     rare_hits = rare.spec.sampler if rare and isinstance(rare.spec, Simulation) else None
     try:
         cycles, endings = _pilot(trial, rare_hits, rng, deadline)
-        entries = _entries(cycles, model, _affordable(trial.endings, 10 * _TRIAL_CYCLES), rng, deadline)
+        entries = _entries(cycles, model, _affordable(trial.endings, _PILOT_SCALE * _TRIAL_CYCLES), rng, deadline)
     except Endless:
         raise NotApplicable(f"some paths neither hit nor reach `{trial.cycle.description}` in good time") from None
     finding = _moment_condition(endings, entries, cycles.rate, trial.cycle)
@@ -104,7 +115,7 @@ def _try(problem: Problem, cycle: Cycle, rng: Generator) -> _Trial | None:
         endings = cycles.run(rng, _TRIAL_CYCLES, problem.budget.deadline, _TRIAL_STEPS, _LONGEST_CYCLE)
     except Endless:
         return None
-    if endings.returned.sum() < 10:
+    if endings.returned.sum() < _LEAST_RETURNS:
         return None
     rate = _root(endings, float(endings.hits.mean()))
     return _Trial(cycle, _at_rate(cycles, rate), endings, _tail_index(endings, rate))
@@ -112,7 +123,7 @@ def _try(problem: Problem, cycle: Cycle, rng: Generator) -> _Trial | None:
 
 def _at_rate(cycles: Cycles, rate: float) -> Cycles:
     """Idle events cut up long holding times, in which exp(λt) would grow with no chance to split."""
-    return replace(cycles, rate=rate, interpreter=replace(cycles.interpreter, least_rate=8 * rate))
+    return replace(cycles, rate=rate, interpreter=replace(cycles.interpreter, least_rate=_IDLE_RATE * rate))
 
 
 def _rare_hits(problem: Problem, trial: _Trial) -> Plan | None:
@@ -123,7 +134,7 @@ def _rare_hits(problem: Problem, trial: _Trial) -> Plan | None:
     try:
         return splitting.plan(Problem(trial.cycle.process, event, problem.budget))
     except NotApplicable as refusal:
-        if share >= _RARE / 10:
+        if share >= _RARE / _STILL_SEEN:
             return None
         raise NotApplicable(f"hits within a cycle from {trial.cycle.description} are rare, and {refusal}") from None
 
@@ -139,11 +150,11 @@ def _pilot(trial: _Trial, rare_hits: Sampler | None, rng: Generator, deadline: f
         log_hits = rare_hits.sample(rng, 2 * _TRIAL_CYCLES, deadline).log_weights
         if not log_hits.max() > _SMALLEST_LOG:
             raise NotApplicable("a hit within a cycle is too rare for its pilot; `--method exact` may apply")
-        chance, count = float(np.exp(log_hits).mean()), _affordable(endings, 10 * _TRIAL_CYCLES)
+        chance, count = float(np.exp(log_hits).mean()), _affordable(endings, _PILOT_SCALE * _TRIAL_CYCLES)
     else:
         spread = (endings.hits - endings.growth(cycles.rate)).std() / endings.growth(cycles.rate, 1).mean()
         count = _affordable(endings, (spread / cycles.rate / _PILOT_ERROR) ** 2)
-    endings = cycles.run(rng, count, deadline, 10 * _TRIAL_STEPS, 4 * _LONGEST_CYCLE)
+    endings = cycles.run(rng, count, deadline, _PILOT_SCALE * _TRIAL_STEPS, _LONGER * _LONGEST_CYCLE)
     return _at_rate(cycles, _root(endings, chance if rare_hits else float(endings.hits.mean()))), endings
 
 
@@ -152,35 +163,37 @@ def _entries(cycles: Cycles, model: ByRules, count: int, rng: Generator, deadlin
     start = model.interpreter.start
     moved = replace(start, states=np.vstack([start.states, np.ones(len(start.probabilities))]))
     entering = replace(cycles, interpreter=replace(cycles.interpreter, start=moved))
-    first = entering.run(rng, _TRIAL_CYCLES // 4, deadline, 5 * _TRIAL_STEPS, 4 * _LONGEST_CYCLE)
-    if first.steps > _TRIAL_STEPS / 8:
+    first = entering.run(
+        rng, _TRIAL_CYCLES // _FIRST_ENTRY_PARTS, deadline, _FIRST_ENTRY_SCALE * _TRIAL_STEPS, _LONGER * _LONGEST_CYCLE
+    )
+    if first.steps > _TRIAL_STEPS / _COSTLY_PARTS:
         return first
-    return entering.run(rng, _affordable(first, count), deadline, 10 * _TRIAL_STEPS, 4 * _LONGEST_CYCLE)
+    return entering.run(rng, _affordable(first, count), deadline, _PILOT_SCALE * _TRIAL_STEPS, _LONGER * _LONGEST_CYCLE)
 
 
 def _root(endings: Endings, chance: float) -> float:
     """Solves a(λ) = chance by Newton's method on log E[exp(λτ) | return], which is convex and nearly straight."""
     weights, times = endings.weights[endings.returned], endings.times[endings.returned]
     level, rate = math.log1p(chance * endings.count / weights.sum()), 0.0
-    for _ in range(50):
+    for _ in range(_NEWTON_STEPS):
         growth = np.expm1(np.minimum(rate * times, 600.0))
         mean = float(np.average(growth, weights=weights))
         step = (level - math.log1p(mean)) * (1 + mean) / float(np.average(times * (1 + growth), weights=weights))
         rate += step
-        if abs(step) <= 1e-9 * rate:
+        if abs(step) <= _CONVERGED * rate:
             break
     return rate
 
 
 def _tail_index(endings: Endings, rate: float) -> float:
     """The rate of an exponential law, or a geometric one on a lattice, fitted to the longest times; over `rate`."""
-    threshold = np.sort(endings.times)[-min(max(endings.count // 100, 100), len(endings.times))]
-    longest = endings.times > threshold * (1 + 1e-9)
-    if not rate or longest.sum() < 5:
+    threshold = np.sort(endings.times)[-min(max(endings.count // _TAIL_PARTS, _TAIL_CYCLES), len(endings.times))]
+    longest = endings.times > threshold * (1 + _TIED)
+    if not rate or longest.sum() < _LEAST_TAIL:
         return math.inf
     excess = endings.times[longest] - threshold
     gap, mean = float(excess.min()), float(np.average(excess, weights=endings.weights[longest]))
-    return -math.log1p(-gap / mean) / gap / rate if gap < mean * (1 - 1e-9) else math.inf
+    return -math.log1p(-gap / mean) / gap / rate if gap < mean * (1 - _TIED) else math.inf
 
 
 def _moment_condition(endings: Endings, entries: Endings, rate: float, cycle: Cycle) -> Finding:
@@ -191,8 +204,8 @@ def _moment_condition(endings: Endings, entries: Endings, rate: float, cycle: Cy
             "as the estimated exponent, so the cycles may not decide it: the process may be reducible, or survive "
             "best by straying far"
         )
-    status: Status = "holds" if index >= _SAFE_INDEX else "unknown" if index >= 1.8 else "fails"
-    speed = f"about {index:.2g} times as fast as" if index < 1e3 else "far faster than"
+    status: Status = "holds" if index >= _SAFE_INDEX else "unknown" if index >= _FAILING_INDEX else "fails"
+    speed = f"about {index:.2g} times as fast as" if index < _HUGE_INDEX else "far faster than"
     return Finding("moment condition", status, f"cycles die out {speed} exp(−λt), and Glynn's interval needs over 2")
 
 

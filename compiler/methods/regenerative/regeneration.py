@@ -14,7 +14,8 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Process, Rule, StateVariable
 from lundberg.runtime.spec import check_deadline
 
-_SURVIVORS, _SNAPSHOTS = 256, 64
+_SURVIVORS, _SNAPSHOTS = 256, 64  # enough visits to rank the commonest states, which is all that is needed
+_DIGITS = 10  # points that agree to so many differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def frequent_points(proposal: ByRules, variables: list[Leaf], moves: int, rng: G
         paths = paths.join(paths.take(rng.integers(len(paths), size=_SURVIVORS - len(paths))))
     values = np.hstack(keys)
     sizes = np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
-    _, first, counts = np.unique(np.round(values / sizes, 10) + 0.0, axis=1, return_index=True, return_counts=True)
+    _, first, counts = np.unique(np.round(values / sizes, _DIGITS) + 0.0, axis=1, return_index=True, return_counts=True)
     order = np.argsort(-counts, kind="stable")
     return np.hstack(seen)[:, first[order[counts[order] > 2]]]
 

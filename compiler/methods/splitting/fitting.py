@@ -16,16 +16,23 @@ from lundberg.runtime.methods.splitting.landscape import Features, Landscape, Sh
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _SAMPLE = 8000  # records in one pass of the regression
-_PASSES = 6
+_PASSES = 6  # two on the hits alone, and the rest on λ-returns, which need a fit to fall back on
 _RENEWALS = 5  # how often a λ-return falls back on the fit, in the life of a path that hits
 _EVIDENCE = 3000.0  # the tree counts as this many observations, against a bend of 1 in log v
-_RIDGE = 0.01
-_LEVEL_KNOTS, _TIME_KNOTS = 12, 7
+_RIDGE = 0.01  # pulls a sheet to 0 where no record speaks, and leaves common height to the levels
+_LEVEL_KNOTS, _TIME_KNOTS = 12, 7  # more follow log v better, but fit more of the pilot's noise
 _SHEET_SHAPES = {3: (5, 7), 7: (3, 4), np.inf: (2, 4)}  # the knots of a sheet, by the number of sheets
 _EDGE = 0.002  # the share of the hits' moves beyond the outer knots
-_FEW_VALUES = 8
-_NEWTON_STEPS = 30
-_LEADER = 0.05
+_FEW_VALUES = 8  # a feature with no more values than this gets a knot at each
+_NEWTON_STEPS = 30  # a cap only: the loss is convex, and a rough fit costs no bias
+_LEADER = 0.05  # a path that holds this share of what the pilot can expect has escaped narrowly
+_LAST_MOMENTS = np.array([0.09, 0.05, 0.025, 0.0125])  # more knots, at these shares of the time before its end
+_LEAST_GAP = 1e-3  # as a share of their range; closer knots would make the bends ill-conditioned
+_COLLINEAR = 1e-9  # a correlation this near 1 is 1 but for rounding
+_LEVEL_RIDGE, _DAMPING = 1e-9, 1e-12  # keep Newton's equations solvable, and are too small to move the fit
+_CONVERGED = 0.5  # a step that gains less log likelihood than about this is within the noise
+_HALVINGS = 30  # of a step, after which it changes nothing that matters
+_MOST_LOG_SHARE, _MOST_LOG_MEAN = 30.0, 200.0  # so that a wild fit or trial step does not overflow
 
 
 def fit(tree: Tree, features: Features, rng: Generator) -> Landscape:
@@ -34,7 +41,9 @@ def fit(tree: Tree, features: Features, rng: Generator) -> Landscape:
     landscape = _first_levels(tree, _blank(tree, features, futures * tree.spans), futures)
     life = float((futures * tree.spans).sum())
     for number in range(_PASSES):
-        expected = np.exp(np.minimum(tree.log_weights - tree.log_probability + landscape.at(tree.values), 30.0))
+        expected = np.exp(
+            np.minimum(tree.log_weights - tree.log_probability + landscape.at(tree.values), _MOST_LOG_SHARE)
+        )
         if number > 1:
             futures = _futures(tree, expected, _RENEWALS / life)
         landscape = _regress(tree, landscape, expected, futures, rng)
@@ -48,7 +57,7 @@ def judge(tree: Tree, landscape: Landscape) -> tuple[float, float]:
     larger ones, which would count for more, have not come up.
     """
     futures, heights = _futures(tree, np.zeros(len(tree.hits)), 0.0), landscape.at(tree.values)
-    shares = np.exp(np.minimum(tree.log_weights - tree.log_probability + heights, 30.0))
+    shares = np.exp(np.minimum(tree.log_weights - tree.log_probability + heights, _MOST_LOG_SHARE))
     totals = np.repeat(np.diff(np.append(0.0, shares.cumsum())[tree.bounds]), np.diff(tree.bounds))
     leader = shares > _LEADER * np.maximum(totals, 1.0)
     escapes = float(futures[leader].sum() + tree.hits[tree.hits > _LEADER].sum())
@@ -96,7 +105,7 @@ def _blank(tree: Tree, features: Features, occupancy: Floats) -> Landscape:
         rows = rows if len(rows) > 1 else knots[[0, -1]]
         columns = _knots(values[feature], log_mass, _even_shares(_TIME_KNOTS) if timed else _tail_shares(column_count))
         if timed:  # the chance changes fastest as the time runs out
-            columns = np.append(columns, columns[-1] - np.ptp(columns) * np.array([0.09, 0.05, 0.025, 0.0125]))
+            columns = np.append(columns, columns[-1] - np.ptp(columns) * _LAST_MOMENTS)
         columns = _widened(columns, tree.values[feature])
         sheets.append(Sheet(feature, rows, columns, np.zeros((len(rows), len(columns)))))
     return Landscape(features, knots, np.zeros(len(knots)), tuple(sheets))
@@ -127,7 +136,7 @@ def _widened(knots: Floats, values: Floats) -> Floats:
 
 def _spread(knots: Floats) -> Floats:
     knots = np.unique(knots)
-    return knots[np.diff(knots, prepend=-np.inf) > 1e-3 * np.ptp(knots)]
+    return knots[np.diff(knots, prepend=-np.inf) > _LEAST_GAP * np.ptp(knots)]
 
 
 def _distinct_features(values: Floats) -> list[int]:
@@ -135,7 +144,7 @@ def _distinct_features(values: Floats) -> list[int]:
     centred = values - values.mean(axis=1, keepdims=True)
     centred /= np.maximum(np.abs(centred).max(axis=1, keepdims=True), 1e-300)
     units = centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
-    repeats = np.tril(np.abs(units @ units.T) > 1 - 1e-9, -1).any(axis=1)
+    repeats = np.tril(np.abs(units @ units.T) > 1 - _COLLINEAR, -1).any(axis=1)
     return [feature for feature in range(1, len(values)) if np.ptp(values[feature]) > 0 and not repeats[feature]]
 
 
@@ -180,7 +189,7 @@ def _design(landscape: Landscape, values: Floats) -> Floats:
 
 
 def _penalty(landscape: Landscape) -> Floats:
-    blocks = [_bends(landscape.knots) + 1e-9 * np.eye(len(landscape.knots))]
+    blocks = [_bends(landscape.knots) + _LEVEL_RIDGE * np.eye(len(landscape.knots))]
     for sheet in landscape.sheets:
         rows, columns = np.eye(len(sheet.rows)), np.eye(len(sheet.columns))
         bends = np.kron(_bends(sheet.rows), columns) + np.kron(rows, _bends(sheet.columns))
@@ -205,7 +214,7 @@ def _minimise(design: Floats, offsets: Floats, counts: Floats, penalty: Floats, 
     observed = design @ counts
 
     def loss(heights: Floats) -> tuple[float, Floats]:
-        means = np.exp(np.minimum(offsets + heights @ design, 200.0))
+        means = np.exp(np.minimum(offsets + heights @ design, _MOST_LOG_MEAN))
         return float(means.sum() - observed @ heights + heights @ penalty @ heights / 2), means
 
     value, means = loss(heights)
@@ -213,10 +222,10 @@ def _minimise(design: Floats, offsets: Floats, counts: Floats, penalty: Floats, 
         gradient = design @ means - observed + penalty @ heights
         scaled = design * np.sqrt(means)
         hessian = scaled @ scaled.T + penalty
-        step = np.linalg.solve(hessian + 1e-12 * np.diag(np.diag(hessian)), gradient)
-        if gradient @ step < 0.5:
+        step = np.linalg.solve(hessian + _DAMPING * np.diag(np.diag(hessian)), gradient)
+        if gradient @ step < _CONVERGED:
             break
-        for length in 0.5 ** np.arange(30):
+        for length in 0.5 ** np.arange(_HALVINGS):
             trial = loss(heights - length * step)
             if trial[0] < value:
                 heights, (value, means) = heights - length * step, trial

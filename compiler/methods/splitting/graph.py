@@ -30,12 +30,13 @@ from lundberg.runtime.process import Process
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
-_LIMITS = (2_000, 10_000, 40_000, 150_000)  # states
-_NEGLIGIBLE = math.log(1e-5)
+_LIMITS = (2_000, 10_000, 40_000, 150_000)  # states; each list is tried in turn, as most chains need only a short one
+_NEGLIGIBLE = math.log(1e-5)  # the share of the value that the edge may cost: far below a usual error bar
 _MOST_CELLS = 4_000_000  # of the table of moves
 _SWEEP_WORK, _MOST_SWEEPS = 1e9, 50_000  # moves visited in all sweeps, and their number
 _ROUND = 40  # sweeps between two rescalings; they cannot overflow
 _SETTLED = 0.1  # as many sweeps again, at the present pace, would add at most this to log v
+_MOST_UNSTEERED = 0.1  # the share of a move that keeps its own law; more would spread the weights
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,7 @@ def _table(
         return np.exp(_normalised(Network(size + 1, source, destination, log_weight)).log_weight)
 
     # A few moves keep their own law, so that the interval rests on many small deviations and not on a few rare ones.
-    unsteered = min(0.1, 1 / math.sqrt(sweeps))
+    unsteered = min(_MOST_UNSTEERED, 1 / math.sqrt(sweeps))
     gain = np.nan_to_num(log_values, neginf=0.0)[destination]
     chance = (1 - unsteered) * shares(log_chance + gain) + unsteered * shares(log_chance)
     weights, destinations, log_ratios = np.zeros(shape), np.zeros(shape, dtype=np.intp), np.full(shape, -np.inf)

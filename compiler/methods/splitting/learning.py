@@ -20,14 +20,14 @@ from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.splitting.landscape import Landscape
 from lundberg.runtime.process import Event
 
-_FIRST_SIZE = 1500
-_MOST_PILOTS = 7
+_FIRST_SIZE = 1500  # paths; the first pilot has no guide, and need only find the way
+_MOST_PILOTS = 7  # fits that still disagree by then are used as they are, at a cost in variance
 _AGREED = 0.3  # the change in log v at which another pilot is not worth its time
 _PILOT_STEPS, _LEAST_SIZE, _MOST_SIZE = 1.5e6, 500, 8000  # of a guided pilot
-_MOST_ROUTES = 4
+_MOST_ROUTES = 4  # each part of a target takes pilots of its own, so more are learnt as one
 _FIRST_GUESS = -60.0, 500.0  # the log probability and the life for which the first pilot's far draws are made
-_FIRST_STRIDE, _MOST_STRIDE = 4, 16
-_STRIDE_VARIANCE = 0.6  # of log v
+_FIRST_STRIDE, _MOST_STRIDE = 4, 16  # moves between two looks by the window; a look costs time
+_STRIDE_VARIANCE = 0.6  # of log v in a stride, so that weights stray about as far as the window allows
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.splitting.landscape import Features, goal_met
 from lundberg.runtime.process import Event
 
-_PROBE_PATHS, _PROBE_MOVES = 256, 8
-_MOST_FEATURES = 32
+_PROBE_PATHS, _PROBE_MOVES = 256, 8  # only a unit is wanted, so a small sample does
+_MOST_FEATURES = 32  # each adds a sheet to fit, and to read at every look
 
 
 def features_for(proposal: ByRules, event: Event, rng: Generator) -> Features:

@@ -25,15 +25,17 @@ from lundberg.runtime.paths.watch import STOP, Watch
 from lundberg.runtime.process import ModelFault, Process
 from lundberg.runtime.spec import Simulation
 
-_WINDOW = Window(low=0.2, high=1.6, most_copies=256)
-_LANES = 8192
+_WINDOW = Window(low=0.2, high=1.6, most_copies=256)  # splits early, and far after a leap in importance
+_LANES = 8192  # paths moved together: enough to hide Python's overhead
 _LEAST_SHARE, _ALL_LEAST_SHARES = 0.04, 0.2  # a rare rule is tried about this often, and all of them together
 _MOVES_TO_HORIZON = 4  # at least, so that a rare rule gets its chance in time
 _NOISE_STEPS = 20  # Brownian noise covers about one such part of the way to the target in a move
 _MEMORIES = (10, 20, 40, 80)  # in a warm-up
 _WARM = 0.3  # doubling the warm-up may change the log of the pilots' estimate by this much
-_MOST_ESCAPES = 0.75
+_MOST_ESCAPES = 0.75  # narrow ones on a path that hits; with more, single draws decide most hits
 _HEAVY_TAIL_FLOOR = 1e-5  # above this, the single large draws that matter come up by themselves
+_LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to repay its variance
+_ON_LEVEL = 1e-9  # a start this near a level, in the walks' scale, is on it and sets no pace
 
 
 def plan(problem: Problem) -> Plan:
@@ -98,7 +100,7 @@ def _plan_by_pilots(problem: Problem) -> tuple[Plan, float]:
         detail = f"no pilot path reached {len(failures)} of the target's {len(outcomes)} parts"
         findings += (Finding("every part reached", "unknown", detail),)
     landscapes = tuple(lesson.landscape for lesson in lessons if lesson.landscape)
-    patience = Patience(max(2 * max(lesson.late_age for lesson in lessons), 32))
+    patience = Patience(max(2 * max(lesson.late_age for lesson in lessons), _LEAST_PATIENCE))
     stride = min(lesson.stride for lesson in lessons)
     life = sum(lesson.life * math.exp(lesson.log_probability - log_probability) for lesson in lessons)
     proposal = replace(
@@ -132,7 +134,8 @@ def _least_rate(process: Process, watch: Watch) -> float:
         for piece, role in zip(watch.pieces, watch.roles, strict=True)
         for normal, level in zip(piece.normals, piece.levels, strict=True)
         if role != STOP and normal[:-1].any()
-        if (distance := abs(float(evaluate(level, frame).max()) - normal[:-1] @ walks)) > 1e-9 * watch.walk_scales.max()
+        if (distance := abs(float(evaluate(level, frame).max()) - normal[:-1] @ walks))
+        > _ON_LEVEL * watch.walk_scales.max()
     ]
     return max(rate, _NOISE_STEPS**2 * min((float(pace) for pace in paces if 0 < pace < math.inf), default=0.0))
 

@@ -27,11 +27,13 @@ from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.solvers.transient import SHALLOW_FLOOR, Evolution
 
-_LIMITS = (250, 1_000, 3_000, 8_000)  # states
-_MOST_CELLS = 6_000_000
+_LIMITS = (250, 1_000, 3_000, 8_000)  # states; few, as each slice of time has a table of them all
+_MOST_CELLS = 6_000_000  # of those tables together, which every worker holds in memory
 _NEGLIGIBLE = math.log(1e-6)  # the share of the value that the edge of the list may cost
 _SHARE, _SHARE_OF_STEPS = 0.1, 0.03  # of the time left, that a slice takes
 _UNSTEERED = 0.01  # this share of each move keeps its own law, so no path is ruled out
+_ABOVE_FLOOR = 50  # in logs: nearer to the solver's floor, chances that steer would be lost
+_SHORTEST_SLICE = 0.005  # in shortest mean holding times, so that the last slice seldom holds a move
 
 
 def schedule(problem: Problem) -> ScheduledChain:
@@ -48,7 +50,7 @@ def schedule(problem: Problem) -> ScheduledChain:
             if not chain.where(event.goals[0]).any():
                 continue
             passage = follow(chain, event, 0, deadline)
-            if passage.log_probability < SHALLOW_FLOOR + 50:
+            if passage.log_probability < SHALLOW_FLOOR + _ABOVE_FLOOR:
                 break
             if np.logaddexp(log_sum(passage.cut[0]), start.log_neglected) < passage.log_probability + _NEGLIGIBLE:
                 return _tabulate(chain, event, deadline)
@@ -108,7 +110,7 @@ def _lengths(time: float, rate: float | None) -> Iterator[float]:
         if rate is None:
             length = max(2 * (_SHARE_OF_STEPS * left // 2), 1)
         else:
-            length = max(_SHARE * left, 0.005 * min(time, 1 / rate))
+            length = max(_SHARE * left, _SHORTEST_SLICE * min(time, 1 / rate))
         yield min(length, time - left)
         left += length
 

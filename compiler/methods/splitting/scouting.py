@@ -20,18 +20,20 @@ from lundberg.runtime.methods.splitting.landscape import Features, Landscape
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.block import Paths
 
-MOST_MOVES = 20_000
-_FULL_SIZE_MOVES = 1000  # an older pilot has fewer paths, down to a tenth
+MOST_MOVES = 20_000  # ends a pilot whose paths may go on hitting for ever
+_FULL_SIZE_MOVES = 1000  # an older pilot has fewer paths, to bound its cost
 _HOPELESS = math.log(0.01)  # rarer than this after so many moves, an event is beyond plain Monte Carlo too
-_WINDOW = Window(0.5, 2.0, most_copies=64)
+_WINDOW = Window(0.5, 2.0, most_copies=64)  # narrow, so that the paths keep close to their allotted shares
 _DEPTH = 30.0  # beyond this many e-folds into the tail, the paths thin out
 _BY_VALUE, _BY_RANK = 4.0, 2.0  # paths that follow a fitted importance or climb it, for each that climbs the distance
 _AWAY = 0.3  # of those, the share that goes the other way, where a hit may be near too: a gain raises volatility
 _AWAY_DEPTH = 20.0  # they go no further, as a model need not make sense far from its target
-_LEAST_HITS, _LEAST_MOVES = 100, 48
+_LEAST_HITS, _LEAST_MOVES = 100, 48  # before these, a lull in the hits may be chance
 _LATE_SHARE = 0.01  # the pilot ends once the last third of its moves brought less than this share of the hits
 _STALLED = 400  # or once it has come no nearer for this many moves, and for two thirds of its life
 _DENSE_TURNS = 24  # snapshots are taken at every turn at first, and then this many to an e-fold of the age
+_LEAST_SIZE_SHARE = 0.1  # an old pilot keeps this share of its paths, or its lines would die out
+_EARLY_SHARE = 0.99  # of the hits, that come before the late age; roulette touches only the rest
 
 
 class Unreached(NotApplicable):
@@ -121,7 +123,7 @@ class _Scout:
             shares += _BY_RANK * _by_magnitude(_log_tails(heights, paths.log_weight), paths.log_weight)
             shares += _BY_VALUE * _shares(paths.log_weight + np.minimum(heights, 0.0))
             shares /= 1 + _BY_RANK + _BY_VALUE
-        size = self.size * min(max(_FULL_SIZE_MOVES / self.ages[-1], 0.1), 1.0)
+        size = self.size * min(max(_FULL_SIZE_MOVES / self.ages[-1], _LEAST_SIZE_SHARE), 1.0)
         return np.log(np.maximum(shares * size, 1e-300)) - paths.log_weight
 
     def _is_done(self) -> bool:
@@ -156,7 +158,7 @@ class _Scout:
             log_probability=total - math.log(self.size),
             moves=self.ages[-1],
             life=float(np.diff(np.exp(np.array(self.log_totals) - total)) @ self.ages[1:]),
-            late_age=self.ages[bisect_right(self.log_totals, total + math.log(0.99))],
+            late_age=self.ages[bisect_right(self.log_totals, total + math.log(_EARLY_SHARE))],
         )
 
 

@@ -27,7 +27,7 @@ from lundberg.runtime.process import Compound, Density, Drawing, Named, Process,
 _HEAVY = ("Pareto", "Lomax", "LogNormal", "StudentT", "MvStudentT")
 _CHOICES = ("Bernoulli", "Discrete")
 _COUNTS = ("Poisson", "Binomial", "Geometric", "NegativeBinomial")
-_RARE_OUTCOME = 0.005
+_RARE_OUTCOME = 0.005  # a likelier outcome comes up often enough by itself
 _WAIT = Drawing(0, Named("Exponential", (ONE,)), (1, 1))
 _SHAPES = 0.05, 1e6  # outside these, a tail's quantiles lose their digits
 _RARE = 4.0  # minus the log of a probability that needs no far draws

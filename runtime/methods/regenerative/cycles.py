@@ -24,8 +24,9 @@ from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.spec import Batch, Sampler
 
-_WINDOW = Window(0.25, 2.0)
+_WINDOW = Window(0.25, 2.0)  # a cycle splits each time that exp(λ0·t) doubles
 _MOST_GROWTH = math.log(1e3)  # splitting ends here, or a λ0 above the cycles' own decay would never let it end
+_LEAST_SLOPE = 1e-6  # as a share of the pilot's, for a batch in which no cycle returns
 
 
 class Endless(Exception):
@@ -107,5 +108,5 @@ class NewtonStep:
             squared_step = (gaps.sum() ** 2 - np.square(gaps).sum()) / (roots * (roots - 1) * self.slope**2)
             gaps -= self.curvature / 2 * squared_step
         # A cycle that hits has no slope of its own, so the roots share theirs. The ratio of the sums is the same.
-        slope = max(float(endings.growth(rate, 1).mean()), 1e-6 * self.slope)
+        slope = max(float(endings.growth(rate, 1).mean()), _LEAST_SLOPE * self.slope)
         return Batch(np.full(roots, math.log(slope)), steps, rate + gaps / slope)

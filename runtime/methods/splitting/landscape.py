@@ -17,7 +17,7 @@ from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.paths.drift import stacked
 
 _MET_KEY = -1
-_HUGE = 1e150
+_HUGE = 1e150  # features are clipped here, so that their squares are finite
 
 
 def goal_met(goal: int) -> Expr:

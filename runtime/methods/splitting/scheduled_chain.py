@@ -13,7 +13,7 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.block import Fates, Paths, Stretch
 
-_STRIDE = 16
+_STRIDE = 16  # moves in a call: more hide the loop's overhead, but are wasted on paths that have ended
 
 
 @dataclass(frozen=True)
