@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 LEAF = 160  # a part this small is eliminated as one dense block
+_HUB = 8  # a hub has this many times the usual moves, and touches one such part of all states: no level avoids it
+_WIDEST_SEPARATOR = 0.45  # as a share of the states; a wider one saves too little over one dense block
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def _split(graph: csr_array[np.float64]) -> tuple[Bools, list[Bools]]:
         first = labels <= min(int(np.searchsorted(np.cumsum(np.bincount(labels)), size / 2)), count - 2)
         return np.zeros(size, dtype=bool), [first, ~first]
     degrees = np.diff(graph.indptr)
-    hubs = degrees > max(8 * np.median(degrees), size / 8)  # such as a state to which every other can reset
+    hubs = degrees > max(_HUB * np.median(degrees), size / _HUB)  # such as a state to which every other can reset
     if hubs.any():
         return hubs, [~hubs]
     options = []
@@ -69,7 +71,7 @@ def _split(graph: csr_array[np.float64]) -> tuple[Bools, list[Bools]]:
         levels = dijkstra(graph, indices=np.array([levels.argmax()]), unweighted=True, min_only=True)
         options.append(_best_level(graph, levels.astype(np.intp)))
     _, separator, near = min(options, key=lambda option: option[0])
-    if separator.sum() > 0.45 * size:
+    if separator.sum() > _WIDEST_SEPARATOR * size:
         return np.ones(size, dtype=bool), []
     return separator, [part for part in (near, ~near & ~separator) if part.any()]
 

@@ -22,9 +22,12 @@ from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
-ENTRY_LIMIT = 60_000_000  # numbers stored for the dense fronts
-FRONT_LIMIT = 4_200  # states in one front
+ENTRY_LIMIT = 60_000_000  # numbers stored for the dense fronts: about 500 MB
+FRONT_LIMIT = 4_200  # states in one front, whose work is cubic in them
 _FEW = 32  # no more rounds once so few states are left
+_ROUND_PARTS = 16  # a round passes over every move, so it must remove one such part of the states
+_MOST_ADDED = 150  # moves that a state's elimination may add in a round; denser states do better in fronts
+_PICKS = 3  # passes that choose a round's states; each finds fewer than the last
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class Elimination:
         self.steps: list[_Round | _Block] = []
         network, leak = network.without_loops().merged(), log_leak.copy()
         left = np.arange(network.size)
-        while len(left) > _FEW and (chosen := _cheap_states(network)).sum() > len(left) / 16:
+        while len(left) > _FEW and (chosen := _cheap_states(network)).sum() > len(left) / _ROUND_PARTS:
             check_deadline(deadline)
             network = self._eliminate_round(network, leak, left, chosen).within(~chosen).merged()
             left, leak = left[~chosen], leak[~chosen]
@@ -173,9 +176,9 @@ def _cheap_states(network: Network) -> Bools:
     """States with no moves between them whose elimination adds few moves."""
     size = network.size
     added = np.bincount(network.source, minlength=size) * np.bincount(network.destination, minlength=size)
-    free, chosen = added <= 150, np.zeros(size, dtype=bool)
+    free, chosen = added <= _MOST_ADDED, np.zeros(size, dtype=bool)
     rank = added + (np.arange(size) * 0.6180339887498949) % 1  # ties are broken evenly, without chance
-    for _ in range(3):
+    for _ in range(_PICKS):
         network = network.only(free[network.source] & free[network.destination])
         source, destination, winners = network.source, network.destination, free.copy()
         winners[np.where(rank[source] > rank[destination], source, destination)] = False

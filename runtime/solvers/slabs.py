@@ -21,6 +21,8 @@ from lundberg.runtime.spec import check_deadline
 _THINNESS = 50  # the first slab sees a change of phase with a chance of 2^-this
 _FAR = 64  # this many times the level and the longest phase, only the slowest exponential is left
 _BEYOND = 70  # a slab 2^this times as wide as the longest phase is a half-line even at zero drift
+_ROUNDING, _ROUNDING_IN_LOGS = 4e-15, 1e-13  # relative; a large log holds fewer digits of its number
+_MARGIN = 40  # in logs: what passes through is lost in rounding once it is this far below every return
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,9 @@ def log_passage(fluid: Fluid, above: float, below: float, deadline: float = math
     """
     try:
         with np.errstate(under="raise", over="raise"):
-            return _Slabs(fluid, DOUBLES, deadline).passage(above, below), 4e-15
+            return _Slabs(fluid, DOUBLES, deadline).passage(above, below), _ROUNDING
     except FloatingPointError:
-        return _Slabs(fluid, LOGS, deadline).passage(above, below), 1e-13
+        return _Slabs(fluid, LOGS, deadline).passage(above, below), _ROUNDING_IN_LOGS
 
 
 def log_asymptote(fluid: Fluid, above: float, deadline: float = math.inf) -> float:
@@ -85,7 +87,10 @@ class _Slabs:
             slab = self._slab(width)
         for _ in range(_BEYOND + math.ceil(max((longest - math.log(width)) / math.log(2), 0))):
             logs = self.numbers.to_logs(slab)
-            if log_sum(logs[:up, :up].ravel()) < logs[up:, :up].min(initial=0.0, where=logs[up:, :up] > -np.inf) - 40:
+            if (
+                log_sum(logs[:up, :up].ravel())
+                < logs[up:, :up].min(initial=0.0, where=logs[up:, :up] > -np.inf) - _MARGIN
+            ):
                 break
             slab = self._doubled(slab)
         return slab

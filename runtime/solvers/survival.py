@@ -19,7 +19,16 @@ from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
 _SHIFTED_SHARE = 1 - 1e-6  # of the lower bound, so that every state keeps some leak
-_WORK = 1_000_000  # states times eliminations
+_WORK = 1_000_000  # states times eliminations, so that a stalled iteration ends in good time
+_FEWEST_TURNS, _MOST_TURNS = 12, 200  # whatever the size: enough to converge, and an end to a stall
+_BALANCE_TURN = 3  # balancing costs an elimination, so it waits until the iteration proves slow
+_NARROWING = 4  # a solve that narrows the bracket by a smaller factor calls for a new shift
+_TRISECTIONS = 32  # these find the power to about six digits
+_LEAST_SHIFT = 1e-6  # as a share of the fastest rate; a smaller one may come from cancellation
+_CLASS_GAP = 35  # in logs: moves between classes then change a leak only by rounding
+_CLOSED, _ROUNDING = 1e-13, 4e-15  # the width of a closed bracket, and what each unit of the logs' size adds to it
+_MOST_POWERS, _SETTLED = 40, 1e-7  # solves for the constant, and the change in its log that ends them
+_FIRST_POWERS, _SLOWEST = 6, 0.7  # after these, changes that shrink by less suggest a power of t
 
 
 @dataclass(frozen=True)
@@ -36,8 +45,8 @@ def survival(network: Network, log_leak: Floats, log_start: Floats, deadline: fl
     iteration = _Iteration(network.without_loops(), log_leak, deadline)
     if np.any(group_max(iteration.excess, iteration.labels, iteration.classes) == -np.inf):
         return Survival(-math.inf)
-    for turn in range(min(max(_WORK // network.size, 12), 200)):
-        if turn == 3:
+    for turn in range(min(max(_WORK // network.size, _FEWEST_TURNS), _MOST_TURNS)):
+        if turn == _BALANCE_TURN:
             iteration.balance()
         factors = Elimination(_scaled(iteration.inner, iteration.scale), iteration.excess, deadline)
         scale = iteration.scale
@@ -72,7 +81,7 @@ class _Iteration:
             ratios = x - y
             least = self._least(ratios)
             self._narrow(least, self._greatest(ratios))
-            if self._closed(y) or self.upper - self.lower > width / 4:
+            if self._closed(y) or self.upper - self.lower > width / _NARROWING:
                 break
             x, width = y - self._greatest(y)[self.labels], self.upper - self.lower
         if not self._closed(y):
@@ -93,13 +102,13 @@ class _Iteration:
         pins[np.unique(self.labels, return_index=True)[1]] = 0.0
         law = Elimination(self.inner, pins, self.deadline).occupation(pins)
         low, high = 0.0, 1.0
-        for _ in range(32):  # the lower bound is concave in the power
+        for _ in range(_TRISECTIONS):  # the lower bound is concave in the power
             thirds = (2 * low + high) / 3, (low + 2 * high) / 3
             left, right = (self._least(self._ratios(-power * law)).sum() for power in thirds)
             low, high = (thirds[0], high) if left < right else (low, thirds[1])
         ratios = self._ratios(-low * law)
         shift = _SHIFTED_SHARE * np.maximum(self._least(ratios), 0.0)
-        better = (log(shift) > self.shift) & (shift > 1e-6 * np.exp(self._greatest(self.inner.row_sums())))
+        better = (log(shift) > self.shift) & (shift > _LEAST_SHIFT * np.exp(self._greatest(self.inner.row_sums())))
         moved = better[self.labels]
         self.shift = np.where(better, log(shift), self.shift)
         self.scale = np.where(moved, -low * law, self.scale)
@@ -112,7 +121,7 @@ class _Iteration:
         """
         least = self.shift.min()
         leak = np.logaddexp(self.excess, (self.shift + log(-np.expm1(least - self.shift)))[self.labels])
-        step = max(float((_scaled(self.across, self.scale).row_sums() - leak).max()), 0.0) + 35
+        step = max(float((_scaled(self.across, self.scale).row_sums() - leak).max()), 0.0) + _CLASS_GAP
         scale = self.scale + step * self.labels
         moves = [_scaled(part, scale) for part in (self.inner, self.across)]
         whole = Network(
@@ -134,7 +143,7 @@ class _Iteration:
         self.upper = min(self.upper, float(np.logaddexp(self.shift, greatest).min()))
 
     def _closed(self, y: Floats) -> bool:
-        return self.upper - self.lower <= 1e-13 + 4e-15 * float(np.abs(y).max())
+        return self.upper - self.lower <= _CLOSED + _ROUNDING * float(np.abs(y).max())
 
     def _greatest(self, values: Floats) -> Floats:
         return group_max(values, self.labels, self.classes)
@@ -151,13 +160,13 @@ def _log_constant(factors: Elimination, scale: Floats, log_start: Floats) -> flo
     """With R the shifted inverse, start R^k 1 nears C times a k-th power. Classes that tie in series add a factor k."""
     x, mass, last = -scale, float(log_sum(log_start)), math.inf
     change = math.inf
-    for power in range(40):
+    for power in range(_MOST_POWERS):
         x = factors.solve(x)
         later = float(log_sum(log_start + scale + x))
         constant = mass - power * (later - mass)
-        if power > 1 and abs(constant - last) < 1e-7:
+        if power > 1 and abs(constant - last) < _SETTLED:
             return constant
-        if power > 6 and abs(constant - last) > 0.7 * change:
+        if power > _FIRST_POWERS and abs(constant - last) > _SLOWEST * change:
             break
         mass, last, change = later, constant, abs(constant - last)
     return None

@@ -27,8 +27,18 @@ from lundberg.runtime.spec import check_deadline
 
 SHALLOW_FLOOR = -600.0  # down to here doubles suffice
 _BRIEF, _QUICK, _BEARABLE = 0.5, 6.0, 40.0  # rough seconds
-_TAYLOR_TERMS = 8
+_TAYLOR_TERMS = 8  # few suffice, as an interval seldom holds a jump
+# growing by ratios, which keeps the extrapolation from amplifying rounding
 _STAGES = (6, 8, 12, 16, 24, 32, 48, 64, 96)
+_INTERVALS_A_STEP = 64  # more shorten the series that is needed, and each doubling costs a product
+_FIRST_JUDGED = 3  # earlier extrapolations may agree by chance
+_TIGHT, _LOOSE = 1e-8, 1e-5  # the error of extrapolation that ends it, and the most that is accepted
+_BELOW_FLOOR = 50  # in logs: mass this far under the floor cannot add up to it
+_RATE_MARGIN = 0.02  # in logs, so that every state may stay put and 1 - rate / Λ keeps its digits
+_TIDY_EVERY, _FLUSHED = 16, 1e-285  # steps between looks at the clock and at mass that nears the subnormal range
+_STEP_COST, _MOVE_COST, _LOG_MOVE_COST = 5e-5, 4e-9, 4e-8  # rough seconds; only the choice of route rests on them
+_PRODUCT_COST, _ENTRY_COST, _TERM_COST = 2e-4, 8e-8, 1e-10  # and likewise for a dense product
+_STATES_A_BAND = 100  # a guess at how the bands of magnitude in a product grow with the chain
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,9 @@ class Evolution:
                     raise Unsolvable(f"following {size} is past the limit on work") from None
         law = self._square(step, start, steps) if route else self._step(step, start, steps)
         if self.continuous:  # so that -inf means impossible, and never merely below the floor
-            law = np.where(self.network.reachable(start > -np.inf), np.maximum(law, self.log_floor - 50), -np.inf)
+            law = np.where(
+                self.network.reachable(start > -np.inf), np.maximum(law, self.log_floor - _BELOW_FLOOR), -np.inf
+            )
         return law, 0.0
 
     def backward(self, values: Floats, time: float) -> Floats:
@@ -73,7 +85,7 @@ class Evolution:
         moves = self.network.without_loops() if self.continuous else self.network
         totals = moves.row_sums()
         if self.continuous:
-            rate = float(totals.max()) + 0.02
+            rate = float(totals.max()) + _RATE_MARGIN
             moving, staying, time = moves.log_weight - rate, np.log1p(-np.exp(totals - rate)), time * math.exp(rate)
         else:
             moving, staying = moves.log_weight - totals[moves.source], np.where(totals > -np.inf, -np.inf, 0.0)
@@ -88,12 +100,12 @@ class Evolution:
 
     def _stepping_cost(self, step: Network, steps: float) -> float:
         shallow = self.log_floor >= SHALLOW_FLOOR
-        return self._most_steps(steps) * (5e-5 + len(step.source) * (4e-9 if shallow else 4e-8))
+        return self._most_steps(steps) * (_STEP_COST + len(step.source) * (_MOVE_COST if shallow else _LOG_MOVE_COST))
 
     def _squaring_cost(self, step: Network, steps: float) -> float:
         products = math.log2(self._most_steps(steps)) + (_TAYLOR_TERMS + 6 if self.continuous else 1)
-        bands = 1 if self.log_floor >= SHALLOW_FLOOR else min(1 - self.log_floor / 690, 1 + step.size / 100)
-        return products * bands**2 * (2e-4 + 8e-8 * step.size**2 + 1e-10 * step.size**3)
+        bands = 1 if self.log_floor >= SHALLOW_FLOOR else min(1 - self.log_floor / 690, 1 + step.size / _STATES_A_BAND)
+        return products * bands**2 * (_PRODUCT_COST + _ENTRY_COST * step.size**2 + _TERM_COST * step.size**3)
 
     def _step(self, step: Network, start: Floats, steps: float) -> Floats:
         count = math.ceil(self._most_steps(steps))
@@ -103,7 +115,7 @@ class Evolution:
         law = np.full(step.size, -np.inf)
         for weight in weights:
             check_deadline(self.deadline)
-            if weight > self.log_floor - 50:
+            if weight > self.log_floor - _BELOW_FLOOR:
                 law = np.logaddexp(law, weight + start)
             start = step.after(start)
         return law
@@ -114,9 +126,9 @@ class Evolution:
         matrix = csr_array((np.exp(step.log_weight), (step.destination, step.source)), shape=(step.size, step.size))
         law = np.zeros(step.size)
         for count, weight in enumerate(weights):
-            if count % 16 == 0:
+            if count % _TIDY_EVERY == 0:
                 check_deadline(self.deadline)
-                row[row < 1e-285] = 0.0  # subnormal numbers are slow
+                row[row < _FLUSHED] = 0.0  # subnormal numbers are slow
             if weight:
                 law += weight * row
             row = matrix @ row
@@ -126,7 +138,7 @@ class Evolution:
         matrix, power = step.dense(), int(steps)
         if self.continuous:
             # With this many intervals, a path that matters makes more jumps in none than the series has terms.
-            power = 1 << math.ceil(math.log2(64 * self._most_steps(steps)))
+            power = 1 << math.ceil(math.log2(_INTERVALS_A_STEP * self._most_steps(steps)))
             matrix = _exponential(matrix + math.log(steps) - math.log(power))
         negligible = self.log_floor - math.log(power * step.size)
         while power:
@@ -153,12 +165,12 @@ class Evolution:
             for order, earlier in enumerate(diagonal, 1):
                 near, far = 1 / stages, 1 / _STAGES[place - order]
                 row.append(row[-1] + (row[-1] - earlier) * (near - goal) / (far - near))
-            if place >= 3:
+            if place >= _FIRST_JUDGED:
                 error = float(np.abs(row[-1] - diagonal[-1])[watched[reached]].max(initial=0.0))
             diagonal = row
-            if error < 1e-8:
+            if error < _TIGHT:
                 break
-        if error > 1e-5:
+        if error > _LOOSE:
             raise Unsolvable("the extrapolation does not converge")
         law = np.full(len(start), -np.inf)
         law[reached] = np.minimum(diagonal[-1], 0.0)
