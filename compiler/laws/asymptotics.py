@@ -29,9 +29,22 @@ from lundberg.runtime.numerics.arrays import Bools, Floats
 
 Precise = Any  # an mpmath number
 
-_DECADES = (20, 40, 100, 200, 300)
+_DECADES = (20, 40, 100, 200, 300)  # so far out that only a formula's leading terms are left
 _NUDGE = 1e-6  # the step in log|x| for a derivative
-_LARGEST_EXPONENT = 10**650
+_LARGEST_EXPONENT = 10**650  # caps exp(exp(x)) and the like, which even mpmath cannot hold
+_DIGITS = 700  # enough to keep a term of order 1 beside the square of 1e300
+# g is unbounded if it grows by the first factor, or its steps shrink by less than the second
+_SOARS, _CREEPS = 1e50, 1e-3
+_MOST_LOG = 1e6  # a g with a larger log might rival a density whose exponent was capped
+# over equal spans of decades, a power of log x takes steps within this factor, and a power of x does not
+_LOG_GROWTH = 10
+_SAME_RATE, _SAME_LOG_RATE = 1e-9, 1e-2  # rates that count as equal; under logarithmic growth they settle slowly
+_SPARE_DECAY = 0.01  # in logs: what the density must fall beyond its rate, for a finite moment at the edge
+_DOUBTFUL = 1e-11  # a balance this near 0 may be rounding, so the exact tail decides
+_LESS, _MORE = 0.95, 1.05  # a slope that changes by more between two spans is no power's
+_NEAR_ONE, _LEAST_BETA, _MOST_BETA = 1e-3, 1.01, 1e3  # at the index 1, a power β > 1 of the log gives a mean
+_INWARD, _SETTLED = 5.0, 1e-9  # g has a limit at an anchor if so many e-folds of distance change it by this share
+_HUGE_POWER = 1e6  # a larger one goes through the capped exp
 
 
 @dataclass(frozen=True)
@@ -48,36 +61,36 @@ class End:
     def tail(self, direction: Floats) -> Tail:
         y, h = self._project(self.values, direction), self.costs
         steps = [b - a for a, b in pairwise(y)]
-        if not (y[-1] > 1e50 * abs(y[0]) > 0 or (min(steps) >= 0 and steps[-1] > 1e-3 * steps[-2] > 0)):
+        if not (y[-1] > _SOARS * abs(y[0]) > 0 or (min(steps) >= 0 and steps[-1] > _CREEPS * steps[-2] > 0)):
             return BOUNDED
         if h[-1] >= _LARGEST_EXPONENT // 2:
-            if _context().log(abs(y[-1])) > 1e6:
+            if _context().log(abs(y[-1])) > _MOST_LOG:
                 raise NotApplicable(f"{self.name} and its density grow too fast for its tail to be classified")
             return Tail("light", self.name)
         if min(steps[-2:]) <= 0:  # past the largest exponent
             return heavy_tail(self.name, 0.0)
         before, rate = (h[3] - h[2]) / steps[2], (h[4] - h[3]) / steps[3]
-        logarithmic = steps[3] < 10 * steps[2]
-        tolerance = 1e-2 if logarithmic else 1e-9
+        logarithmic = steps[3] < _LOG_GROWTH * steps[2]
+        tolerance = _SAME_LOG_RATE if logarithmic else _SAME_RATE
         if rate > before * (1 + tolerance):
             return Tail("light", self.name)
         if rate < before * (1 - tolerance):
             return heavy_tail(self.name, self._index(y, self._project(self.nudged, direction)))
-        closed = not logarithmic and rate * steps[0] - (h[1] - h[0]) < -0.01
+        closed = not logarithmic and rate * steps[0] - (h[1] - h[0]) < -_SPARE_DECAY
         return Tail("light", self.name, float(rate), bool(closed))
 
     def admits(self, s: Floats) -> Bools:
         """Whether exp(s·g) is integrable at this end, for each row of s."""
         rates, signs, sizes = self._growth
         balance = s @ rates - 1
-        doubtful = np.abs(balance) < 1e-11
+        doubtful = np.abs(balance) < _DOUBTFUL
         if signs.any():  # the heavy component that grows fastest decides
             logs = np.where((s != 0) & (signs != 0), sizes, -np.inf)
             top = logs.max(axis=1, keepdims=True)
             parts = s * signs * np.exp(logs - top.clip(-1e300))
             heavy = top[:, 0] > -np.inf
             balance = np.where(heavy, parts.sum(axis=1), balance)
-            doubtful = np.where(heavy, np.abs(balance) < 1e-11 * np.abs(parts).sum(axis=1), doubtful)
+            doubtful = np.where(heavy, np.abs(balance) < _DOUBTFUL * np.abs(parts).sum(axis=1), doubtful)
         inside = balance < 0
         for row in np.flatnonzero(doubtful):
             inside[row] = self.tail(s[row]).admits(1.0)
@@ -123,10 +136,10 @@ class End:
         slopes = [log(abs(b / a)) / _NUDGE for a, b in zip(y[2:], nudged[2:], strict=True)]
         costs = [h + (log(slope) if slope > 0 else 0) for h, slope in zip(self.costs[2:], slopes, strict=True)]
         (l1, l2), (h1, h2), (k1, k2) = ([b - a for a, b in pairwise(row)] for row in (logs, costs, map(log, logs)))
-        if not 0.95 * h1 / l1 <= h2 / l2 <= 1.05 * h1 / l1:
+        if not _LESS * h1 / l1 <= h2 / l2 <= _MORE * h1 / l1:
             return math.inf if h2 / l2 > h1 / l1 else 0.0
         index, beta = (float(top / (l1 * k2 - l2 * k1)) for top in (h1 * k2 - h2 * k1, l1 * h2 - l2 * h1))
-        if abs(index - 1) < 1e-3 and 1.01 < beta < 1e3:
+        if abs(index - 1) < _NEAR_ONE and _LEAST_BETA < beta < _MOST_BETA:
             raise NotApplicable(f"the mean of {self.name} exists only through a logarithmic factor in its tail")
         return max(float(f"{index:.9g}"), 0.0)
 
@@ -135,9 +148,9 @@ def unbounded_ends(curve: Curve, name: str) -> tuple[End, ...]:
     """The ends of X's range toward which g grows without bound."""
     rays, ends = curve.rays, []
     for ray in range(len(rays.anchors)):
-        near = curve.values(curve.place(ray, rays.floors[ray] + np.array([0.0, 5.0])))
+        near = curve.values(curve.place(ray, rays.floors[ray] + np.array([0.0, _INWARD])))
         with np.errstate(invalid="ignore"):
-            settles = (np.abs(near[:, 1] - near[:, 0]) <= 1e-9 * np.abs(near[:, 0]) + 1e-100).all()
+            settles = (np.abs(near[:, 1] - near[:, 0]) <= _SETTLED * np.abs(near[:, 0]) + 1e-100).all()
         whole = isinstance(curve.base, NamedBase) and curve.base.family.whole
         places = [True] * bool(rays.ends[ray] == LOG_HUGE) + [False] * (not settles and not whole)
         ends += [_probe(curve, name, ray, outer) for outer in places]
@@ -205,7 +218,7 @@ def _context() -> Any:
     import mpmath
 
     context = mpmath.MPContext()
-    context.dps, context.trap_complex = 700, True
+    context.dps, context.trap_complex = _DIGITS, True
     return context
 
 
@@ -217,7 +230,7 @@ def _operations() -> dict[str, Callable[..., Precise]]:
         return context.exp(max(min(x, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
 
     def power(base: Precise, exponent: Precise) -> Precise:
-        return exp(exponent * context.log(base)) if base > 0 and abs(exponent) > 1e6 else base**exponent
+        return exp(exponent * context.log(base)) if base > 0 and abs(exponent) > _HUGE_POWER else base**exponent
 
     plain: dict[str, Callable[..., Precise]] = {
         name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq", "ne")

@@ -22,6 +22,8 @@ from lundberg.runtime.laws.samplers import FamilySampler
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Site
 
+_ON_EDGE = 1e-12  # a tilt that is past the edge by this share got there by rounding
+
 
 @dataclass(frozen=True)
 class Closed(Atom):
@@ -84,5 +86,5 @@ class _FamilyPack:
 
     def _admitted(self, s: Floats) -> tuple[Floats, Bools]:
         if self.family.finite_at_edge:  # a tilt that was put on the edge may have been rounded past it
-            return np.minimum(s, self.edges * (1 - 4e-16)), s <= self.edges * (1 + 1e-12)
+            return np.minimum(s, self.edges * (1 - 4e-16)), s <= self.edges * (1 + _ON_EDGE)
         return s, s < self.edges

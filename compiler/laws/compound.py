@@ -22,6 +22,9 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import Site
 
+_NEAR_ZERO = 0.1  # a smaller cumulant is summed by expm1, which keeps its relative digits
+_BISECTIONS = 80  # a double's bits, and more for an edge far below the first guess
+
 
 @dataclass(frozen=True, eq=False)
 class Blend(Atom):
@@ -75,7 +78,7 @@ class Blend(Atom):
         parts, gradients = self.table.cumulants(s.reshape(-1, s.shape[2]))
         logs = parts + np.log(self.weights)
         values = log_sum(logs)
-        values = np.where(np.abs(values) < 0.1, np.log1p(np.expm1(parts.clip(max=700)) @ self.weights), values)
+        values = np.where(np.abs(values) < _NEAR_ZERO, np.log1p(np.expm1(parts.clip(max=700)) @ self.weights), values)
         shares = np.nan_to_num(np.exp(logs - values[:, None]), posinf=0)
         return values.reshape(s.shape[:2]), times(shares[:, None], gradients).reshape(s.shape)
 
@@ -169,7 +172,7 @@ class RandomSum(Atom):
         )
         while within(high) and high < 1e300:
             low, high = high, 2 * high
-        for _ in range(80):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             low, high = (middle, high) if within(middle) else (low, middle)
         return replace(count, kind="light", law=self.name, edge=low, index=math.inf)

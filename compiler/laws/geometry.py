@@ -9,8 +9,11 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats
 
-_MAX_VERTICES = 256
-_MAX_DENOMINATOR = 10_000
+_MAX_VERTICES = 256  # their number multiplies in boxes and sums, so beyond this a looser hull stands in
+_MAX_DENOMINATOR = 10_000  # with larger ones, any numbers would come near to some lattice
+_CANCELLED = 1e-13  # a number that is this small a share of its terms is 0 but for rounding
+_WHOLE = 1e-12  # and a multiple this near a whole number is whole
+_FEW_POINTS, _MOST_DIMENSIONS = 16, 5  # Qhull is not worth importing for fewer, and is slow in more
 
 
 class Hull(NamedTuple):
@@ -33,7 +36,7 @@ def project(left: Floats, right: Floats) -> Floats:
     """The matrix product, with 0 where terms cancel to rounding error. A heavy law tilted by 1e-17 has no moment."""
     product: Floats = left @ right
     if left.shape[-1] > 1:
-        product = np.where(np.abs(product) <= 1e-13 * (np.abs(left) @ np.abs(right)), 0.0, product)
+        product = np.where(np.abs(product) <= _CANCELLED * (np.abs(left) @ np.abs(right)), 0.0, product)
     return product
 
 
@@ -54,7 +57,7 @@ def hull(points: Floats) -> Floats:
     if points.shape[1] == 1:
         return np.unique([points.min(), points.max()])[:, None]
     points = np.unique(points, axis=0)
-    if len(points) <= 16 or points.shape[1] > 5:
+    if len(points) <= _FEW_POINTS or points.shape[1] > _MOST_DIMENSIONS:
         return points
     from scipy.spatial import ConvexHull, QhullError
 
@@ -79,13 +82,13 @@ def minkowski_sum(parts: Sequence[Hull]) -> Hull:
 def common_span(numbers: Floats) -> float | None:
     """The largest h of which all are whole multiples. None if all are 0, or h is below 1e-4 of the smallest."""
     sizes = np.unique(np.abs(numbers))
-    sizes = sizes[sizes > 1e-13 * sizes.max(initial=0)]
+    sizes = sizes[sizes > _CANCELLED * sizes.max(initial=0)]
     if not len(sizes):
         return None
     parts = 1
     while parts <= _MAX_DENOMINATOR:
         multiples = sizes / sizes[0] * parts
-        off = np.flatnonzero(np.abs(multiples - np.rint(multiples)) > 1e-12 * multiples)
+        off = np.flatnonzero(np.abs(multiples - np.rint(multiples)) > _WHOLE * multiples)
         if not len(off):
             return float(sizes[0] / parts)
         denominator = Fraction(multiples[off[0]]).limit_denominator(_MAX_DENOMINATOR).denominator

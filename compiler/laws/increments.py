@@ -24,8 +24,9 @@ from lundberg.runtime.process import Compound, Drawing, ModelFault, Named
 
 __all__ = ["Increment", "decompose"]
 
-MAX_CASES = 10_000
+MAX_CASES = 10_000  # each case is substituted into the formulas, one at a time
 _MAX_PRODUCT = 256  # beyond this, independent mixtures stay apart as atoms
+_DIGITS = 14  # rounding to these makes a share that should be 0 or 1 exactly so
 
 Terms = dict[Expr, list[Expr]]  # each term's coefficient in each walk
 
@@ -171,7 +172,7 @@ def _fewest_formulas(terms: Terms, *, summed: bool) -> tuple[list[Expr], Floats]
         return list(terms), loading
     sums = [algebra.apply("add", *(algebra.apply("mul", c[walk], term) for term, c in terms.items())) for walk in walks]
     sizes = np.abs(loading).max(axis=1)
-    shares = np.linalg.lstsq(scaled[walks].T, scaled.T)[0].T.round(14)
+    shares = np.linalg.lstsq(scaled[walks].T, scaled.T)[0].T.round(_DIGITS)
     return sums, shares * sizes[:, None] / sizes[walks]
 
 

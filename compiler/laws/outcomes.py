@@ -14,8 +14,9 @@ from lundberg.runtime.laws.maths import NUMPY
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Drawing, Named, Row
 
-MAX_OUTCOMES = 20_000_000
-LOG_SMALLEST = float(np.log(1e-300))
+MAX_OUTCOMES = 20_000_000  # at three numbers each, about 500 MB
+LOG_SMALLEST = float(np.log(1e-300))  # near the smallest double, below which a chance cannot be held
+_GROWTH = 1.5  # of the search for a law's end: faster would list more outcomes past it
 
 
 def outcomes(drawing: Drawing, frame: Frame, count: int) -> tuple[Ints, Floats, Floats] | None:
@@ -67,7 +68,7 @@ def _reach(family: ScalarFamily, arguments: Sequence[Floats], centre: Floats, en
         going = (distance < np.minimum(room, MAX_OUTCOMES)) & (family.log_density(NUMPY, point, arguments) >= cut)
         if not going.any():
             return np.asarray(point)
-        distance[going] = np.ceil(distance[going] * 1.5)
+        distance[going] = np.ceil(distance[going] * _GROWTH)
 
 
 def _limit(name: str, size: float) -> None:

@@ -21,8 +21,9 @@ from lundberg.runtime.laws.samplers import PhaseSampler
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 
-MAX_PHASES = 200
-_ENTRIES_AT_ONCE = 1 << 20
+MAX_PHASES = 200  # each tilt inverts a dense matrix of this size
+_ENTRIES_AT_ONCE = 1 << 20  # of those inverses, to bound their memory
+_ON_EDGE = 1e-13  # within this share of the edge, the matrix is singular but for rounding
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Phases(Atom):
         return Tail("light", self.name, float(self.edge / direction[0])) if direction[0] > 0 else BOUNDED
 
     def cumulants(self, s: Floats) -> tuple[Floats, Floats]:
-        inside = s.ravel() < self.edge * (1 - 1e-13)
+        inside = s.ravel() < self.edge * (1 - _ON_EDGE)
         tilts = np.where(inside, s.ravel(), 0.0)
         times, transforms = self._solve(tilts)
         total, excess = transforms @ self.start, tilts * times.sum(axis=1)

@@ -18,9 +18,11 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 
-MAX_TABLE = 30_000_000
-_ENTRIES_AT_ONCE = 1 << 17
+MAX_TABLE = 30_000_000  # entries of the alias tables, which every worker holds in memory
+_ENTRIES_AT_ONCE = 1 << 17  # enough to hide Python's overhead, and few enough for the cache
 _SMALL = 64  # atoms with at most this many points are packed together
+_NEVER_DRAWN = 1e-25  # as a share of the likeliest point: far below what a uniform double can pick
+_NEAR_ZERO = 1e-3  # a smaller cumulant would lose relative digits in the log of a sum near 1
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Points:
             raise NotApplicable(f"a law with {points:,} values needs over {MAX_TABLE:,} table entries for these tilts")
         logs = (self._exponents(s.swapaxes(0, 1)) + self.logs[:, None]).swapaxes(0, 1).reshape(-1, self.logs.shape[1])
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        used = (weights > 1e-25).any(axis=0)
+        used = (weights > _NEVER_DRAWN).any(axis=0)
         values = self.values[:, :, used].swapaxes(0, 1).reshape(s.shape[2], -1)
         return PointSampler(AliasTable.from_weights(weights[:, used]), values, len(self.values))
 
@@ -89,7 +91,7 @@ class Points:
         weights[weights < 1e-300] = 0
         totals = weights.sum(axis=2, keepdims=True)
         values = (np.log(totals) + top)[..., 0]
-        law, row = np.nonzero(np.abs(values) < 1e-3)
+        law, row = np.nonzero(np.abs(values) < _NEAR_ZERO)
         if len(row):  # near 0, sum p (exp(sx) - 1) in place of p exp(sx)
             near, chances = exponents[law, row], np.exp(self.logs)[law % len(self.logs)]
             far = weights[law, row] * np.exp(top[law, row]) - chances

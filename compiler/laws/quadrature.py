@@ -18,7 +18,14 @@ from lundberg.runtime.process import ModelFault, Site
 # A tilt with a larger relative entropy makes a single step less likely than exp(-3000).
 _MAX_ENTROPY = 3000.0
 _STRONGEST = 1e6  # in units of one over a typical deviation
-_MAX_PROBES = 120
+_MAX_PROBES = 120  # in one direction; each is another integrand for every cell
+_POLE_GAPS, _POLE_CHANGE = (1e-12, 1e-10), 0.03  # between these distances from a kink, only a pole changes so much
+_ROUNDS, _SETTLED = 6, 1.02  # new cells suggest new probes, until a round adds hardly any
+_MIXED = 8  # directions that mix components; each costs as much as an axis
+_LADDER = 3.0 ** np.arange(-18, 12)  # strengths from next to nothing to near the strongest
+_MOST_CHORDS = 400  # a few for each probe that is kept, as each costs a cumulant
+_GRID_POINTS = 9  # in each cell, on which an extreme is first sought
+_ZOOMS, _ZOOM_POINTS = 10, 17  # each narrows eightfold; at a smooth extreme the error is the square of the width
 
 
 def undefined(name: str, x: float, site: Site) -> ModelFault:
@@ -40,8 +47,8 @@ def checked_cover(curve: Curve, name: str, site: Site) -> tuple[Cells, list[Floa
     sizes = points(curve, cells).typical_deviations()[:, None]
     for ray, places in enumerate(kinks):
         for side in (-1, 1):
-            nearer, farther = (curve.at(ray, places + side * gap)[1] for gap in (1e-12, 1e-10))
-            if not (np.abs(nearer - farther) <= 0.03 * (sizes + np.abs(farther))).all():
+            nearer, farther = (curve.at(ray, places + side * gap)[1] for gap in _POLE_GAPS)
+            if not (np.abs(nearer - farther) <= _POLE_CHANGE * (sizes + np.abs(farther))).all():
                 raise NotApplicable(f"{name} is unbounded near a point inside its range")
     return cells, kinks
 
@@ -58,10 +65,10 @@ def refine_for_tilts(curve: Curve, cells: Cells, admits: Callable[[Floats], Bool
         units = np.where(sizes > 0, sizes, 1.0)
         cells = refine(curve, cells, lambda values: np.log(np.hypot(1, values / units[:, None, None])))
         cells = refine(curve, cells, lambda values: 2 * np.log(np.hypot(1, values / units[:, None, None])))
-        for _ in range(6):
+        for _ in range(_ROUNDS):
             tilts, before = _probes(curve, cells, units, admits), len(cells)
             cells = refine(curve, cells, partial(_exponents, tilts))
-            if len(cells) <= before * 1.02:
+            if len(cells) <= before * _SETTLED:
                 break
     return cells
 
@@ -75,12 +82,12 @@ def _probes(curve: Curve, cells: Cells, units: Floats, admits: Callable[[Floats]
     logs, values = cells.at(curve, GAUSS[::3])
     axes = np.eye(len(units))
     # A fixed scatter of directions stands in for the tilts that mix components.
-    mixed = np.random.default_rng(0).standard_normal((8 if len(units) > 1 else 0, len(units)))
-    ladder = 3.0 ** np.arange(-18, 12)
+    mixed = np.random.default_rng(0).standard_normal((_MIXED if len(units) > 1 else 0, len(units)))
+    ladder = _LADDER
     for direction in np.vstack([axes, mixed]) / units:
         chords = (-np.diff(logs) / np.diff(np.tensordot(direction, values, 1))).ravel()
         chords = np.unique(chords[np.abs(chords) < _STRONGEST])
-        for strengths in (np.concatenate([-ladder, ladder]), chords[:: 1 + len(chords) // 400]):
+        for strengths in (np.concatenate([-ladder, ladder]), chords[:: 1 + len(chords) // _MOST_CHORDS]):
             tilts = np.outer(strengths, direction)
             tilts = tilts[admits(tilts)]
             cumulants, means = (found[:, 0] for found in law.cumulants(tilts[:, None]))
@@ -118,7 +125,7 @@ def extreme_values(curve: Curve, cells: Cells, kinks: list[Floats]) -> Floats:
     x = [rays.anchors] + [curve.place(ray, v + side) for ray, v in enumerate(kinks) for side in (-1e-14, 1e-14)]
     x = [places[np.isfinite(_log_density_near(curve, places))] for places in x]
     if not is_broken_line(curve) or not any(map(len, x)):
-        v = cells.low[:, None] + cells.width[:, None] * np.linspace(1e-9, 1 - 1e-9, 9)
+        v = cells.low[:, None] + cells.width[:, None] * np.linspace(1e-9, 1 - 1e-9, _GRID_POINTS)
         grid = np.unique(curve.place(cells.ray[:, None], v))
         x += [grid, *(_zoom(curve, grid, row, sign) for row in range(len(curve.formulas)) for sign in (1, -1))]
     else:  # a bend can lie where the density is too small to have been searched
@@ -135,7 +142,7 @@ def _log_density_near(curve: Curve, x: Floats) -> Floats:
 
 
 def _zoom(curve: Curve, grid: Floats, component: int, sign: int) -> Floats:
-    for _ in range(10):
+    for _ in range(_ZOOMS):
         best = int(np.argmax(np.nan_to_num(sign * curve.values(grid)[component], nan=-np.inf)))
-        grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 17)
+        grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], _ZOOM_POINTS)
     return grid

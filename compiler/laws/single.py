@@ -25,6 +25,8 @@ from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Density, Drawing, ModelFault, Named, Row, Site
 
+_LOG_DEEPEST = 10 * LOG_SMALLEST  # far below any double, as a tilt can make such outcomes likely
+
 
 def law_name(drawing: Drawing) -> str:
     law = drawing.law
@@ -39,7 +41,7 @@ def finite_outcomes(drawing: Drawing) -> tuple[Floats, Floats] | None:
         arguments = checked_arguments(family, law.arguments, Frame(), drawing.site)
         if np.all(family.bounds(arguments)[1] == np.inf) and family.moments(arguments)[1].any():
             return None
-        _, values, logs = counts(family, arguments, 10 * LOG_SMALLEST)
+        _, values, logs = counts(family, arguments, _LOG_DEEPEST)
         return values[None], logs
     found = outcomes(drawing, Frame(), 1) if isinstance(law, Row) or isinstance(family, ListedFamily) else None
     return None if found is None else (found[1], np.log(found[2]))

@@ -16,6 +16,8 @@ from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.laws.tilted import Layer, Noise, TiltedIncrements
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
+_CANCELLED = 1e-13  # a variance that is this small a share of its terms is 0 but for rounding
+
 
 @dataclass(frozen=True)
 class _Group:
@@ -129,7 +131,7 @@ class IncrementTable:
 
     def _has_noise(self, direction: Floats) -> bool:
         sizes = np.abs(direction) @ np.abs(self._gaussians) @ np.abs(direction)
-        return bool((direction @ self._gaussians @ direction > 1e-13 * sizes).any())
+        return bool((direction @ self._gaussians @ direction > _CANCELLED * sizes).any())
 
     def _pulls(self, thetas: Floats) -> Floats:
         """The Gaussian parts' tilted means, as (J, L or 1, d)."""

@@ -37,7 +37,13 @@ from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Site
 
 _LOG_ACCURACY = math.log(1e-7)  # the least at which a sampler is built
-_MAX_RUNS = 64
+_MAX_RUNS = 64  # every tail and every draw goes through each monotone run
+# where a count's rate of decay is read: past its mode, over a span that beats rounding
+_FAR_COUNT, _FAR_SPAN = 1e9, 1e3
+_LISTED, _LEAST_DEPTH = 1e5, 100.0  # outcomes wanted in a table, and the depth that it reaches however many that takes
+_LOG_IGNORABLE = -35  # a formula may overflow at outcomes whose chance is lost in rounding
+_PAST_END = 3  # in logs: a margin for the mass beyond the last cell, over the density at its end
+_RELATIVE = 1e-6  # a huge cumulant carries rounding, so its error counts relative to this share of it
 
 
 @lru_cache(maxsize=16)  # `decay`, `solve` and sweeps compile one law again and again
@@ -150,12 +156,12 @@ class OfCount(Tabulated):
         base = self.curve.base
         assert isinstance(base, NamedBase)
         # A law with a long tail is followed less deep, so that its table stays small.
-        decay = -float(np.diff(base.log_density(np.array([1e9, 1e9 + 1e3])))[0]) / 1e3
-        depth = min(max(1e5 * decay, 100.0), DEPTH)
+        decay = -float(np.diff(base.log_density(np.array([_FAR_COUNT, _FAR_COUNT + _FAR_SPAN])))[0]) / _FAR_SPAN
+        depth = min(max(_LISTED * decay, _LEAST_DEPTH), DEPTH)
         _, x, logs = counts(base.family, list(np.array(base.arguments)[:, None]), -depth)
         values = self.curve.values(x)
         usable = (np.abs(values) < 1e300).all(axis=0)
-        if np.isnan(values).any() or logs[~usable].max(initial=-np.inf) > -35:
+        if np.isnan(values).any() or logs[~usable].max(initial=-np.inf) > _LOG_IGNORABLE:
             raise quadrature.undefined(self.name, float(x[~usable][0]), self.site)
         return values[:, usable], logs[usable]
 
@@ -205,7 +211,7 @@ class OfContinuous(Tabulated):
             return -math.inf, np.zeros(len(self.curve.formulas))
         v = (cells.low + cells.width).max() if end.outer else max(cells.low.min(), self.curve.rays.floors[end.ray])
         logs, values = self.curve.at(end.ray, np.array([v]))
-        return float(logs[0]) + 3, values[:, 0]
+        return float(logs[0]) + _PAST_END, values[:, 0]
 
     def tilted_sampler(self, s: Floats) -> AtomSampler:
         distinct = np.unique(s, axis=0)[:, None]
@@ -213,7 +219,7 @@ class OfContinuous(Tabulated):
             p.cumulants(distinct)[0] for p in (self.points, quadrature.points(self.curve, self.cells.halved()))
         )
         with np.errstate(divide="ignore"):
-            self.require_accuracy(np.log(np.abs(found - finer) / (1 + 1e-6 * np.abs(finer))))
+            self.require_accuracy(np.log(np.abs(found - finer) / (1 + _RELATIVE * np.abs(finer))))
         return CellSampler.build(self.curve, self.cells, s)
 
     @cached_property

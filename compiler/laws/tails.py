@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+_PAST_EDGE, _SHORT_OF_EDGE = 1e-12, 1e-14  # shares by which rounding may move a tilt that was put on the edge
+
 Kind = Literal["bounded", "light", "subexponential", "regularly varying"]
 _ORDER: tuple[Kind, ...] = ("bounded", "light", "subexponential", "regularly varying")
 
@@ -25,7 +27,7 @@ class Tail:
 
     def admits(self, s: float) -> bool:
         """Whether E exp(sY) is finite, for s > 0. Within rounding of the edge counts as on it."""
-        return s <= self.edge * (1 + 1e-12) if self.finite_at_edge else s < self.edge * (1 - 1e-14)
+        return s <= self.edge * (1 + _PAST_EDGE) if self.finite_at_edge else s < self.edge * (1 - _SHORT_OF_EDGE)
 
 
 BOUNDED = Tail("bounded")
