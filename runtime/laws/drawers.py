@@ -18,9 +18,9 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Argument, Density, ModelFault, Row, Site
 
-MAX_DENSITIES = 500
-MAX_TERMS = 1e9
-_TERMS_AT_ONCE = 1 << 18
+MAX_DENSITIES = 500  # each form takes a quadrature and a table of its own
+MAX_TERMS = 1e9  # each is drawn, so a larger sum would seem to hang
+_TERMS_AT_ONCE = 1 << 18  # enough to hide Python's overhead, in little memory
 
 
 class Drawer(Protocol):

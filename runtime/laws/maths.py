@@ -8,6 +8,9 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats
 
+_FLAT = 1e-9  # the least slope, as the mean is 0 / 0 without any
+_NO_VARIANCE = 1e-13  # a smaller eigenvalue of a correlation matrix is 0 but for rounding
+
 
 def _special(name: str) -> Callable[..., Any]:
     """A function of scipy.special, whose import would slow the start of the many runs that never call it."""
@@ -42,7 +45,7 @@ def log_difference(larger: Floats, smaller: Floats) -> Floats:
 
 def log_mean_exp(slope: Floats) -> Floats:
     """The log of the mean of exp(slope · x) over x from 0 to 1."""
-    size = np.maximum(np.abs(slope), 1e-9)
+    size = np.maximum(np.abs(slope), _FLAT)
     return np.asarray(np.maximum(slope, 0.0) + np.log(-np.expm1(-size) / size))
 
 
@@ -56,5 +59,5 @@ def covariance_root(covariance: Floats) -> Floats:
     sizes = np.sqrt(np.einsum("...ii->...i", covariance).clip(0))
     units = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(covariance / units[..., :, None] / units[..., None, :])
-    lengths = np.sqrt(np.where(values > 1e-13, values, 0.0))
+    lengths = np.sqrt(np.where(values > _NO_VARIANCE, values, 0.0))
     return np.asarray(sizes[..., :, None] * vectors * lengths[..., None, :])

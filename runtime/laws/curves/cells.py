@@ -21,11 +21,16 @@ from lundberg.runtime.numerics.logs import log_sum
 INSET = 1e-6  # points at a cell's ends stand this far inside, to stay on its side of a jump
 DEPTH = 6000.0  # the density is followed accurately down to exp(-DEPTH)
 
-_ORDER = 10
-_TOLERANCE = 1e-12
-_NARROWEST = 1e-9
-_MAX_NEW_CELLS = 1000
-_SCAN_STEP = 1 / 16
+_ORDER = 10  # Gauss points in a cell: more need fewer cells where the integrand is smooth, and are wasted elsewhere
+_TOLERANCE = 1e-12  # a cell's error as a share of the whole, so that their sum leaves about ten digits
+_NARROWEST = 1e-9  # halving ends here at a jump that was not located
+_MAX_NEW_CELLS = 1000  # in one refinement, so that a formula that oscillates cannot go on for ever
+_SCAN_STEP = 1 / 16  # in v, so about 6 % in x; a finer scan sees narrower peaks, and costs more
+_INWARD = 50  # e-folds of mass by which the first cell reaches past the scan, toward the anchor
+_MOST_MODES = 20  # that get an edge of their own; the lower ones are left to halving
+_SLIVER = 1e-13  # a narrower cell lies between two edges that differ by rounding
+_IGNORABLE = 35  # in logs: a formula may fail this far below the peak, where the mass is lost in rounding
+_ABSURD = 1e9  # in logs: cells end where the density has fallen this far, past the reach of any plausible tilt
 
 
 def _rules() -> tuple[Floats, Floats, Floats, Floats]:
@@ -133,27 +138,27 @@ def _first_cells(
 ) -> tuple[Cells, Floats]:
     """Cells that double in width away from the ray's mode, cut at other modes and at kinks."""
     first, last = _usable(curve, ray, grid, logs, values, peak)
-    start = grid[first] if first else grid[0] - 50 / (1 + curve.rays.powers[ray])
+    start = grid[first] if first else grid[0] - _INWARD / (1 + curve.rays.powers[ray])
     grid, logs = grid[first : last + 1], logs[first : last + 1]
     near = np.flatnonzero(logs >= peak - DEPTH)
     kinks = find_kinks(curve, ray, grid[max(near[0] - 1, 0) : near[-1] + 2]) if len(near) else np.empty(0)
     tops = 1 + np.flatnonzero((logs[1:-1] > logs[:-2]) & (logs[1:-1] >= logs[2:]))
-    modes = grid[tops[np.argsort(-logs[tops])[:20]]]
+    modes = grid[tops[np.argsort(-logs[tops])[:_MOST_MODES]]]
     steps = 2.0 ** np.arange(-1, 32)
     ladder = grid[np.argmax(logs)] + np.concatenate([-steps, steps])
     edges = np.unique(np.concatenate([[start, grid[-1]], ladder, modes, kinks]).clip(start, grid[-1]))
     cells = Cells(np.full(len(edges) - 1, ray), edges[:-1], np.diff(edges))
-    return cells[cells.width > 1e-13], kinks
+    return cells[cells.width > _SLIVER], kinks
 
 
 def _usable(curve: Curve, ray: int, grid: Floats, logs: Floats, values: Floats, peak: float) -> tuple[int, int]:
     """The stretch of the grid around the ray's mode on which the formulas are finite and the density is not absurd."""
     broken = np.flatnonzero(~(np.abs(values) < 1e300).all(axis=0) & (logs > -np.inf))
-    if len(broken) and logs[broken].max() > peak - 35:
+    if len(broken) and logs[broken].max() > peak - _IGNORABLE:
         worst = broken[np.argmax(logs[broken])]
         raise UndefinedValue(float(curve.place(ray, grid[worst])), not np.isnan(values[:, worst]).any())
     mode = int(np.argmax(logs))
-    alive = np.flatnonzero((logs >= logs[mode] - 1e9) & (logs > -np.inf))
+    alive = np.flatnonzero((logs >= logs[mode] - _ABSURD) & (logs > -np.inf))
     if not len(alive):
         return 0, len(grid) - 1
     first = max(alive[0] - 1, broken[broken < mode].max(initial=-1) + 1)

@@ -20,6 +20,10 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Density
 
 LOG_HUGE = 690.0  # about the log of the largest double
+_NEAR = 1e-8  # the power is read at this share of the anchor, where the distance still has half of its digits
+_INTEGRABLE, _FLAT = 1e-7, 1e-4  # a power this near -1 or 0 cannot be told from it
+_ROOM = 10  # e-folds that a ray needs beyond that point, for the power to be the anchor's own
+_SINGULAR_FLOOR = 1e-9  # nearer to a singular anchor, rounding of x spoils the density, and the power takes over
 
 
 @dataclass(frozen=True)
@@ -101,10 +105,10 @@ class Curve:
         return logs, self.values(x)
 
     def _ray(self, anchor: float, sign: float, end: float) -> tuple[float, ...]:
-        near = math.log(abs(anchor) * 1e-8) if anchor else -LOG_HUGE
+        near = math.log(abs(anchor) * _NEAR) if anchor else -LOG_HUGE
         x = anchor + sign * np.exp([near, near + 1])
         with np.errstate(all="ignore"):
             power = float((np.diff(self.base.log_density(x)) / np.diff(np.log(np.abs(x - anchor))))[0])
-        singular = -1 + 1e-7 < power < -1e-4 and near + 10 < end
-        floor = math.log(abs(anchor) * (1e-9 if singular else 4e-16)) if anchor else -LOG_HUGE
+        singular = -1 + _INTEGRABLE < power < -_FLAT and near + _ROOM < end
+        floor = math.log(abs(anchor) * (_SINGULAR_FLOOR if singular else 4e-16)) if anchor else -LOG_HUGE
         return anchor, sign, floor, end, power if singular else 0.0

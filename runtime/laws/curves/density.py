@@ -12,6 +12,9 @@ from lundberg.runtime.process import Density, ModelFault, Site
 
 # A constant typed to six digits passes. The law drawn from is always the formula divided by its integral.
 MASS_TOLERANCE = 1e-5
+_CLEAR, _SOUND = 10, 30  # in v: a formula must be defined this far from its anchor's floor, and within ± this of 0
+_NEGATIVE_MASS = 1e-12  # less is put down to rounding
+_ARRIVING = 9  # in logs: mass per e-fold at a ray's end that is this near the total has not died out
 
 
 def checked_density(law: Density, site: Site) -> tuple[Curve, Cells]:
@@ -40,12 +43,12 @@ def _check_values(law: Density, curve: Curve, ray: int, site: Site) -> None:
     with np.errstate(all="ignore"):
         sign, size, _ = np.broadcast_arrays(*signed_log(law.formula, Frame(variable=x)), x)
     # Next to an anchor and very far out, rounding and overflow can spoil a sound formula.
-    undefined = np.flatnonzero(np.isnan(size) & (v > max(v[0] + 10, -30)) & (v < 30) & (v < v[-1]))
+    undefined = np.flatnonzero(np.isnan(size) & (v > max(v[0] + _CLEAR, -_SOUND)) & (v < _SOUND) & (v < v[-1]))
     if len(undefined):
         where = x[undefined[np.argmin(np.abs(v[undefined]))]]
         raise ModelFault(site, f"the density is undefined at {where:.6g}", "check the formula and its range")
     negative = np.where((sign < 0) & (size < np.inf), size + v, -np.inf)
-    if negative.max() > np.log(1e-12):
+    if negative.max() > np.log(_NEGATIVE_MASS):
         message = f"the density is negative at {x[np.argmax(negative)]:.6g}"
         raise ModelFault(site, message, "narrow the range, or write max(..., 0)")
 
@@ -56,4 +59,4 @@ def _diverges(curve: Curve, total: float) -> bool:
     every = np.arange(len(rays.anchors))
     inner = curve.at(every, rays.floors)[0][rays.powers == 0]
     outer = curve.at(every, rays.ends)[0][rays.ends == LOG_HUGE]
-    return bool(np.concatenate([inner, outer]).max(initial=-np.inf) > np.log(total) - 9)
+    return bool(np.concatenate([inner, outer]).max(initial=-np.inf) > np.log(total) - _ARRIVING)

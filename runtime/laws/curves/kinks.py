@@ -11,6 +11,7 @@ from lundberg.runtime.numerics.arrays import Floats
 MAX_KINKS = 2000
 
 _SIGNED_OPERAND = {"abs": 0, "sqrt": 0, "log": 0, "pow": 0, "div": 1}
+_BISECTIONS = 52  # the bits of a double
 
 
 def find_kinks(curve: Curve, ray: int, grid: Floats) -> Floats:
@@ -20,7 +21,7 @@ def find_kinks(curve: Curve, ray: int, grid: Floats) -> Floats:
     if not switches:
         return np.empty(0)
     ends = np.stack([grid[:-1], grid[1:]])
-    for _ in range(52):
+    for _ in range(_BISECTIONS):
         frame = Frame(variable=curve.place(ray, ends))
         branches = np.array([np.broadcast_to(_branch(switch, frame), ends.shape) for switch in switches])
         ends = ends[:, (branches[:, 0] != branches[:, 1]).any(axis=0)]

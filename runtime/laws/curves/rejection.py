@@ -20,7 +20,11 @@ from lundberg.runtime.numerics.logs import log_sum
 _POINTS = np.linspace(INSET, 1 - INSET, 9)
 _LOG_NEGLIGIBLE = -50.0  # a share of the mass far below what a uniform double can pick
 _WASTE = 2e-4  # the share of all draws that one cell may reject
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE = 64  # tilts, which bounds the memory; as many stand for all when cells are halved
+_HALVINGS = 12  # a cap only: a loose envelope costs draws, and no accuracy
+_DEEPEST = 100  # in logs below a cell's top; a floor keeps slopes finite where the density is 0
+_FLAT, _STEEPEST = 1e-9, 30  # an envelope's slope: its mass is 0 / 0 at none, and a cliff would lift it too far
+_MOST_BEND, _HEADROOM = 8, 1e-4  # a larger bend is taken for a cliff; the headroom is for the cell's very ends
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class CellSampler:
 
 
 def _tighten(curve: Curve, cells: Cells, tilts: Floats) -> Cells:
-    for _ in range(12):
+    for _ in range(_HALVINGS):
         _, _, shares, losses = _envelope(cells, *cells.at(curve, _POINTS), tilts)
         wasteful = np.asarray((shares * losses > _WASTE).any(axis=0))
         if not wasteful.any():
@@ -80,11 +84,11 @@ def _envelope(cells: Cells, density: Floats, values: Floats, tilts: Floats) -> t
     with np.errstate(all="ignore"):
         logs = np.where(density > -np.inf, density + np.tensordot(tilts, values, 1), -np.inf)
         top = logs.max(axis=-1)
-        logs = np.maximum(logs, top[..., None] - 100)
+        logs = np.maximum(logs, top[..., None] - _DEEPEST)
         slopes = logs[..., -1] - logs[..., 0]
-        slopes = np.where(np.abs(slopes) > 1e-9, slopes.clip(-30, 30), 1e-9)
+        slopes = np.where(np.abs(slopes) > _FLAT, slopes.clip(-_STEEPEST, _STEEPEST), _FLAT)
         gaps = logs - slopes[..., None] * _POINTS
-        levels = gaps.max(axis=-1) + np.abs(np.diff(logs, 2)).max(axis=-1).clip(max=8) / 4 + 1e-4
+        levels = gaps.max(axis=-1) + np.abs(np.diff(logs, 2)).max(axis=-1).clip(max=_MOST_BEND) / 4 + _HEADROOM
         masses = levels + np.log(np.expm1(slopes) / slopes * cells.width)
         masses[~(top > -1e300)] = -np.inf
         shares = masses - log_sum(masses)[:, None]

@@ -21,11 +21,17 @@ from lundberg.runtime.laws.projections import sums_from_top
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # relative, in the tail: far below any run's error bar
 _LOG_DEEPEST = -1400.0  # an integrated tail of 1e-300 can come from a tail of 1e-600
-_MAX_CELLS = 100_000
+_MAX_CELLS = 100_000  # bounds the table's memory and the time to build it
 _KNOTS = np.array([1e-9, 0.25, 0.5, 0.75, 1 - 1e-9])
 _QUARTER_NODES = ((np.arange(4)[:, None] + GAUSS) / 4).ravel()
+_HALVINGS = 40  # enough to bring any cell down to the narrowest
+_NARROWEST, _LEAST_RISE = 1e-8, 1e-9  # a cell's width, and its relative rise, below which rounding would decide
+_LEVEL = 1e-12  # values that differ by a smaller share are equal but for rounding
+_FLAT, _STEEPEST = 1e-9, 300  # bounds on a slope, between which its formulas are neither 0 / 0 nor overflow
+_CUT_OFF = 1e100  # a run that ends above this was ended by the range of doubles, and not by its law
+_LEAST_SPAN = 1e-3  # in u, for a cell's density to be read from it
 
 
 @dataclass(frozen=True)
@@ -126,7 +132,7 @@ class _Fit:
 def _fit(curve: Curve, cells: Cells, direction: Floats, unit: float) -> _Fit:
     """Cells on which the interpolation holds, in the order of x."""
     fit = _measure(curve, cells, direction)
-    for _ in range(40):
+    for _ in range(_HALVINGS):
         rough = _is_rough(fit, unit, len(direction) > 1)
         if not rough.any() or len(fit.cells) + rough.sum() > _MAX_CELLS:
             break
@@ -163,14 +169,16 @@ def _is_rough(fit: _Fit, unit: float, needs_v: bool) -> Bools:
     slopes, cell_slopes = _slopes(fit, unit)
     actual = np.exp(fit.quarters - masses[:, None])[:, :0:-1].cumsum(axis=1)[:, ::-1]
     errors = np.abs(_upper_share((us[:, -1:] - us[:, 1:-1]) / span[:, None], slopes[:, None]) - actual)
-    errors[np.ptp(us, axis=1) <= 1e-12 * np.abs(us).max(axis=1)] = 0  # a flat cell is one atom of Y
+    errors[np.ptp(us, axis=1) <= _LEVEL * np.abs(us).max(axis=1)] = 0  # a flat cell is one atom of Y
     if needs_v:
         errors = np.maximum(errors, np.abs(_upper_share(1 - _KNOTS[1:-1], cell_slopes[:, None]) - actual))
     order = np.argsort(fit.levels[:, -1])
     tails = sums_from_top(masses[order])[np.searchsorted(fit.levels[order, -1], fit.levels[:, -1])]
     wrong = ~(errors.max(axis=1) * np.exp(masses - tails) <= _TOLERANCE) | (span > 2) | (np.abs(slopes) > 2)
     # Toward the top of a bounded law every cell is most of its own tail, so the halving stops at rounding error.
-    resolved = (np.abs(fit.cells.width) > 1e-8) & ((np.ptp(us, axis=1) > 1e-9 * np.abs(us).max(axis=1)) | needs_v)
+    resolved = (np.abs(fit.cells.width) > _NARROWEST) & (
+        (np.ptp(us, axis=1) > _LEAST_RISE * np.abs(us).max(axis=1)) | needs_v
+    )
     return np.asarray(wrong & resolved & (masses > _LOG_DEEPEST) & (masses > tails + math.log(_TOLERANCE)))
 
 
@@ -178,7 +186,7 @@ def _slopes(fit: _Fit, unit: float) -> tuple[Floats, Floats]:
     us = np.arcsinh(fit.levels / unit)
     in_v = 2 * (log_sum(fit.quarters[:, 2:]) - log_sum(fit.quarters[:, :2]))
     in_u = in_v - 2 * np.log((us[:, 4] - us[:, 2]) / (us[:, 2] - us[:, 0]))
-    in_u, in_v = (np.where(np.abs(s) > 1e-9, s.clip(-300, 300), 1e-9) for s in (in_u, in_v))
+    in_u, in_v = (np.where(np.abs(s) > _FLAT, s.clip(-_STEEPEST, _STEEPEST), _FLAT) for s in (in_u, in_v))
     return in_u, in_v
 
 
@@ -186,7 +194,7 @@ def _runs(fit: _Fit, unit: float) -> tuple[Knots, ...]:
     """Splits the cells where Y turns, within a cell or by a jump between two."""
     ends = fit.levels[:, [0, -1]].ravel()
     steps = np.diff(ends)
-    moves = np.flatnonzero(np.abs(steps) > 1e-12 * np.abs(ends[1:]))
+    moves = np.flatnonzero(np.abs(steps) > _LEVEL * np.abs(ends[1:]))
     turns = moves[1:][np.diff(np.sign(steps[moves])) != 0]
     runs = []
     for part in np.split(np.arange(len(fit.cells)), np.unique((turns + 1) // 2)):
@@ -207,7 +215,7 @@ def _run(fit: _Fit, unit: float) -> Knots:
 
     levels = np.maximum.accumulate(fit.levels[:, [0, -1]].ravel())
     us, masses = np.arcsinh(levels / unit), spaced(log_sum(fit.quarters), -np.inf)
-    slopes, cell_slopes = (spaced(values, 1e-9) for values in _slopes(fit, unit))
+    slopes, cell_slopes = (spaced(values, _FLAT) for values in _slopes(fit, unit))
     above = sums_from_top(masses)[1:]
     inside = masses[1:-1] + _log_excess(us[1:], np.diff(us), slopes[1:-1], np.ones(len(us) - 1), unit)
     integrals = sums_from_top(np.append(np.logaddexp(inside, np.log(np.diff(levels)) + above[1:-1]), -np.inf))
@@ -219,11 +227,11 @@ def _remainder(run: Knots, index: float) -> float:
     """What a power tail adds to the integrated tail from beyond the largest double."""
     if index <= 1:
         return math.inf
-    if index == math.inf or run.levels[-1] < 1e100:
+    if index == math.inf or run.levels[-1] < _CUT_OFF:
         return -math.inf
     # Next to a pole the last cells share one level, so the power is continued from the last that has a width.
     spans = np.diff(run.us)
-    last = 1 + np.flatnonzero((spans > 1e-3) & (run.masses[1:-1] > -np.inf))[-1]
+    last = 1 + np.flatnonzero((spans > _LEAST_SPAN) & (run.masses[1:-1] > -np.inf))[-1]
     density = run.masses[last] + np.log(run.slopes[last] / -np.expm1(-run.slopes[last]) / spans[last - 1])
     level = np.log(run.levels[last])
     tabulated = np.logaddexp(run.integrals[last], level + run.above[last])

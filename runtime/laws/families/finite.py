@@ -8,6 +8,8 @@ import numpy as np
 from lundberg.runtime.laws.families.family import PROBABILITY, SLACK, Family, Parameter, Requirement, Shape
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
+_SHORT_LIST = 8  # a short list is compared with every total, which saves a binary search for each lane
+
 
 class ListedFamily(Family):
     """The first argument lists the values."""
@@ -57,6 +59,6 @@ def pick(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
     """For each lane an index drawn in proportion to its column of `weights`. One column serves all lanes."""
     totals = weights.cumsum(axis=0)
     levels = rng.random(count) * totals[-1]
-    if totals.shape[1] == 1 and len(totals) > 8:
+    if totals.shape[1] == 1 and len(totals) > _SHORT_LIST:
         return np.asarray(np.searchsorted(totals[:-1, 0], levels, side="right"))
     return np.asarray((levels >= totals[:-1]).sum(axis=0))

@@ -8,6 +8,8 @@ from lundberg.runtime.laws.families.family import PROBABILITY, SLACK, Family, Pa
 from lundberg.runtime.laws.families.finite import pick
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
+_CANCELLED = 1e-14  # a sum that is this small a share of its terms is 0 but for rounding
+
 
 class PhaseType(Family):
     parameters = (Parameter("start", PROBABILITY, axes="k"), Parameter("rates", axes="kk"))
@@ -42,7 +44,7 @@ class PhaseType(Family):
 def exit_rates(rates: Floats) -> Floats:
     """Minus the rows' sums, without the rounding error of a row that sums to 0."""
     exits = -rates.sum(axis=1)
-    return np.where(exits > 1e-14 * np.abs(rates).sum(axis=1), exits, 0.0)
+    return np.where(exits > _CANCELLED * np.abs(rates).sum(axis=1), exits, 0.0)
 
 
 def spread(links: Bools, marked: Bools) -> Bools:

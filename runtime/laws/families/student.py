@@ -11,7 +11,8 @@ import numpy as np
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Floats
 
-_LOG_SMALL = -60.0
+_LOG_SMALL = -60.0  # from here on x² exceeds 100, and the series is accurate
+_NEWTON_STEPS, _CONVERGED = 60, 1e-12  # a cap that is only a guard, and a step in log x that is near rounding
 
 
 def log_peak(df: float) -> float:
@@ -37,12 +38,12 @@ def tail_quantile(logs: Floats, df: float) -> Floats:
     if far.any():
         # Newton's method in log x, in which the log tail is concave and ends as a straight line.
         point, wanted = x[far], logs[far]
-        for _ in range(60):
+        for _ in range(_NEWTON_STEPS):
             reached = _log_far_tail(point, df)
             slope = np.exp(_log_partial_mean(point, df) - reached - np.log(df / point + point))
             step = (reached - wanted) / (slope * df)
             point = np.minimum(point * np.exp(np.minimum(step, 700)), 1e308)
-            if np.all((np.abs(step) < 1e-12) | (point == 1e308)):
+            if np.all((np.abs(step) < _CONVERGED) | (point == 1e308)):
                 break
         x[far] = point
     return x

@@ -20,8 +20,10 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Row, Site
 
-_PROBES = 2000
+_PROBES = 2000  # draws, so that twenty lie beyond the further quantile
 _LEAST_LOG = -1e4  # stands for the log of 0, so that weights stay finite
+_QUANTILES = [0.9, 0.99]  # a ray starts at the first, and takes its unit from the way to the second
+_PLACES, _PLACE_STEP = np.arange(1, 1200) / 4, 0.25  # in logs of that unit: where a ray's end is sought, how finely
 
 
 def raised(chances: Floats, share: Floats | float) -> tuple[Floats, Floats]:
@@ -127,13 +129,13 @@ class AlongRays:
     @staticmethod
     def of(plain: Drawer, base: NamedBase | DensityBase, share: Expr, deepest: float) -> AlongRays:
         """A ray for each side on which the law is unbounded, out to about that depth."""
-        probes, places, rays = plain.draw(np.random.default_rng(0), Frame(), _PROBES)[0], np.arange(1, 1200) / 4, []
+        probes, places, rays = plain.draw(np.random.default_rng(0), Frame(), _PROBES)[0], _PLACES, []
         for sign in np.sign(base.bounds)[np.isinf(base.bounds)]:
-            start, further = sign * np.quantile(sign * probes, [0.9, 0.99])
+            start, further = sign * np.quantile(sign * probes, _QUANTILES)
             unit = further - start
             with np.errstate(all="ignore"):
                 matter = base.log_density(start + unit * np.expm1(places)) + np.log(abs(unit)) + places > -deepest
-            rays.append(Ray(float(start), float(unit), float(places[matter].max(initial=0.0)) + 0.25))
+            rays.append(Ray(float(start), float(unit), float(places[matter].max(initial=0.0)) + _PLACE_STEP))
         return AlongRays(plain, base, share, tuple(rays))
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
