@@ -19,6 +19,9 @@ from lundberg.runtime.paths.block import Fates, Paths
 from lundberg.runtime.spec import Batch, check_deadline
 
 _MOST_LANES = 400_000  # splitting pauses here, which bounds the memory
+_LANES = 4096  # enough paths to hide NumPy's cost for each call, and few enough to stay in the cache
+_REFILL_BELOW = 0.75  # of the lanes; a refill copies every array, so it waits until it is worth that
+_LARGE_BLOCK = 30_000_000  # bytes: just under 32 MiB, the most to which glibc raises its threshold for mmap
 
 
 class Proposal(Protocol):
@@ -39,7 +42,7 @@ class Proposal(Protocol):
 
 @dataclass(frozen=True)
 class Window:
-    """Bounds on weight × importance, as multiples of its value at the root."""
+    """Bounds on weight × importance, as multiples of its value at the root. Narrow is even, but copies more."""
 
     low: float = 0.25
     high: float = 4.0
@@ -59,20 +62,20 @@ class Turn:
 class PathSampler:
     proposal: Proposal
     window: Window = Window()
-    lanes: int = 4096
+    lanes: int = _LANES
 
     def sample(
         self, rng: Generator, roots: int, deadline: float, observe: Callable[[Turn], None] | None = None
     ) -> Batch:
         # Once a block this large is freed, glibc keeps freed memory in place of faulting it in anew for every array.
-        np.empty(30_000_000, np.uint8)
+        np.empty(_LARGE_BLOCK, np.uint8)
         proposal, hits = self.proposal, _Hits()
         anchors = np.empty(roots)
         paths, root, parents = proposal.start(rng, 0), np.empty(0, np.intp), np.empty(0, np.intp)
         started = steps = 0
         while started < roots or len(paths):
             check_deadline(deadline)
-            if started < roots and len(paths) <= 0.75 * self.lanes:
+            if started < roots and len(paths) <= _REFILL_BELOW * self.lanes:
                 new = np.arange(started, min(roots, started + self.lanes - len(paths)))
                 fresh = proposal.start(rng, len(new))
                 anchors[new] = np.nan_to_num(fresh.log_weight + proposal.log_importance(fresh), neginf=0.0)

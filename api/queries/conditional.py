@@ -28,7 +28,7 @@ from lundberg.runtime.spec import Simulation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PATHS = 10_000
+_MOST_PATHS = 10_000  # every move of each is kept in memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)

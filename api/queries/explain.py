@@ -29,8 +29,9 @@ from lundberg.runtime.spec import Estimate, OutOfTime
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RUNNING_SECONDS = 5
-_QUICK = StoppingRule(rel_error=0.02)
+_RUNNING_SECONDS = 5  # the run only illustrates the derivation, so it must not hold it up
+_QUICK = StoppingRule(rel_error=0.02)  # enough to set beside an asymptotic formula
+_LARGEST_TILT = 1e100  # its square must not overflow
 
 
 class Explanation:
@@ -94,7 +95,7 @@ def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:
         raise UsageError("the model has no walk, so it takes no tilt")
     if values.shape != (len(walks),):
         raise UsageError(f"the tilt needs {count(len(walks), 'number')}, for {', '.join(walks)}, but has {values.size}")
-    if not (np.abs(values) < 1e100).all():
+    if not (np.abs(values) < _LARGEST_TILT).all():
         raise UsageError("the tilt's numbers must be finite, and below 1e100 in size")
     return tuple(values.tolist())
 

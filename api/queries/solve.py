@@ -23,8 +23,12 @@ from lundberg.runtime.execution.driver import Ending, StoppingRule
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
-_CLOSE_ENOUGH = 0.02  # in logs, for the asymptotic formula's root
-_MOST_GUIDING_PLANS = 20
+_CLOSE_ENOUGH = 0.02  # in logs; the asymptotic formula is only a guess, so a finer root of it is wasted
+_MOST_GUIDING_PLANS = 20  # a guess should cost less than the search that it shortens
+_REACH, _MEAN_REACH = 0.5, 0.2  # in logs, over which a query is nearly straight; a mean's log bends sooner
+_FRACTIONS = (0.37, -0.37, 1e-3, -1e-3)  # not round, lest a multiple be whole; both ways and small, for bounded params
+_EXACT = 1e-6  # a solver's error below this is not treated as noise
+_SAME_ERRORS, _ROUNDING = 4, 1e-12  # values this close are the same; wide, as many are compared
 
 
 class Inversion:
@@ -53,7 +57,9 @@ class Inversion:
         if not math.isfinite(self._start):
             raise Refused(f"the search starts at the value of `{asked.param}`, so give it a finite one")
         # A probability near 1 has little room above it.
-        reach = min(0.5, -asked.log_level / 2 or 0.5) if self._program.is_probability(asked.query) else 0.2
+        reach = (
+            min(_REACH, -asked.log_level / 2 or _REACH) if self._program.is_probability(asked.query) else _MEAN_REACH
+        )
         search = RootSearch(self._value, self._rule.rel_error, reach, self._whole)
         try:
             root = search.root(*self._guess())
@@ -90,7 +96,7 @@ class Inversion:
             return False
         if not self._program.process.continuous and is_horizon(start) and is_horizon(start + 1):
             return True
-        return not any(inner(start + shift) for shift in (0.37, -0.37, 1e-3, -1e-3))
+        return not any(inner(start + shift) for shift in _FRACTIONS)
 
     def _moves_in_whole_steps(self, search: RootSearch, root: Root) -> bool:
         """Whether the query is flat between the whole values round the root, as when the param bounds a count."""
@@ -127,7 +133,7 @@ class Inversion:
             y = plan.log_asymptote - self._asked.log_level
             return Point(x, y if abs(y) > _CLOSE_ENOUGH else 0.0)
 
-        search = RootSearch(asymptote, self._rule.rel_error, 0.5, self._whole)
+        search = RootSearch(asymptote, self._rule.rel_error, _REACH, self._whole)
         try:
             search.root(self._start)
         except NoCrossing:
@@ -149,7 +155,7 @@ class Inversion:
         if estimate is None or estimate.rel_error == math.inf:
             raise Refused(f"too few paths hit at {self._asked.param} = {x:.6g} to steer the search; allow more paths")
         y = estimate.log_value - self._asked.log_level if estimate.sign > 0 else -math.inf
-        return Point(x, y, estimate.rel_error if answer.paths or estimate.rel_error > 1e-6 else 0.0)
+        return Point(x, y, estimate.rel_error if answer.paths or estimate.rel_error > _EXACT else 0.0)
 
     def _report(self, root: Root) -> Answer:
         answer = self._answer_near(root.x)
@@ -229,4 +235,4 @@ def _short(x: float) -> str:
 
 
 def _same(a: Point, b: Point) -> bool:
-    return a.y == b.y or abs(a.y - b.y) <= 4 * math.hypot(a.noise, b.noise) + 1e-12
+    return a.y == b.y or abs(a.y - b.y) <= _SAME_ERRORS * math.hypot(a.noise, b.noise) + _ROUNDING

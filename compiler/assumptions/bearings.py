@@ -12,17 +12,18 @@ from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
-_MOST_STATES = 50  # in which a condition is tried
+_MOST_STATES = 50  # in which a condition is tried, as each is held against every place
 _MOVES = np.geomspace(1, 1e12, 1201)  # after which the line of the drift is looked at
 _LATE = 200  # the last of these stand for the long run
 
 Course = Literal["into", "through", "clear"]
+_ROUNDING = 1e-11  # of a walk's usual change, with room for the error of the stationary law
 
 
 def long_run_change(kernel: Kernel, drift: Floats) -> Floats:
     """Of the model's walks, with 0 where gains and losses cancel but for rounding."""
     change = kernel.in_walks(drift)
-    return np.where(np.abs(change) < 1e-11 * usual_change(kernel, len(change)), 0.0, change)
+    return np.where(np.abs(change) < _ROUNDING * usual_change(kernel, len(change)), 0.0, change)
 
 
 def usual_change(kernel: Kernel, walks: int) -> Floats:

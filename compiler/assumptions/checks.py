@@ -26,6 +26,7 @@ from lundberg.runtime.spec import OutOfTime
 
 _START, _REACHABLE = "start outside the target", "reachable"
 _MOST_RATED = 50  # pieces, each of which costs a search
+_DEGENERATE = 1e-10  # in squared spreads a move; a smaller eigenvalue may be a 0 with rounding
 
 
 def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> list[Finding]:
@@ -151,7 +152,7 @@ def _covariance(problem: Problem) -> Finding:
         return Finding("covariance", "holds", "a variance is infinite, so no normal approximation applies")
     axes = kernel.lifted(np.eye(len(problem.aims.origin)))
     axes = axes / np.maximum(np.abs(axes) @ kernel.spreads, 1e-300)[:, None]
-    rank = int((np.linalg.eigvalsh(axes @ kernel.covariance @ axes.T) > 1e-10 * kernel.pace).sum())
+    rank = int((np.linalg.eigvalsh(axes @ kernel.covariance @ axes.T) > _DEGENERATE * kernel.pace).sum())
     if rank == len(axes):
         return Finding("covariance", "holds", f"the walks' long-run covariance has full rank {rank}")
     detail = f"degenerate, of rank {rank} in {count(len(axes), 'walk')}: some mix of them is not random in the long run"

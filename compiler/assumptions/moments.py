@@ -15,6 +15,11 @@ from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.numerics.arrays import Floats
 
+_BORDER = 1e-3  # orders are measured, so one this near to 1 or 2 is taken to be on it, where the moment is infinite
+_FAR, _FARTHER, _APART = 1e9, 1e12, 1e3  # steps at which lower terms have faded, and their ratio
+_BEYOND_POWERS = 1e9  # stands for the power of a formula that overflows
+_STEPS = np.geomspace(1, 1e12, 200)  # close enough for two to lie just before an exponential overflows
+
 
 def moment_warnings(problem: Problem) -> list[str]:
     if problem.event.value is None or not problem.about_walks:
@@ -23,9 +28,9 @@ def moment_warnings(problem: Problem) -> list[str]:
         order, cause = min(_orders(problem), default=(math.inf, ""))
     except NotApplicable:
         return []
-    if order <= 1 + 1e-3:
+    if order <= 1 + _BORDER:
         return [f"this mean is infinite, because {cause}; the number shown is only what the sample happened to give"]
-    if order <= 2 + 1e-3:
+    if order <= 2 + _BORDER:
         return [f"this mean has an infinite variance, because {cause}; the interval cannot be trusted"]
     return []
 
@@ -56,17 +61,17 @@ def _orders(problem: Problem) -> list[tuple[float, str]]:
 
 def _power(problem: Problem, walks: Floats, time: float) -> float:
     """The power with which the formula grows along a ray from the start; 0 if it does not."""
-    near, far = _sizes(problem, walks, time, np.array([1e9, 1e12]))
+    near, far = _sizes(problem, walks, time, np.array([_FAR, _FARTHER]))
     if far == math.inf:
-        return 1e9
-    return math.log(far / near, 1e3) if far > 2 * near > 0 else 0.0
+        return _BEYOND_POWERS
+    return math.log(far / near, _APART) if far > 2 * near > 0 else 0.0
 
 
 def _growth(problem: Problem, walks: Floats, scale: float) -> float:
     """The exponential rate at which the formula grows along a ray; 0 if it is no faster than a power."""
-    if _power(problem, walks / scale, 0.0) < 1e9:
+    if _power(problem, walks / scale, 0.0) < _BEYOND_POWERS:
         return 0.0
-    steps = np.geomspace(1, 1e12, 200) / scale
+    steps = _STEPS / scale
     sizes = np.array(_sizes(problem, walks, 0.0, steps))
     usable = np.flatnonzero((sizes > 0) & (sizes < math.inf))[-2:]
     if len(usable) < 2:

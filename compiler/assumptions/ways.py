@@ -19,6 +19,9 @@ from lundberg.runtime.formulas.expr import TRUE, Const
 from lundberg.runtime.numerics.arrays import Floats
 
 Vector = tuple[float, ...]
+_DUST = 1e-7  # of a vector's size; a search leaves about 1e-9 in entries that should be 0
+_CANCELLED = 1e-6  # of the travel or the exponent: a place or a cumulant this small is a 0 with the search's error
+_PAST_EDGE = 1e-6  # a relative step well above the root's error, so that it leaves the domain from its edge
 
 
 @dataclass(frozen=True)
@@ -88,9 +91,8 @@ def described(piece: Polyhedron, writer: Writer) -> str:
 
 
 def _without_dust(values: Floats, scales: Floats) -> Vector:
-    """A search leaves about 1e-9 of a vector's size in entries that should be 0."""
     size = np.abs(values * scales)
-    return tuple(np.where(size < 1e-7 * size[np.isfinite(size)].max(initial=0.0), 0.0, values + 0.0).tolist())
+    return tuple(np.where(size < _DUST * size[np.isfinite(size)].max(initial=0.0), 0.0, values + 0.0).tolist())
 
 
 def _cover(problem: Problem) -> Ways:
@@ -114,7 +116,9 @@ def _orders(problem: Problem, writer: Writer) -> Ways:
         first = order.tilts.take(np.array([0]))
         moved = durations @ order.tilts.drift
         found = _piece(problem, label, first, float(order.exponents[0]), float(durations.sum()), share, moved)
-        return replace(found, on_edge=not np.isfinite(problem.aims.cumulant.at(first.theta * (1 + 1e-6)).value[0]))
+        return replace(
+            found, on_edge=not np.isfinite(problem.aims.cumulant.at(first.theta * (1 + _PAST_EDGE)).value[0])
+        )
 
     orders = sorted(orders_of(problem.aims), key=lambda order: order.exponents[0])
     shares = _shares(-np.array([order.exponents[0] for order in orders]))
@@ -139,9 +143,9 @@ def _piece(
     spreads, drift = kernel.spreads[:walks], long_run_change(kernel, tilt.drift[0])
     travel = kernel.in_walks(moved) if moved is not None else drift * time if time else np.zeros(walks)
     place = problem.aims.origin + travel
-    place = np.where(np.abs(place) < 1e-6 * np.abs(travel), 0.0, place)
+    place = np.where(np.abs(place) < _CANCELLED * np.abs(travel), 0.0, place)
     lasting = max(time, 1 / kernel.pace)
-    cumulant = float(tilt.value[0]) if abs(tilt.value[0] * lasting) > 1e-6 * exponent else 0.0
+    cumulant = float(tilt.value[0]) if abs(tilt.value[0] * lasting) > _CANCELLED * exponent else 0.0
     theta = _without_dust(tilt.theta[0, :walks], np.where(spreads > 0, spreads, 1.0))
     return Way(
         label, theta, cumulant, tuple(drift.tolist()), float(exponent), float(time), tuple(place.tolist()), float(share)

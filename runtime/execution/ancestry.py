@@ -23,9 +23,12 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.block import Stretch
 from lundberg.runtime.spec import OutOfTime
 
-_HITS_PER_PATH, _LEAST_HITS = 25, 400
-_FIRST_BATCH = 64
+_HITS_PER_PATH, _LEAST_HITS = 25, 400  # with few hits to choose from, light ones would be drawn too often
+_FIRST_BATCH = 64  # small, as the length of a path is not yet known
 _BATCH_NUMBERS, _MOST_NUMBERS = 1e7, 1e8  # how many numbers a batch's genealogy aims for, and any record may reach
+_MOST_GROWTH = 32  # of a batch, since a small one says little about the memory that the next needs
+_MARGIN, _SPARE_ROOTS = 1.2, 16  # beyond the roots that seem to be missing, so that one more batch is usually the last
+_PASS_NUMBERS = 16  # an array's own header, counted in numbers
 
 
 class TooLong(Exception):
@@ -78,8 +81,10 @@ def resample(sampler: PathSampler, count: int, seed: int, deadline: float) -> Re
             break
         bar = best[-1].key if len(best) == count else -math.inf
         best = sorted([*best, *genealogy.winners(rng, batch, count, bar)], key=lambda each: -each.key)[:count]
-        missing = 1.2 * tally.roots * (wanted / max(tally.effective_hits, 1.0) - 1)
-        roots = min(_BATCH_NUMBERS * batch.roots / genealogy.numbers, 32 * batch.roots, missing + 16)
+        missing = _MARGIN * tally.roots * (wanted / max(tally.effective_hits, 1.0) - 1)
+        roots = min(
+            _BATCH_NUMBERS * batch.roots / genealogy.numbers, _MOST_GROWTH * batch.roots, missing + _SPARE_ROOTS
+        )
         batch = _Batch(seed, batch.number + 1, max(1, int(roots)))
 
     trails: dict[_Lineage, Trail] = {}
@@ -101,7 +106,7 @@ class _Genealogy:
         if len(lanes := np.flatnonzero(turn.fates.hit)):
             self._hits.append(np.vstack([np.full(len(lanes), len(self._parents)), lanes, turn.paths.log_weight[lanes]]))
         self._parents.append(turn.parents)
-        self.numbers += len(turn.parents) + 16
+        self.numbers += len(turn.parents) + _PASS_NUMBERS
         if self.numbers > _MOST_NUMBERS:
             raise TooLong
 

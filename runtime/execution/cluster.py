@@ -15,7 +15,8 @@ from lundberg.runtime.execution.remote import Pending, in_order, run_packed
 from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.spec import Sampler
 
-_ANSWER_SECONDS = 4
+_ANSWER_SECONDS = 4  # ample for a live scheduler, while a wrong address fails soon
+_AHEAD = 3  # chunks under way for each thread, so that none idles behind a slow one
 
 
 class Cluster:
@@ -44,7 +45,7 @@ class Cluster:
 
         try:
             threads = sum(self._client.nthreads().values())
-            yield from in_order(submit, stage, 3 * max(threads, 1), deadline)
+            yield from in_order(submit, stage, _AHEAD * max(threads, 1), deadline)
         except KilledWorker:
             raise CrewError("the cluster's workers keep dying, perhaps for lack of memory") from None
         except (OSError, CancelledError, ClosedClientError) as error:

@@ -20,15 +20,23 @@ from lundberg.runtime.spec import OutOfTime, Sampler
 Ending = Literal["done", "out_of_time", "interrupted"]
 Observer = Callable[[Tally, int], None]  # the sums so far, and the number of roots that the run now expects to need
 
-_PILOT = 128
-_LEAST_ROOTS = 2_000
-_LEAST_HITS = 200
-_MARGIN = 1.15
-_LEAST_GROWTH, _MOST_GROWTH = 1.2, 16
+_PILOT = 128  # roots that tell what a path costs
+_LEAST_ROOTS = 2_000  # fewer would often lack their large weights
+_LEAST_HITS = 200  # effective ones, for the central limit theorem to hold
+_MARGIN = 1.15  # beyond the size that seems enough, so that the next stage is usually the last
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 16  # a stage: frequent looks bias the stop, and early variances mislead
 _CHUNK_STEPS = 4e6  # about a tenth of a second
-_LARGEST_CHUNK = 2**18
-_FLOOR_STEPS = 1e7
-_PATIENCE_STEPS = 3e7
+_LARGEST_CHUNK = 2**18  # roots, which bounds the memory
+_FLOOR_STEPS = 1e7  # work too short to notice, so it is spent even if the error looks small
+_PATIENCE_STEPS = 3e7  # further work that is spent on a variance which has not settled
+_PATIENCE_ROOTS, _PATIENT_GROWTH = 63, 3  # that wait grows a run 64-fold at most, and looks seldom
+_CHEAP_ROOTS = 10_000  # the floor where paths are cheap, as it then costs little to meet rarer weights
+_FLOOR_STRETCH = 10  # times the floor's work may be spent to reach `_LEAST_ROOTS`
+_COMPANY, _CHUNK_STRETCH = 16_384, 6  # roots that repay a chunk's stragglers, if within this many times its work
+_SMALLEST_CHUNK = 16  # roots; with fewer, NumPy's cost for each call is all the work
+_ZERO_ERRORS = 4  # a mean within this many standard errors may be 0
+_ZERO_PRECISION = 5  # it is given up once its error is this many times below the share asked of its values' spread
+_VAGUE_MEAN, _VAGUE_GROWTH = 0.25, 4.0  # a mean with this relative error may be 0, so its run grows cautiously
 
 
 @dataclass(frozen=True)
@@ -80,8 +88,8 @@ def is_near_zero(tally: Tally, rel_error: float) -> bool:
     """Whether a conditional mean is known closely on the scale of its values, and still cannot be told from 0."""
     return (
         tally.ratio is not None
-        and abs(tally.ratio.mean) < 4 * tally.standard_error
-        and tally.effective_hits > (5 / rel_error) ** 2
+        and abs(tally.ratio.mean) < _ZERO_ERRORS * tally.standard_error
+        and tally.effective_hits > (_ZERO_PRECISION / rel_error) ** 2
     )
 
 
@@ -102,11 +110,11 @@ class _Judge:
         if self.rule.rough:
             return tally.roots
         if self.patience is None:
-            cheap = min(_PATIENCE_STEPS / _cost(tally), 63 * tally.roots)
+            cheap = min(_PATIENCE_STEPS / _cost(tally), _PATIENCE_ROOTS * tally.roots)
             self.patience = tally.roots + int(max(cheap, tally.roots / 2))
         if diagnose(tally).settled or _LEAST_GROWTH * tally.roots > self.patience:
             return tally.roots
-        return min(3 * tally.roots, self.patience)
+        return min(_PATIENT_GROWTH * tally.roots, self.patience)
 
     def is_precise(self, tally: Tally) -> bool:
         return self.rule.paths is None and tally.roots > _PILOT and self._shortfall(tally) <= 1
@@ -120,8 +128,8 @@ class _Judge:
             return 1.0
         excess = min(estimate.rel_error / self.rule.rel_error, 1e9)
         shortfall = excess if tally.is_constant else excess**2
-        if tally.ratio and estimate.rel_error > 0.25:
-            shortfall = min(shortfall, 4.0)  # the mean may be 0, which no number of paths gives to a relative error
+        if tally.ratio and estimate.rel_error > _VAGUE_MEAN:
+            shortfall = min(shortfall, _VAGUE_GROWTH)
         return max(shortfall, _LEAST_HITS / tally.effective_hits)
 
 
@@ -134,7 +142,7 @@ def _floor(tally: Tally) -> int:
     if not tally.roots:
         return _PILOT
     affordable = _FLOOR_STEPS / _cost(tally)
-    return int(min(max(affordable, min(10 * affordable, _LEAST_ROOTS), _LEAST_ROOTS / 4), 10_000))
+    return int(min(max(affordable, min(_FLOOR_STRETCH * affordable, _LEAST_ROOTS), _LEAST_ROOTS / 4), _CHEAP_ROOTS))
 
 
 def _chunk_count(tally: Tally, roots: int) -> int:
@@ -142,6 +150,8 @@ def _chunk_count(tally: Tally, roots: int) -> int:
         return 1
     # A chunk ends with passes over a few stragglers, so long paths get enough company to repay them.
     cost = _cost(tally)
-    size = min(max(_CHUNK_STEPS / cost, min(16_384, 6 * _CHUNK_STEPS / cost), 16), _LARGEST_CHUNK)
+    size = min(
+        max(_CHUNK_STEPS / cost, min(_COMPANY, _CHUNK_STRETCH * _CHUNK_STEPS / cost), _SMALLEST_CHUNK), _LARGEST_CHUNK
+    )
     count = math.ceil(roots / size)
     return count if count == 1 else count + count % 2

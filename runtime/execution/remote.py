@@ -12,7 +12,7 @@ from lundberg.runtime.execution.chunks import Chunk
 from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.spec import OutOfTime, Sampler
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 1.0  # a wait needs a finite timeout, also where there is no deadline
 
 
 class Pending(Protocol):

@@ -16,8 +16,8 @@ import numpy as np
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import Batch, Estimate
 
-KEPT = 1000  # how many of the largest weights a tally remembers
-_ROUNDING = 1e-9
+KEPT = 1000  # the largest weights that a tally remembers: enough to fit their tail, and cheap to send
+_ROUNDING = 1e-9  # relative; equal weights differ by up to this after the rounding of many moves
 
 
 @dataclass(frozen=True)

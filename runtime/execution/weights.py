@@ -14,11 +14,14 @@ import numpy as np
 from lundberg.runtime.execution.tally import KEPT, Tally
 from lundberg.runtime.numerics.arrays import Floats
 
-_FEW_HITS = 30
-_FEW_CARRIERS = 4
-_HEAVY_CARRIERS = 20
+_FEW_HITS = 30  # the usual least sample for a normal interval
+_FEW_CARRIERS = 4  # with fewer, the variance is uncertain by more than half
+_HEAVY_CARRIERS = 20  # an infinite variance rests on a few roots however long the run
 _ENOUGH_CARRIERS = 150  # fewer, and a sample that lacks its large weights would pass for settled
-_LEAST_TAIL = 25
+_LEAST_TAIL = 25  # distinct weights; a shape fitted to fewer is mostly noise
+_TAIL_PART, _TAIL_ROOTS = 5, 3  # the tail is a fifth of n hits, or 3√n; a longer one is steadier but less of a tail
+_TIED = 1e-9  # log weights this close differ by rounding
+_LEAST_GRID = 30  # points of the posterior's quadrature, which gains more with the sample
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ def diagnose(tally: Tally) -> Diagnostics:
     carriers = None
     if not tally.is_constant and 0 < tally.fourth < math.inf:
         carriers = tally.influence / tally.fourth * tally.influence
-    size = min(tally.hits // 5, int(3 * math.sqrt(tally.hits)), KEPT - 1)
+    size = min(tally.hits // _TAIL_PART, int(_TAIL_ROOTS * math.sqrt(tally.hits)), KEPT - 1)
     shape = _tail_shape((tally.ratio or tally).log_largest[-size - 1 :])
     # Bounded weights that span many orders can fit a large shape, but then many of them share the variance.
     heavy = (
@@ -78,14 +81,14 @@ def warnings(tally: Tally, found: Diagnostics) -> tuple[str, ...]:
 
 def _tail_shape(log_largest: Floats) -> float | None:
     """Fits the excesses of ascending values over the first of them."""
-    if np.count_nonzero(np.diff(log_largest) > 1e-9) < max(_LEAST_TAIL, len(log_largest) // 4):
+    if np.count_nonzero(np.diff(log_largest) > _TIED) < max(_LEAST_TAIL, len(log_largest) // 4):
         return None
     excess = np.exp(log_largest - log_largest[-1]) - math.exp(log_largest[0] - log_largest[-1])
-    excess = excess[(log_largest > log_largest[0] + 1e-9) & (excess > 1e-100)]
+    excess = excess[(log_largest > log_largest[0] + _TIED) & (excess > 1e-100)]
     count = len(excess)
     if count < _LEAST_TAIL:
         return None
-    points = 30 + int(math.sqrt(count))
+    points = _LEAST_GRID + int(math.sqrt(count))
     rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * excess[count // 4])
     rates = rates[rates != 0]
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
     from loky import ProcessPoolExecutor
 
 _REPAYS_SECONDS = 1.5  # the work left in a stage from which starting workers saves time
-_MOST_RESTARTS = 3
+_MOST_RESTARTS = 3  # a death may be chance, but repeated ones have a cause
 _IDLE_SECONDS = 60  # after which a worker leaves, also if its parent was killed
+_AHEAD = 3  # chunks under way for each worker, so that none idles behind a slow one
 
 
 class Workers:
@@ -69,7 +70,7 @@ class Workers:
 
         for _ in range(_MOST_RESTARTS + 1):
             try:
-                for tally in in_order(submit, islice(stage, done, None), 3 * (self._jobs or 1), deadline):
+                for tally in in_order(submit, islice(stage, done, None), _AHEAD * (self._jobs or 1), deadline):
                     del futures[next(iter(futures))]
                     done += 1
                     yield tally
