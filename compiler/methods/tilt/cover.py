@@ -16,9 +16,14 @@ from lundberg.runtime.formulas.expr import Walk, leaves
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 
-_MOST_TILTS = 1500
-_MOST_POINTS = 12_000
-_DEFENSIVE_SHARE = 0.02
+_MOST_TILTS = 1500  # every hit is weighed by all of them
+_MOST_POINTS = 12_000  # each costs a cumulant, and a product with every tilt that is chosen
+_DEFENSIVE_SHARE = 0.02  # of untilted paths: they bound the weights, and are otherwise wasted
+_CHEAP_STATES = 10  # with more, a cumulant costs enough that fewer points are kept
+_MOST_ENTRIES, _LEAST_ROOM = 2_000_000, 50  # tilts × moves, which bounds the memory; any model may have this many tilts
+_FIRST_SLACK, _SLACK_GROWTH = 0.15, 1.7  # in logs; less slack evens the weights, but takes more tilts and tries
+_BALANCINGS = 4  # a rough balance will do, as any weights are unbiased
+_JUMPS = np.geomspace(1, 1e12, 80)  # in spreads; a target may lie at any scale
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ def cover_of(aims: Aims) -> Cover:
     found, kernel = Candidates.joined([points for _, points in searched]), aims.kernel
     basis, rng = searched[0][0].basis, searched[0][0].rng
 
-    most_points = _MOST_POINTS // max(1, kernel.graph.states // 10)
+    most_points = _MOST_POINTS // max(1, kernel.graph.states // _CHEAP_STATES)
     order = np.argsort(found.cost)
     # The cheapest points all stay; of the others a sample does, which still shows a region that is dearer.
     found = found.take(
@@ -49,7 +54,7 @@ def cover_of(aims: Aims) -> Cover:
     tilts, times = tilts.take(usable), found.time[usable]
     planes = np.c_[tilts.theta, -tilts.value]
     points = np.c_[tilts.drift, np.ones(len(times))] * times[:, None]
-    most = min(_MOST_TILTS, max(50, 2_000_000 // len(kernel.weight)))
+    most = min(_MOST_TILTS, max(_LEAST_ROOM, _MOST_ENTRIES // len(kernel.weight)))
     chosen, log_weights, slack = spread_over(planes, points, most)
     return Cover(
         tilts=Tilts.joined([tilts.take(chosen), aims.cumulant.at(np.zeros((1, kernel.dimension)))]),
@@ -63,9 +68,9 @@ def cover_of(aims: Aims) -> Cover:
 
 def spread_over(planes: Floats, points: Floats, most: int) -> tuple[Ints, Floats, float]:
     """The planes that cover all their points, their log weights with the tilt 0's last, and the slack."""
-    costs, slack = np.maximum(np.einsum("jw,jw->j", planes, points), 0.0), 0.15
+    costs, slack = np.maximum(np.einsum("jw,jw->j", planes, points), 0.0), _FIRST_SLACK
     while (chosen := _choose(planes, points, costs, slack, most)) is None:
-        slack *= 1.7
+        slack *= _SLACK_GROWTH
     log_weights = _balance(planes[chosen] @ points[chosen].T, -costs[chosen])
     return chosen, np.append(log_weights, log_sum(log_weights, 0) + np.log(_DEFENSIVE_SHARE)), slack
 
@@ -104,7 +109,7 @@ def _choose(planes: Floats, points: Floats, costs: Floats, slack: float, most: i
 
 def _balance(log_ratios: Floats, log_weights: Floats) -> Floats:
     """Thins the weights where tilts crowd, until the mixture is about equally large at each tilt's own point."""
-    for _ in range(4):
+    for _ in range(_BALANCINGS):
         log_weights = log_weights - np.maximum(log_sum(log_ratios + log_weights[:, None], 0), -1.0)
     return log_weights
 
@@ -119,7 +124,7 @@ def _require_light_tails(aims: Aims, search: PointSearch) -> None:
     for axis in np.vstack([np.eye(walks), -np.eye(walks)]):
         tail = kernel.table.tail(kernel.lifted(axis))
         if tail.heavy:
-            jumps = np.geomspace(1, 1e12, 80)[:, None] * axis * kernel.spreads[:walks]
+            jumps = _JUMPS[:, None] * axis * kernel.spreads[:walks]
             times = search.times(search.rows.first, search.rows.last)
             if any((search.margins(mean + jumps / time, time) >= 0).any() for time in times if time > 0):
                 raise NotApplicable(f"the tail of {tail.law} toward the target is heavy, so no tilt exists")

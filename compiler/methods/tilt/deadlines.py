@@ -20,10 +20,14 @@ from lundberg.runtime.methods.tilt.deadlines import Deadlines
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 
-_MOST_STATES, _MOST_PIECES, _MOST_MOVES = 150, 8, 1000
-_SLOTS = 200
+_MOST_STATES, _MOST_PIECES, _MOST_MOVES = 150, 8, 1000  # each piece takes many powers of a dense matrix
+_SLOTS = 200  # of continuous time, with one h each; more follow h better, in larger tables
 _LOOKS = 20  # idle moves on the way, at which a slow path takes up the h of its time
 _HARMLESS = 2.0  # the log of the factor on the variance up to which the eigenvector does as well
+_EARLY = 0.8  # of the deadline: if a hit is likelier then, aiming at the deadline would miss the usual hits
+_BARRED = 25.0  # in logs: states that are not allowed keep a trace of weight, so that h is positive
+_LARGEST_LOG = 200  # of an entry, well short of overflow in the sums and products that follow
+_STEPS_PER_MOVE, _MOST_SQUARINGS = 1e4, 45  # Euler's steps for exp(tK); short is accurate, until rounding takes over
 
 
 def deadlines_for(problem: Problem, aims: list[Aim]) -> Deadlines | None:
@@ -36,7 +40,7 @@ def deadlines_for(problem: Problem, aims: list[Aim]) -> Deadlines | None:
     lead = max(range(len(aims)), key=lambda piece: best[piece][1])
     if not _waste(kernel, aims[lead], best[lead][1]) > _HARMLESS:
         return None
-    early = math.floor(0.8 * last) if not kernel.continuous else 0.8 * last
+    early = math.floor(_EARLY * last) if not kernel.continuous else _EARLY * last
     if any(aim.rows.first <= early and _best_bound(kernel, aim, early)[1] > best[lead][1] for aim in aims):
         return None
 
@@ -71,21 +75,20 @@ def _waste(kernel: Kernel, aim: Aim, log_best: float) -> float:
 
 
 def _log_end(aim: Aim, multipliers: Floats, time: float) -> Floats:
-    """States that are not allowed keep a trace of weight, so that h is positive."""
     rows = aim.rows
-    return np.asarray(multipliers @ (time * rows.slopes[:, None] - rows.gaps_by_state) - 25.0 * ~rows.allowed)
+    return np.asarray(multipliers @ (time * rows.slopes[:, None] - rows.gaps_by_state) - _BARRED * ~rows.allowed)
 
 
 def _log_transform(kernel: Kernel, theta: Floats, time: float) -> Floats:
     """The logs of K(θ) over a time. Nothing is subtracted on the way, so small entries keep their digits."""
     logs, diagonal = Cumulant(kernel).transform(theta)
     step = np.zeros((kernel.graph.states, kernel.graph.states))
-    if not logs.max() < 200:
+    if not logs.max() < _LARGEST_LOG:
         return step + np.nan
     np.add.at(step, (kernel.graph.source, kernel.graph.destination), np.exp(logs))
     steps = int(time)
     if kernel.continuous:
-        steps = 1 << min(math.ceil(math.log2(1 + 1e4 * time * (np.abs(diagonal).max() + step.max()))), 45)
+        steps = 1 << min(math.ceil(math.log2(1 + _STEPS_PER_MOVE * time * (np.abs(diagonal).max() + step.max()))), 45)
         step = np.maximum(np.eye(len(step)) + (step + np.diag(diagonal)) * (time / steps), 0.0)
     power, scale = np.eye(len(step)), 0.0
     for bit in f"{steps:b}":

@@ -15,6 +15,11 @@ from lundberg.compiler.additive.dual import climb_from, growth
 from lundberg.compiler.additive.rows import Rows
 from lundberg.runtime.numerics.arrays import Floats
 
+_NEGLIGIBLE_WASTE = 1e-4  # of the exponent; it allows for the searches' error and for a tilt given to few digits
+_ROUNDING, _TOUCHING = 1e-12, 1e-9  # a G this small is 0: as computed, and as the least that a search finds
+_START_SIZES = (1.0, 1.5, 0.5, 2.0, 4.0)  # of the sampled tilt; several, as some may lie outside the domain
+_INSIDE = 1e-3  # in units, since the barrier needs every multiplier above 0
+
 
 @dataclass(frozen=True)
 class Rating:
@@ -28,7 +33,7 @@ class Rating:
 
     @property
     def efficient(self) -> bool:
-        return self.waste <= 1e-4 * max(self.exponent, 1.0)
+        return self.waste <= _NEGLIGIBLE_WASTE * max(self.exponent, 1.0)
 
 
 def rate_tilt(aims: Aims, theta: Floats) -> Rating | None:
@@ -44,9 +49,9 @@ def _second_moment_exponent(cumulant: Cumulant, rows: Rows, tilt: Tilts) -> floa
     leg = replace(leg_of(rows), sampled=tilt)
     if not len(rows):
         value = float(growth(cumulant, leg, np.empty((1, 0)))[0][0])
-        return -value * (rows.last if value > 1e-12 else rows.first)
+        return -value * (rows.last if value > _ROUNDING else rows.first)
     nearest = np.maximum(np.linalg.lstsq(rows.normals.T, tilt.theta[0])[0], 0.0)
-    starts = np.array([size * nearest + 1e-3 * rows.units for size in (1.0, 1.5, 0.5, 2.0, 4.0)])
+    starts = np.array([size * nearest + _INSIDE * rows.units for size in _START_SIZES])
     values = growth(cumulant, leg, starts)[0]
     if not np.isfinite(values).any():
         return -math.inf
@@ -55,5 +60,5 @@ def _second_moment_exponent(cumulant: Cumulant, rows: Rows, tilt: Tilts) -> floa
         lowest = replace(leg, first=1 / tilt.pace[0], last=1 / tilt.pace[0])
         start, depth = climb_from(start, cumulant, [lowest], 0 * rows.gaps, rows.units)
         if depth <= 0:
-            return float(start @ rows.gaps) if depth > -1e-9 else -math.inf
+            return float(start @ rows.gaps) if depth > -_TOUCHING else -math.inf
     return climb_from(start, cumulant, [leg], rows.gaps, rows.units)[1]

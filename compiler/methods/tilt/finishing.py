@@ -10,14 +10,19 @@ from lundberg.runtime.methods.tilt.overshoot import Overshoot
 from lundberg.runtime.methods.tilt.steered import Steered
 from lundberg.runtime.paths.bridge import square_roots
 
-_FEWEST_DRAWS, _MOST_DRAWS = 4, 512
+_FEWEST_DRAWS, _MOST_DRAWS = 4, 512  # of a last jump: fewer do not repay the call, and more gain little
+_GRAINS, _LARGEST_GRAIN = 200, 128  # a stride of this part of a path, up to this many moves, wastes little past the hit
+_SOLE_DRAWS = 16  # at least, where the last jump is all of the variance, so that every draw lowers it
+_MOVES_PER_DRAW, _SHARED_DRAWS = 3, 64  # where it is only a part, the draws must stay a small part of the work
+_SHOCKS = 512  # for a corner's mean payment, which only guides the splitting
+_CORNER_SHARE, _CORNER_STRIDE = 0.4, 4  # shorter strides, as paths stray from a corner sooner than from a plane
 
 
 def finished(proposal: Steered, problem: Problem, aim: Aim) -> Steered:
     """`aim` is at the likeliest piece."""
     moves = aim.time * float(aim.tilt.pace[0])
     # On a long path nothing is gained by watching single moves, and each call has its price.
-    grain = int(min(moves / 200, 128))
+    grain = int(min(moves / _GRAINS, _LARGEST_GRAIN))
     proposal = replace(
         proposal,
         finish=max(proposal.finish, grain),
@@ -32,7 +37,11 @@ def _with_overshoot(proposal: Steered, problem: Problem, aim: Aim, moves: float)
     kernel, increments = problem.kernel, proposal.walker.increments
     spread = float(kernel.flux @ kernel.table.spreads[kernel.law] @ np.abs(aim.tilt.theta[0])) / kernel.pace
     only_variance = len(proposal.routes.pace) == len(aim.rows) == kernel.graph.states == 1
-    draws = max(moves, 16) if only_variance else min(moves / 3 * min(spread, 1.0) ** 2, 64)
+    draws = (
+        max(moves, _SOLE_DRAWS)
+        if only_variance
+        else min(moves / _MOVES_PER_DRAW * min(spread, 1.0) ** 2, _SHARED_DRAWS)
+    )
     applies = len(problem.targets.goals[0]) == 1 and problem.event.value is None and kernel.recursion is None
     if increments is None or not (applies and spread > 0 and draws >= _FEWEST_DRAWS):
         return proposal
@@ -53,11 +62,18 @@ def _with_corner(proposal: Steered, problem: Problem, aim: Aim) -> Steered:
     shape = len(rows) + timed - 1
     if shape < 2 or not (np.isfinite(kernel.covariance).all() and np.isfinite(speeds).all()):
         return proposal
-    shocks = np.random.default_rng(0).standard_normal((kernel.dimension, 512))
+    shocks = np.random.default_rng(0).standard_normal((kernel.dimension, _SHOCKS))
     strays = rows.normals @ square_roots(kernel.covariance / kernel.pace) @ shocks
     paces = speeds if (speeds > 0).all() else 1 / rows.units
     leads = strays - np.outer(paces, (strays / paces[:, None]).min(axis=0))
     payment = float(multipliers @ leads.mean(axis=1))
     if payment <= 0:
         return proposal
-    return replace(proposal, narrowing=shape, width=shape / payment, finish=1.0, stride_share=0.4, shortest_stride=4)
+    return replace(
+        proposal,
+        narrowing=shape,
+        width=shape / payment,
+        finish=1.0,
+        stride_share=_CORNER_SHARE,
+        shortest_stride=_CORNER_STRIDE,
+    )

@@ -24,11 +24,16 @@ _COLLAMORE = "Collamore (2002), Importance sampling techniques for the multidime
 _CHAN_LAI = "Chan and Lai (2007), Efficient importance sampling for Monte Carlo evaluation of exceedance probabilities"
 _CAHEN = "Cahen, Mandjes and Zwart, Rare event analysis and efficient simulation for a multi-dimensional ruin problem"
 _UNSETTLED = "the states remember too long for the steady tilt's exponent and efficiency to describe this query"
-_MOST_STEERING_TILTS = 400
+_MOST_STEERING_TILTS = 400  # every path is held against all of them at each stride
 _NEGLIGIBLE = 15.0  # a piece whose exponent is this much above the least gets a tilt, but no steering
 _ROUND, _LOOSE = 3.0, 8.0  # from this slack of a cover, spheres of tilts do better; and a table is not to be trusted
-_WINDOW = Window(low=0.4, high=1.6)
-_LANES = 32_768
+_WINDOW = Window(low=0.4, high=1.6)  # narrow, as the bounds are a good importance
+_LANES = 32_768  # paths are grouped by stride, and each group should still fill a block
+_MANY_ROUTES, _FEWER_LANES = 8, 4  # each route adds rows to every path, so from this many the lanes are divided
+_MOST_ENTRIES = 4_000_000  # tilts × moves, which bounds the memory
+_NEARBY = 1.02  # the eigenvector must exist a little beyond the tilt too, or it is nearly singular there
+_OVERDUE = 4  # times an order's likeliest duration, which few tilted paths exceed
+_ORDERS_SHOWN = 6  # all those of three goals
 
 
 def plan(problem: Problem) -> Plan:
@@ -49,7 +54,7 @@ def require_eigenvector(problem: Problem) -> None:
     if (
         problem.targets.curved
         or not all(theta.any() for theta in thetas)
-        or np.isinf(aims.cumulant.at(1.02 * np.array(thetas)).value).any()
+        or np.isinf(aims.cumulant.at(_NEARBY * np.array(thetas)).value).any()
     ):
         raise NotApplicable("the states are not irreducible, and the hit may come before the chain has settled")
 
@@ -65,7 +70,7 @@ def _for_polyhedra(problem: Problem) -> Plan:
     if changing := _changing_with_time(problem, aims):
         return changing
     relevant = [aim for aim in aims if aim.exponent <= best.exponent + _NEGLIGIBLE]
-    room = min(_MOST_STEERING_TILTS, 4_000_000 // len(problem.kernel.weight)) // len(aims)
+    room = min(_MOST_STEERING_TILTS, _MOST_ENTRIES // len(problem.kernel.weight)) // len(aims)
     routes = [route_to(problem.aims.cumulant, aim, room if i < len(relevant) else 0) for i, aim in enumerate(aims)]
     steering = any(len(route.tilts) > 1 for route in routes)
 
@@ -78,7 +83,7 @@ def _for_polyhedra(problem: Problem) -> Plan:
     return Plan(
         "tilt",
         summary + (", steered as the path goes" if steering else ""),
-        Simulation(PathSampler(proposal, _WINDOW, _LANES if len(routes) < 8 else _LANES // 4)),
+        Simulation(PathSampler(proposal, _WINDOW, _LANES if len(routes) < _MANY_ROUTES else _LANES // _FEWER_LANES)),
         source=_COLLAMORE,
         warnings=tuple(_warnings(problem, best)),
         log_asymptote=float(np.logaddexp.reduce([-aim.exponent for aim in aims])),
@@ -155,11 +160,11 @@ def _for_several_goals(problem: Problem) -> Plan:
         raise NotApplicable("tilting toward several targets needs each of them to be linear")
     orders = sorted(orders_of(problem.aims), key=lambda order: order.exponents[0])
     single = [problem.aims.at(piece) for goal in problem.aims.reachable for piece in goal]
-    patience = patience_for(problem, single) * len(problem.event.goals) + 4 * max(order.time for order in orders)
+    patience = patience_for(problem, single) * len(problem.event.goals) + _OVERDUE * max(order.time for order in orders)
     notes = tuple(
         f"Order {' then '.join(f'target {goal + 1}' for goal, _ in order.steps)}: exponent {order.exponents[0]:.6g}, "
         f"tilts {' then '.join(vector(_walk_part(problem, theta)) for theta in order.tilts.theta)}."
-        for order in orders[:6]
+        for order in orders[:_ORDERS_SHOWN]
     )
     return Plan(
         "tilt",

@@ -17,6 +17,15 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 
+_NEGLIGIBLE = 15  # a tilt whose log weight is this far below the largest is all but never drawn
+_STRIDES = 3  # in a usual path of a mixture; fewer run further past the hit, and more cost calls
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 4, 128  # the same trade, for very short and very long paths
+
+# Patience is generous: too much wastes moves on lost paths, but too little gives late hits large weights.
+_OVERDUE, _SPARE_MOVES = 4, 50  # times the likeliest time, and further moves for a near target
+_SETTLINGS = 10  # times the moves after which the drift outweighs the noise
+_MOST_CROSSINGS = 1000  # times the moves to diffuse across the gaps, which bounds the wait where there is no drift
+
 
 def steered(problem: Problem, routes: list[Route], patience: float) -> Steered:
     kernel, width = problem.aims.cumulant.kernel, max(len(route.tilts) for route in routes)
@@ -51,13 +60,13 @@ def tilt_table(problem: Problem, cover: Cover) -> TiltTable:
 
 
 def mixture(problem: Problem, cover: Cover, mixing: Mixing) -> Mixture:
-    relevant = cover.times[cover.log_weights[:-1] > cover.log_weights.max() - 15]
+    relevant = cover.times[cover.log_weights[:-1] > cover.log_weights.max() - _NEGLIGIBLE]
     latest, pace = float(relevant.max(initial=cover.times[0])), float(cover.tilts.pace[0])
     return Mixture(
         mixing,
         problem.kernel_watch,
-        patience=4 * latest + 50 / pace if problem.kernel_watch.last == math.inf else math.inf,
-        stride=int(np.clip(np.median(cover.times) * pace / 3, 4, 128)),
+        patience=_OVERDUE * latest + _SPARE_MOVES / pace if problem.kernel_watch.last == math.inf else math.inf,
+        stride=int(np.clip(np.median(cover.times) * pace / _STRIDES, _SHORTEST_STRIDE, _LONGEST_STRIDE)),
     )
 
 
@@ -85,7 +94,7 @@ def patience_for(problem: Problem, aims: list[Aim]) -> float:
         across = (1 + sum(np.nan_to_num(np.abs(r.gaps), posinf=0) @ r.units for r in (rows, *walls))) ** 2
         speeds = np.abs(rows.speeds(aim.tilt.drift[0])) * rows.units / pace
         settling = np.square(1 / np.maximum(speeds, 1e-9)).max(initial=0.0)
-        times.append(4 * aim.time + (10 * min(settling, 1000 * across) + 50) / pace)
+        times.append(_OVERDUE * aim.time + (_SETTLINGS * min(settling, _MOST_CROSSINGS * across) + _SPARE_MOVES) / pace)
     return max(times)
 
 

@@ -15,12 +15,17 @@ from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.runtime.numerics.arrays import Floats
 
-MOST_ORDERS = 200
-_BEYOND = 5.0
+MOST_ORDERS = 200  # each costs a search, and their number grows like a factorial
+_BEYOND = 5.0  # moves past the target at which the aim lies, or it would swing wildly in the last moves
 _BINDING = 4.0  # tilts that ignore a limit on time still serve if it adds no more to the exponent
 _LOG_COSTS = (-2.0, 16.0)  # the range of the log of the price of a whole horizon
-_TURNS = np.array([0.015, 0.035, 0.06, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0])
-_STRETCHES = np.array([0.2, 0.4, 0.6, 0.75, 0.88, 1.12, 1.25, 1.45, 1.7, 2.1, 2.8])
+_TURNS = np.array([0.015, 0.035, 0.06, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0])  # dense near 0, as most paths stray little
+_STRETCHES = np.array([0.2, 0.4, 0.6, 0.75, 0.88, 1.12, 1.25, 1.45, 1.7, 2.1, 2.8])  # for paths early or late
+_MOST_ENTROPY = 30  # times the aim's own; tilts so near the domain's edge are never aimed at, and hard to sample
+_MOST_SIZE, _SPARE_SIZE = 30, 3  # times the aim's multipliers, plus units: a root further out is of no use
+_DIGITS = 6  # directions that agree to this many are one
+_STILL = 1e-12  # in spreads a move: a slower drift is rounding
+_PRICE_TOLERANCE = 0.01  # in logs; the exponent is flat at the best price, and any price gives a bound
 
 
 @dataclass(frozen=True)
@@ -54,11 +59,11 @@ def route_to(cumulant: Cumulant, aim: Aim, room: int) -> Route:
     growth = tilts.value + table @ rows.slopes
     with np.errstate(all="ignore"):
         entropies = np.nan_to_num(np.einsum("jw,jw->j", tilts.theta, tilts.drift) - tilts.value) / tilts.pace
-    # Tilts at the very edge of the cumulant's domain are never aimed at, and are the hardest to sample.
-    usable = np.flatnonzero(np.isfinite(growth) & np.isfinite(tilts.pace) & ~(entropies / 30 > abs(entropies[0]) + 1))
+    usable = np.flatnonzero(
+        np.isfinite(growth) & np.isfinite(tilts.pace) & ~(entropies / _MOST_ENTROPY > abs(entropies[0]) + 1)
+    )
     table, growth = table[usable], growth[usable]
     exponents = table @ rows.gaps - growth * np.where((growth > 0) & (rows.last < math.inf), rows.last, rows.first)
-    # The aim is at a point a few moves beyond the target, or it would swing wildly in the last moves.
     with np.errstate(invalid="ignore"):
         regret = growth - growth[0] - (table - best) @ rows.speeds(tilts.drift[0])
     return Route(tilts.take(usable), exponents - _BEYOND / tilts.pace[0] * np.nan_to_num(regret), rows.first)
@@ -73,11 +78,13 @@ def _nearby_multipliers(cumulant: Cumulant, rows: Rows, best: Floats) -> Floats:
     away = relative * (1 - turns * axes) if len(rows) > 2 else toward[:0]
     turned = np.vstack([relative, *toward, *away])
     turned = turned[turned.any(axis=1)]
-    turned = turned[np.unique(np.round(turned / turned.sum(axis=1, keepdims=True), 6), axis=0, return_index=True)[1]]
+    turned = turned[
+        np.unique(np.round(turned / turned.sum(axis=1, keepdims=True), _DIGITS), axis=0, return_index=True)[1]
+    ]
     turned *= rows.units
 
     sizes = roots_along(cumulant, leg_of(rows), turned)
-    bounded = sizes * (turned / rows.units).max(axis=1) < min(LARGEST, 30 * relative.max() + 3)
+    bounded = sizes * (turned / rows.units).max(axis=1) < min(LARGEST, _MOST_SIZE * relative.max() + _SPARE_SIZE)
     table = [0 * best[None], (turned * sizes[:, None])[bounded]]
     if timed:
         stretches = _STRETCHES if len(rows) == 1 else _STRETCHES[1::2]
@@ -116,7 +123,7 @@ def _times_cost(aims: Aims, piece: Polyhedron) -> float:
 
 
 def _drifts_away(aims: Aims, rows: Rows) -> bool:
-    return bool((rows.speeds(aims.kernel.mean) * rows.units < -1e-12 * aims.kernel.pace).any())
+    return bool((rows.speeds(aims.kernel.mean) * rows.units < -_STILL * aims.kernel.pace).any())
 
 
 def _solve_order(aims: Aims, steps: tuple[tuple[int, int], ...], pieces: list[Rows], horizon: float) -> Order:
@@ -134,7 +141,7 @@ def _solve_order(aims: Aims, steps: tuple[tuple[int, int], ...], pieces: list[Ro
 
     if priced(_LOG_COSTS[0]).exponents[0] <= best.exponents[0]:
         return best
-    found = minimize_scalar(lambda x: -priced(x).exponents[0], bounds=_LOG_COSTS, options={"xatol": 0.01})
+    found = minimize_scalar(lambda x: -priced(x).exponents[0], bounds=_LOG_COSTS, options={"xatol": _PRICE_TOLERANCE})
     return priced(found.x)
 
 

@@ -20,10 +20,12 @@ from lundberg.runtime.numerics.logs import log_sum
 
 _HARMLESS = 1.0  # the variance of c · y up to which the steady tilt does as well
 _SCALES = np.geomspace(0.05, 50, 73)  # of the steady multipliers
-_LAGS = 200
-_MOST_ENTRIES = 2_000_000
+_LAGS = 200  # innovations that count toward the variance at the hit; older ones have mostly faded
+_MOST_ENTRIES = 2_000_000  # schedules × steps, which bounds the memory
 _DEAR = 12.0  # a time whose exponent is this far above the least gets no schedule
-_STEADY_SHARE = 0.05
+_STEADY_SHARE = 0.05  # of paths: they cover the times that have no schedule, and are otherwise less efficient
+_LATEST, _SPARE_STEPS = 3, 50  # times the likeliest time, plus steps; later hits are left to the steady tilts
+_DIGITS = 14  # tilts that agree to this many differ by rounding
 
 
 def schedules_for(problem: Problem, aims: list[Aim]) -> Schedules | None:
@@ -33,7 +35,7 @@ def schedules_for(problem: Problem, aims: list[Aim]) -> Schedules | None:
         return None
     if not end_variance(problem, aims[0].tilt) > _HARMLESS:
         return None
-    last = int(max(min(aim.rows.last, 3 * aim.time + 50) for aim in aims))
+    last = int(max(min(aim.rows.last, _LATEST * aim.time + _SPARE_STEPS) for aim in aims))
     times = [np.arange(max(aim.rows.first, 1), min(aim.rows.last, last) + 1) for aim in aims]
     if not 0 < sum(map(len, times)) * (warm_up + last) < _MOST_ENTRIES:
         return None
@@ -118,5 +120,5 @@ def _distinct(schedules: Floats) -> tuple[Floats, Ints]:
     """The tilts that differ by more than rounding, and each entry's row among them."""
     flat = schedules.reshape(-1, schedules.shape[-1])
     marks = flat / (np.abs(flat).max(axis=0) + 1e-300) @ np.random.default_rng(0).uniform(1, 2, flat.shape[1])
-    _, firsts, rows = np.unique(marks.round(14), return_index=True, return_inverse=True)
+    _, firsts, rows = np.unique(marks.round(_DIGITS), return_index=True, return_inverse=True)
     return flat[firsts], rows.reshape(schedules.shape[:-1])

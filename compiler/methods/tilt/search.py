@@ -23,12 +23,33 @@ from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import TRUE, Expr, Op, State, Walk, leaves, uses
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
-_RADII = np.append(0.0, np.geomspace(2e-3, 300, 39))
-_TIMES = 32
-_LATEST = 1e8  # moves
-_CLIMBS = 120
-_POLISHED = 4
+_RADII = np.append(0.0, np.geomspace(2e-3, 300, 39))  # whitened tilts, from a long path's to a single move's
+_TIMES = 32  # on a grid, which is then laid again round the cheap points
+_LATEST = 1e8  # moves; later hits could not be simulated
+_CLIMBS = 120  # more find smaller regions, and each costs a cumulant for the whole crowd
+_POLISHED = 4  # regions at most, as each takes a local search
 _DEAR = 25.0  # a point whose exponent is this far above the least adds nothing
+_NEAR = 12  # times whose cost is within this of the least still matter, and get the finer grid
+_EARLIEST = 1e-2  # of a move, in continuous time, where a hit may come before the first
+_NOT_RANDOM = 1e-12  # a direction with less variance, in squared spreads, has only rounding
+_WILD = 25.0  # the log boost of a rate, beyond making the rarest move usual, that no likely path needs
+_STATES_TRIED = 6  # for a curve that depends on the state, as each costs an evaluation
+
+_CROWD = 48  # times the squared dimension, since directions multiply with it
+_LEAST_CROWD, _MOST_CROWD, _CROWD_STATES = 16, 600, 6000  # coverage against time; the last bounds crowd × states
+_EDGE_HALVINGS, _CROSSING_HALVINGS = 12, 9  # each costs a cumulant; the climb refines a crossing further
+_CROSSINGS = 12  # kept for each of the crowd, which bounds the cost of halving
+_LEAST_CLIMBERS = 64  # also on a line, since they search the times too
+_LOG_SPREAD = 3  # the range of the log size of their first tilts, as the target's rarity is unknown
+_SEED_POOL, _INWARD = 4, 1.01  # seeds come from this many cheap points a climber, and start just inside the piece
+_GREEDY = 30  # the last climbs only descend, to end near the dominating points
+
+_TIED = 1.05  # costs within this ratio may change places when they are polished
+_APART = 0.5  # of a tilt's length: a nearer one belongs to the same region
+_PROBE = 0.9  # of the start, where the margins' change gives them a scale
+_SOONER, _LATER, _BOX = 1e-3, 1e3, 2.0  # multiples of the time and the tilt that keep a descent near its start
+_TOLERANCE, _ITERATIONS = 1e-12, 30  # tight, as `decay` takes differences of costs; a good start needs few steps
+_OUTSIDE, _MOST_RISE = 1e-7, 1.1  # a descent that ends further outside, or dearer by more, has failed
 
 
 @dataclass(frozen=True)
@@ -70,7 +91,7 @@ def tilt_basis(aims: Aims) -> Floats:
     axes = axes / np.where(spreads > 0, spreads, 1.0)[:, None]
     covariance = np.where(np.isfinite(kernel.covariance), kernel.covariance, np.diag(kernel.spreads**2 * kernel.pace))
     values, vectors = np.linalg.eigh(axes @ covariance @ axes.T / kernel.pace)
-    return np.asarray((vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])).T @ axes)
+    return np.asarray((vectors[:, values > _NOT_RANDOM] / np.sqrt(values[values > _NOT_RANDOM])).T @ axes)
 
 
 def margins_of(condition: Expr) -> list[Expr]:
@@ -89,14 +110,18 @@ class PointSearch:
         self.normals = piece.normals
         # The eigenvector takes long to find at wild tilts, and most tilts tried here are wild.
         self.cumulant = Cumulant(
-            aims.cumulant.kernel, most_log_boost=25.0 + max(-math.log(aims.kernel.weight.min() / aims.kernel.pace), 0)
+            aims.cumulant.kernel, most_log_boost=_WILD + max(-math.log(aims.kernel.weight.min() / aims.kernel.pace), 0)
         )
         self.curves = [substitute(margin, aims.kernel.leaves) for margin in margins_of(piece.curve)]
         allowed = np.flatnonzero(self.rows.allowed)
         varies = any(uses(curve, State) for curve in self.curves)
-        self.states = allowed[np.unique(np.linspace(0, len(allowed) - 1, 6 if varies else 1).astype(np.intp))]
+        self.states = allowed[
+            np.unique(np.linspace(0, len(allowed) - 1, _STATES_TRIED if varies else 1).astype(np.intp))
+        ]
         # The cumulant costs more with more states, and a line needs only two rays.
-        self.crowd = max(16, min(48 * len(basis) ** 2, 600, 6000 // aims.kernel.graph.states))
+        self.crowd = max(
+            _LEAST_CROWD, min(_CROWD * len(basis) ** 2, _MOST_CROWD, _CROWD_STATES // aims.kernel.graph.states)
+        )
 
     def run(self) -> Candidates:
         """Points in the piece, the cheapest of them near its dominating points."""
@@ -104,7 +129,7 @@ class PointSearch:
         times = self.times(self.rows.first, self.rows.last)
         found = self._crossings(rays, times)
         if len(found) and len(times) > 1:
-            near = found.time[found.cost <= found.cost.min() + 12]
+            near = found.time[found.cost <= found.cost.min() + _NEAR]
             if self.rows.last == math.inf and near.max() >= times[-1]:
                 raise NoValidMethod(
                     "the target does not grow much rarer with time, so hits too late to simulate may carry its "
@@ -119,11 +144,11 @@ class PointSearch:
         """The least cost, to many digits. Regions whose costs the search cannot tell apart are each polished."""
         points = points.take(np.argsort(points.cost))
         least = float(points.cost[0])
-        points = points.take(points.cost < 1.05 * least)
+        points = points.take(points.cost < _TIED * least)
         for _ in range(_POLISHED):
             if len(points):
                 least = min(least, self._descend(points.tilt[0], float(points.time[0]), float(points.cost[0])))
-                apart = np.linalg.norm(points.tilt - points.tilt[0], axis=1) > 0.5 * np.linalg.norm(points.tilt[0])
+                apart = np.linalg.norm(points.tilt - points.tilt[0], axis=1) > _APART * np.linalg.norm(points.tilt[0])
                 points = points.take(apart)
         return least
 
@@ -142,20 +167,23 @@ class PointSearch:
             return margins_and_cost(x)[1]
 
         start = np.append(tilt / size, 0.0)
-        units = np.abs(margins_and_cost(0.9 * start)[0] - margins_and_cost(start)[0])
+        units = np.abs(margins_and_cost(_PROBE * start)[0] - margins_and_cost(start)[0])
         units[~((units > 0) & (units < np.inf))] = 1.0
-        span = (math.log(max(self.rows.first, 1e-3 * time) / time), math.log(min(self.rows.last, 1e3 * time) / time))
+        span = (
+            math.log(max(self.rows.first, _SOONER * time) / time),
+            math.log(min(self.rows.last, _LATER * time) / time),
+        )
         best = minimize(
             share_of_cost,
             start,
             method="SLSQP",
-            bounds=Bounds(*np.array([(-2.0, 2.0)] * len(self.basis) + [span]).T),
+            bounds=Bounds(*np.array([(-_BOX, _BOX)] * len(self.basis) + [span]).T),
             constraints=[NonlinearConstraint(lambda x: margins_and_cost(x)[0] / units, 0.0, math.inf)],
-            tol=1e-12,
-            options={"maxiter": 30},
+            tol=_TOLERANCE,
+            options={"maxiter": _ITERATIONS},
         )
         margins, share = margins_and_cost(best.x)
-        return cost * (share if (margins > -1e-7 * units).all() and share < 1.1 else 1.0)
+        return cost * (share if (margins > -_OUTSIDE * units).all() and share < _MOST_RISE else 1.0)
 
     def velocities(self, tilts: Floats) -> tuple[Floats, Floats]:
         """The drift under each tilt, and its cost in a unit of time; NaN outside the cumulant's domain."""
@@ -190,7 +218,7 @@ class PointSearch:
     def times(self, first: float, last: float) -> Floats:
         move = 1 / self.aims.kernel.pace
         high = last if last < math.inf else first + _LATEST * move
-        low = min(max(first, 1e-2 * min(move, high) if self.aims.kernel.continuous else 1.0), high)
+        low = min(max(first, _EARLIEST * min(move, high) if self.aims.kernel.continuous else 1.0), high)
         return np.unique(self._allowed_times(np.geomspace(low, high, _TIMES) if low > 0 else np.zeros(1)))
 
     def _allowed_times(self, times: Floats) -> Floats:
@@ -210,7 +238,7 @@ class PointSearch:
             return rays
         beyond = np.maximum(np.isnan(rays.costs[ending]).argmax(axis=1), 1)
         inner, outer = _RADII[beyond - 1], _RADII[beyond]
-        for _ in range(12):
+        for _ in range(_EDGE_HALVINGS):
             middle = (inner + outer) / 2
             outside = np.isnan(self.velocities(directions[ending] * middle[:, None])[1])
             inner, outer = np.where(outside, inner, middle), np.where(outside, middle, outer)
@@ -225,10 +253,10 @@ class PointSearch:
         short = np.maximum(beyond - 1, 0)
         least, cost = time * rays.costs[ray, short], time * rays.costs[ray, beyond]
         kept = np.flatnonzero(least <= cost.min(initial=np.inf) + _DEAR)
-        kept = kept[np.argsort((least + cost)[kept])[: 12 * self.crowd]]
+        kept = kept[np.argsort((least + cost)[kept])[: _CROSSINGS * self.crowd]]
         directions, time, cost = rays.directions[ray[kept]], time[kept], cost[kept]
         inner, outer = rays.radii[ray, short][kept], rays.radii[ray, beyond][kept]
-        for _ in range(9 * bool(len(kept))):
+        for _ in range(_CROSSING_HALVINGS * bool(len(kept))):
             middle = (inner + outer) / 2
             drift, pace = self.velocities(directions * middle[:, None])
             met = self.margins(drift, time) >= 0
@@ -238,23 +266,25 @@ class PointSearch:
 
     def _climb(self, found: Candidates, times: Floats) -> Candidates:
         """Outside the piece a walker takes any step that brings it nearer; inside, it samples exp(−cost)."""
-        rng, count = self.rng, max(self.crowd, 64)
+        rng, count = self.rng, max(self.crowd, _LEAST_CLIMBERS)
         time = rng.choice(times, count)
-        tilt = rng.standard_normal((count, len(self.basis))) * np.exp(rng.uniform(0, 3, (count, 1)))
+        tilt = rng.standard_normal((count, len(self.basis))) * np.exp(rng.uniform(0, _LOG_SPREAD, (count, 1)))
         tilt /= np.sqrt(1 + time * self.aims.kernel.pace * len(self.basis))[:, None]
         if len(found):
-            seeds = found.take(rng.choice(np.argsort(found.cost)[: 4 * count], count // 2))
-            tilt[: len(seeds)], time[: len(seeds)] = seeds.tilt * 1.01, seeds.time
+            seeds = found.take(rng.choice(np.argsort(found.cost)[: _SEED_POOL * count], count // 2))
+            tilt[: len(seeds)], time[: len(seeds)] = seeds.tilt * _INWARD, seeds.time
         margin, cost, visited = np.full(count, -np.inf), np.full(count, np.inf), []
         new_tilt, new_time = tilt, time
         for climb in range(_CLIMBS):
             drift, pace = self.velocities(new_tilt)
             new_margin, new_cost = self.margins(drift, new_time), pace * new_time
-            cheaper = (new_margin >= 0) & (new_cost < cost + rng.standard_exponential(count) * (climb < _CLIMBS - 30))
+            cheaper = (new_margin >= 0) & (
+                new_cost < cost + rng.standard_exponential(count) * (climb < _CLIMBS - _GREEDY)
+            )
             moves = np.where(margin >= 0, cheaper, new_margin > margin)
             tilt, time = np.where(moves[:, None], new_tilt, tilt), np.where(moves, new_time, time)
             margin, cost = np.where(moves, new_margin, margin), np.where(moves, new_cost, cost)
-            if climb % 15 == 14:
+            if climb % 15 == 14:  # seldom enough that the points differ
                 visited.append(Candidates(tilt, time, cost).take(margin >= 0))
             new_tilt, new_time = self._step(tilt, time)
         return Candidates.joined(visited)

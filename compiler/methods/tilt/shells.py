@@ -9,7 +9,7 @@ from lundberg.compiler.methods.tilt.search import tilt_basis
 from lundberg.runtime.methods.tilt.shells import Shells
 from lundberg.runtime.numerics.logs import log_sum
 
-_MOST_SHELLS = 200
+_MOST_SHELLS = 200  # each costs a Bessel function at every hit
 
 
 def shells_for(aims: Aims, cover: Cover) -> Shells:

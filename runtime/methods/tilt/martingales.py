@@ -10,6 +10,7 @@ from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.paths.walker import Walker
 
 BLOCK = 100_000  # moves sampled in one call: enough to repay the call, and few enough to stay in the cache
+_WARM_UP_STRIDE = 32  # steps in a call, which bounds the memory of a long warm-up
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class Beginning:
         paths.log_weight = self.log_ratio[states]
         if self.warm_up and count:
             walker, steps, series = self.warm_up
-            for _ in range(0, steps, 32):
-                stretch = walker.stretch(rng, paths, None, 32)
+            for _ in range(0, steps, _WARM_UP_STRIDE):
+                stretch = walker.stretch(rng, paths, None, _WARM_UP_STRIDE)
                 paths.states, paths.walks[series] = stretch.states[:, -1].astype(np.float64), stretch.walks[series, -1]
         return paths
 

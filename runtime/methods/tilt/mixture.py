@@ -17,6 +17,8 @@ from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.paths.watch import Watch
 
+_RATIOS_PER_MOVE = 8  # martingales that count as one move of work, since they draw nothing
+
 
 class Mixing(Protocol):
     """A law of tilts. Each path keeps the one that it drew at its start."""
@@ -84,7 +86,7 @@ class Mixture:
         hits, size = np.flatnonzero(hit), self.mixing.size
         for lanes in np.array_split(hits, len(hits) * size // BLOCK + 1):
             paths.log_weight[lanes] -= self.mixing.log_ratio(paths.take(lanes))
-        return Fates(hit, lost, len(paths) * self.stride + len(hits) * size // 8, stretches=stretches)
+        return Fates(hit, lost, len(paths) * self.stride + len(hits) * size // _RATIOS_PER_MOVE, stretches=stretches)
 
     def log_importance(self, paths: Paths) -> Floats:
         return impatience(paths.time, self.patience)

@@ -20,8 +20,8 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.region import Piece
 
-_DRAWS_PER_ROUND = 32
-_MOST_ROUNDS = 4
+_DRAWS_PER_ROUND = 32  # a further round is allowed for each this many, as it repays its call only with many
+_MOST_ROUNDS = 4  # each is larger than the last, so this bounds the work on a jump that seldom enters
 
 
 @dataclass(frozen=True)

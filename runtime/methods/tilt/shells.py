@@ -15,6 +15,9 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.block import Paths, Stretch
 from lundberg.runtime.paths.walker import Walker
 
+_SERIES_BELOW = 1e-2  # the Bessel function may underflow here, and its series' first term is enough
+_BESSEL_COST = 16  # the martingales that one Bessel function counts as, in sizing the work
+
 
 @dataclass(frozen=True)
 class Shells:
@@ -44,10 +47,10 @@ class Shells:
         order = len(self.whiten) / 2 - 1
         with np.errstate(divide="ignore"):
             bessel = gammaln(order + 1) + order * np.log(2 / x) + np.log(ive(order, x)) + x
-        bessel = np.where(x < 1e-2, x**2 / (4 * order + 4), bessel)  # the series, where the function underflows
+        bessel = np.where(x < _SERIES_BELOW, x**2 / (4 * order + 4), bessel)
         logs = self.log_shares[:, None] + bessel - np.outer(self.radii**2 / 2, paths.time)
         return np.asarray(np.logaddexp.reduce(logs, axis=0))
 
     @property
     def size(self) -> int:
-        return 16 * len(self.radii)
+        return _BESSEL_COST * len(self.radii)

@@ -22,6 +22,10 @@ from lundberg.runtime.paths.walker import Walker
 from lundberg.runtime.paths.watch import STOP, Watch
 
 _IMPORTANCE, _STRIDE, _AIMS = 0, 1, 2  # rows of the memo; then come each route's tilt, and each route's bound
+_LEAST_BLOCK, _STRAGGLER_STRIDE = 1024, 32  # moves that repay a call, and the longest stride taken to fill one
+_LEAST_WIDTH = 256  # paths aimed in one call, however many tilts there are, so that the call is repaid
+_FIRST_STRIDE = 4  # moves, where paths can be stopped; it then grows with their age
+_UNTILTED_MOVES = 8  # guessed to be left at time 0, when the time gone by says nothing yet
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Steered:
     finish: float = 3.0
     width: float = 0.0
     narrowing: int = 1
-    shortest_stride: int = 8
+    shortest_stride: int = 8  # short strides steer better and waste fewer moves past the hit; long ones save calls
     longest_stride: int = 64
     observed: bool = False
 
@@ -89,7 +93,7 @@ class Steered:
 
     def _move(self, rng: Generator, paths: Paths, tilt: Ints) -> Fates:
         # The last few paths take long strides, or the calls would cost more than the moves.
-        shortest = min(1 << (1024 // len(paths)).bit_length() >> 1, 32, self.longest_stride)
+        shortest = min(1 << (_LEAST_BLOCK // len(paths)).bit_length() >> 1, _STRAGGLER_STRIDE, self.longest_stride)
         strides = np.maximum(1 << paths.memo[_STRIDE].astype(np.intp), shortest)
         hit, lost, steps = np.empty(len(paths), np.bool_), np.empty(len(paths), np.bool_), 0
         stretches = []
@@ -111,7 +115,7 @@ class Steered:
         """Notes each route's tightest bound and its tilt. Returns the bounds of the tilts that were noted before."""
         routes = len(self.routes.met)
         aims, tightest = paths.memo[_AIMS : _AIMS + routes], paths.memo[_AIMS + routes :]
-        former, width = np.empty_like(tightest), max(BLOCK // len(self.routes.pace), 256)
+        former, width = np.empty_like(tightest), max(BLOCK // len(self.routes.pace), _LEAST_WIDTH)
         for first in range(0, len(paths), width):
             lanes = slice(first, first + width)
             bounds = self.martingales.at(paths, lanes)
@@ -137,7 +141,7 @@ class Steered:
         paths.memo[_IMPORTANCE] = importance + impatience(paths.time, self.patience)
         wanted = left * self.stride_share
         if STOP in self.watch.roles:  # most paths that are stopped at all are stopped early
-            wanted = np.minimum(wanted, 4 + paths.time * self.routes.pace.take(tilt))
+            wanted = np.minimum(wanted, _FIRST_STRIDE + paths.time * self.routes.pace.take(tilt))
         paths.memo[_STRIDE] = np.log2(
             np.clip(wanted, min(self.shortest_stride, self.longest_stride), self.longest_stride)
         )
@@ -145,7 +149,7 @@ class Steered:
     def _moves_left(self, time: Floats, tilt: Ints, bound: Floats, first: Floats) -> Floats:
         climb, pace = self.routes.climb.take(tilt), self.routes.pace.take(tilt)
         # Without a tilt nothing says how far the hit is, and the time gone by is the best guess.
-        left = np.where(climb > 0, -bound / np.maximum(climb, 1e-300), time + 8 / pace)
+        left = np.where(climb > 0, -bound / np.maximum(climb, 1e-300), time + _UNTILTED_MOVES / pace)
         return np.asarray(np.maximum(np.minimum(np.maximum(left, first - time), self.watch.last - time), 0.0) * pace)
 
 
