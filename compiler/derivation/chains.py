@@ -14,7 +14,7 @@ from lundberg.runtime.formulas.expr import TRUE, Draw
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Named, Process, Rule
 
-_MOST_RULES = 24
+_MOST_RULES = 24  # a longer list would not be read
 _HITTING = (
     Equation("h(x) = Σ P(x, y)·h(y), summed over y", r"h(x) = \sum_y P(x, y)\, h(y)"),
     Equation("Σ Q(x, y)·h(y) = 0, summed over y", r"\sum_y Q(x, y)\, h(y) = 0"),

@@ -14,22 +14,26 @@ from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.derivation.symbols import rational
 from lundberg.compiler.derivation.transform import Transform
 
-_MOST_OPERATIONS = 60
+_MOST_OPERATIONS = 60  # beyond this and the next two, sympy may take very long over an equation
 _MOST_SYMBOLS = 8
 _HIGHEST_POWER = 4
-_LONGEST_ROOT = 45
+_LONGEST_ROOT = 45  # operations; a longer formula says less than its value
+_SLACK = 1e-6  # a smaller share of the exponent, or of the largest multiplier, is the search's error
+_SAME_ROOT = 1e-5  # relative; wide enough for the search's error, and narrow enough to tell roots apart
 
 
 def time_binds(aim: Aim) -> bool:
     """Whether the query's times keep the hit from when it would be likeliest."""
     growth = float(aim.tilt.value[0] + aim.multipliers @ aim.rows.slopes)
     timed = aim.rows.first > 0 or aim.rows.last < math.inf
-    return timed and abs(growth) * aim.time > 1e-6 * aim.exponent > 0
+    return timed and abs(growth) * aim.time > _SLACK * aim.exponent > 0
 
 
 def closed_multiplier(transform: Transform, aim: Aim, continuous: bool) -> Any:
     """λ for the tilt θ = λ a, when just one of the piece's planes, with the normal a, holds the path back; or None."""
-    (active,) = (aim.multipliers / aim.rows.units > 1e-6 * (aim.multipliers / aim.rows.units).max(initial=0)).nonzero()
+    (active,) = (
+        aim.multipliers / aim.rows.units > _SLACK * (aim.multipliers / aim.rows.units).max(initial=0)
+    ).nonzero()
     if transform.matrix is None or transform.matrix.rows > 2 or len(active) != 1:
         return None
     row, unknown = int(active[0]), sympy.Dummy(real=True)
@@ -38,7 +42,7 @@ def closed_multiplier(transform: Transform, aim: Aim, continuous: bool) -> Any:
     for left in _equations(transform, aim, row, unknown, along, continuous):
         for root in _roots(left, unknown):
             found = complex(root.xreplace(values).evalf()) if root.free_symbols <= set(values) else math.nan
-            if abs(found - wanted) < 1e-5 * wanted and sympy.count_ops(root) <= _LONGEST_ROOT:
+            if abs(found - wanted) < _SAME_ROOT * wanted and sympy.count_ops(root) <= _LONGEST_ROOT:
                 return root
     return None
 

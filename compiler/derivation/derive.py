@@ -27,6 +27,10 @@ from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, OutOfTime
 
+_LEAST_LOG = -700  # exp loses digits below -708
+_DRIFT_ERROR, _DRIFT_DUST = 1e-5, 1e-7  # of the drift and of a usual change: what printing the numbers may cost
+_SEARCH_ERROR = 1e-7  # a tilt this near to a short decimal is taken to be it
+
 
 def derive(subject: Subject, name: str, problem: Problem, outcome: Outcome, tilt: Vector | None) -> Derivation:
     program = subject.program
@@ -60,7 +64,9 @@ def _with(found: Derivation, *sections: Section) -> Derivation:
 def _method(subject: Subject, query: Query, plan: Plan) -> list[str]:
     lines = [f"{plan.method}: {plan.summary}", *_about_the_query(query), *map(_capital, plan.notes)]
     if isinstance(plan.spec, Computation) and not isinstance(query, Solve) and (value := subject.estimate(plan)):
-        digits = f"{math.exp(value.log_value):.6g}" if value.log_value > -700 else light.power_of_e(value.log_value)
+        digits = (
+            f"{math.exp(value.log_value):.6g}" if value.log_value > _LEAST_LOG else light.power_of_e(value.log_value)
+        )
         lines.append(f"The value is {'-' * (value.sign < 0)}{digits}")
     lines += [f"Warning: {warning}" for warning in plan.warnings]
     lines += [f"Source: {plan.source}"] if plan.source else []
@@ -127,7 +133,9 @@ def _tilted_model(subject: Subject, problem: Problem, ways: Ways) -> tuple[str |
         drift, wanted = read_back(text, subject.program.syntax.source.path), np.array(ways.pieces[0].drift)
         # A kernel that is killed in some states has a drift only until then.
         scale = usual_change(kernel, len(wanted))
-        if problem.aims.cumulant.kernel is kernel and not np.allclose(drift, wanted, rtol=1e-5, atol=1e-7 * scale):
+        if problem.aims.cumulant.kernel is kernel and not np.allclose(
+            drift, wanted, rtol=_DRIFT_ERROR, atol=_DRIFT_DUST * scale
+        ):
             raise Unwritable("rounded to printable numbers, it would not keep the tilted drift")
     except (Unwritable, NotApplicable, FloatingPointError) as obstacle:
         reason = "its numbers lie beyond the range of doubles" if isinstance(obstacle, FloatingPointError) else obstacle
@@ -143,7 +151,7 @@ def _rounded(problem: Problem, tilt: Tilts) -> Tilts:
     """A search leaves 0.49999999922 where the model should read 0.5."""
     theta = tilt.theta[0, : len(problem.process.walks)]
     short = np.array([float(f"{entry:.4g}") for entry in theta])
-    if not np.allclose(short, theta, rtol=1e-7, atol=0):
+    if not np.allclose(short, theta, rtol=_SEARCH_ERROR, atol=0):
         return tilt
     return problem.aims.cumulant.at(problem.kernel.lifted(short)[None])
 

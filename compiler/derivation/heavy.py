@@ -15,6 +15,8 @@ from lundberg.compiler.words import first_few, tail_words, vector
 _LOG_10 = math.log(10)
 _SHOWN = 8  # rows of a table
 _CLOSE = 1.25  # the factor within which the formula counts as close
+_CLEAR = 3  # standard errors, so that noise seldom makes the formula look far off
+_LARGEST_LOG = 700  # exp overflows at 709
 
 
 def heavy_section(problem: Problem, comparison: AsymptoteBesideRun | None, others: Sequence[Way]) -> Section:
@@ -39,7 +41,7 @@ def heavy_section(problem: Problem, comparison: AsymptoteBesideRun | None, other
         row = (formula, f"{estimate} ± {100 * comparison.rel_error:.2g} %", f"{comparison.ratio:.3g}")
         blocks.append(Sentence("The asymptotic formula counts only the big jump. Beside a short run with the seed 0:"))
         blocks.append(Grid(("asymptotic formula", "estimate", "formula / estimate"), (row,)))
-        if abs(math.log(comparison.ratio)) > math.log(_CLOSE) + 3 * comparison.rel_error:
+        if abs(math.log(comparison.ratio)) > math.log(_CLOSE) + _CLEAR * comparison.rel_error:
             blocks.append(Sentence("The formula is a limit for far levels. At this one, trust the estimate."))
     return Section("The heavy tail", tuple(blocks))
 
@@ -48,7 +50,7 @@ def comparison_of(subject: Subject, plan: Plan) -> AsymptoteBesideRun | None:
     if plan.method != "big-jump" or plan.log_asymptote is None or (estimate := subject.estimate(plan)) is None:
         return None
     gap = plan.log_asymptote - estimate.log_value
-    if not abs(gap) < 700:
+    if not abs(gap) < _LARGEST_LOG:
         return None
     return AsymptoteBesideRun(
         plan.log_asymptote / _LOG_10, estimate.log_value / _LOG_10, estimate.rel_error, math.exp(gap)

@@ -27,10 +27,12 @@ from lundberg.runtime.laws.families.family import ScalarFamily, TiltableFamily
 from lundberg.runtime.laws.families.finite import ListedFamily
 from lundberg.runtime.process import Argument, Compound, Drawing, Law, Named
 
-_MOST_DRAWS = 40
-_FEW_OUTCOMES = 12
-_MOST_OUTCOMES = 400
+_MOST_DRAWS = 40  # in one rule; more would be slow to integrate and too long to read
+_FEW_OUTCOMES = 12  # of a draw that are written out by choice, as more would clutter the model
+_MOST_OUTCOMES = 400  # more are accepted where the draw is shared or meets a state, as little else serves then
 _FUNCTIONS: Mapping[Any, Operator] = {sympy.exp: "exp", sympy.log: "log", sympy.Abs: "abs"}
+
+_ROUNDING = 1e-13  # a smaller logarithm is that of a 1 with rounding
 
 
 class Integrator:
@@ -154,7 +156,7 @@ def from_sympy(formula: Any, bound: Mapping[Any, Expr]) -> Expr:
 
 
 def _is_rounding(logarithm: Expr) -> bool:
-    return isinstance(logarithm, Const) and abs(float(logarithm.value)) < 1e-13
+    return isinstance(logarithm, Const) and abs(float(logarithm.value)) < _ROUNDING
 
 
 def _keys(expr: Expr) -> set[int]:

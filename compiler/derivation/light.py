@@ -26,11 +26,13 @@ _THEOREM = (
     "By Collamore's theorem, sampling with a tilt α gives a second moment that is itself a hitting probability, with "
     "the cumulant Λ(θ − α) + Λ(α). The tilt is efficient if its exponent is twice that of the probability."
 )
+_LARGEST_LOG = 700  # doubles end near exp(±709)
+_SEARCH_ERROR = 1e-6  # relative; exponents that differ by less are the same
 
 
 def power_of_e(logarithm: float) -> str:
     """exp(logarithm) to three digits, also beyond the range of a double."""
-    if abs(logarithm) < 700 or not math.isfinite(logarithm):
+    if abs(logarithm) < _LARGEST_LOG or not math.isfinite(logarithm):
         return f"{math.exp(logarithm):.3g}"
     exponent, fraction = divmod(logarithm / math.log(10), 1)
     return f"{10**fraction:.3g}e{exponent:.0f}"
@@ -132,7 +134,7 @@ def _eigenvector(problem: Problem, ways: Ways) -> Iterator[Block]:
 
 
 def _entry(logarithm: float) -> str:
-    return f"{math.exp(logarithm):.6g}" if logarithm > -700 else power_of_e(logarithm)
+    return f"{math.exp(logarithm):.6g}" if logarithm > -_LARGEST_LOG else power_of_e(logarithm)
 
 
 def _decay(problem: Problem, transform: Transform, best: Way, aim: Aim | None, multiplier: Any) -> Iterator[Block]:
@@ -157,7 +159,7 @@ def _closed_exponent(problem: Problem, transform: Transform, aim: Aim, multiplie
     symbols = transform.symbols
     if len(aim.piece.levels) != 1 or not isinstance(level := aim.piece.levels[0], Const):
         return None
-    if not math.isclose(aim.multipliers[0] * aim.rows.gaps[0], aim.exponent, rel_tol=1e-6):
+    if not math.isclose(aim.multipliers[0] * aim.rows.gaps[0], aim.exponent, rel_tol=_SEARCH_ERROR):
         return None
     try:
         starts = zip(aim.piece.normals[0].tolist(), problem.process.walks, strict=True)

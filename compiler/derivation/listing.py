@@ -32,8 +32,10 @@ from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Argument, Assignment, Compound, Density, Drawing, Event, ModelFault, Named, Rule
 
-_WIDTH = 100
-_MOST_NUMBERS = 5_000  # of one array
+_WIDTH = 100  # columns, to fit a terminal
+_MOST_NUMBERS = 5_000  # of one array; a longer one would bury the model
+_INLINE_NUMBERS = 4  # a longer array reads better under a name
+_PARAMS_PER_LINE = 5  # about what fits the width
 
 
 def model_text(program: Program, tilted: TiltedProcess, event: Event, files: Mapping[str, str]) -> str:
@@ -77,7 +79,7 @@ class _ModelWriter(Writer):
         yield from (walks, *moves, query)
 
     def unnamed(self, table: Table) -> str:
-        if table.values.size <= 4:
+        if table.values.size <= _INLINE_NUMBERS:
             return array_text(table.values)
         return self._declared(table, "table", f"param {{}} = {array_text(_printable(table.values))}")
 
@@ -91,7 +93,10 @@ class _ModelWriter(Writer):
             whole = [Draw(first.key, component) for component in range(width(drawing.law))]
             return _mark(first.key) if list(parts) == whole else super().listed(parts)
         columns = [part for part in parts if isinstance(part, Lookup) and not self.param_of(part.table)]
-        if len(columns) == len(parts) > 4 and len({(c.indices, c.table.values.shape) for c in columns}) == 1:
+        if (
+            len(columns) == len(parts) > _INLINE_NUMBERS
+            and len({(c.indices, c.table.values.shape) for c in columns}) == 1
+        ):
             rows = Table(np.stack([column.table.values for column in columns], axis=-1))
             return self.formula(Lookup(rows, columns[0].indices)) if rows.values.ndim == 2 else super().listed(parts)
         return super().listed(parts)
@@ -111,8 +116,10 @@ class _ModelWriter(Writer):
 
     def _params(self) -> Iterator[str]:
         scalars = [name for name in self.params if name in self.used and not np.ndim(self.params[name])]
-        for start in range(0, len(scalars), 5):
-            yield "param " + ", ".join(f"{name} = {self._param(name)}" for name in scalars[start : start + 5])
+        for start in range(0, len(scalars), _PARAMS_PER_LINE):
+            yield "param " + ", ".join(
+                f"{name} = {self._param(name)}" for name in scalars[start : start + _PARAMS_PER_LINE]
+            )
         yield from (f"param {name} = {self._param(name)}" for name in self.params if name in self.used - set(scalars))
 
     def _param(self, name: str) -> str:

@@ -18,6 +18,9 @@ from lundberg.runtime.process import Density, Drawing, Named
 _MOST_NODES = 4_000  # over all formulas of one derivation, which bounds sympy's time
 _TOO_LONG = "its formulas are too long to be of use"
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_LARGEST_DENOMINATOR = 64  # beyond it a fraction is no easier to read than a decimal
+_ROUNDING, _LARGEST_FRACTION = 1e-13, 1e12  # relative; a larger number would be that close to a fraction by chance
+_MOST_POWER = 64  # an exact power may have any number of digits
 
 
 def subscripted(letter: str, index: int) -> str:
@@ -28,8 +31,8 @@ def rational(value: Fraction | float) -> Any:
     """A fraction such as 1/3 or 5/4 where the number is one. Any other, 0.55 included, stays a decimal."""
     if math.isinf(value):
         return sympy.oo if value > 0 else -sympy.oo
-    short = Fraction(value).limit_denominator(64)
-    close = math.isclose(short, value, rel_tol=1e-13) and abs(float(value)) < 1e12
+    short = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+    close = math.isclose(short, value, rel_tol=_ROUNDING) and abs(float(value)) < _LARGEST_FRACTION
     decimal = short.denominator > 4 and 100 % short.denominator == 0
     return sympy.Rational(short.numerator, short.denominator) if close and not decimal else sympy.Float(float(value))
 
@@ -132,8 +135,9 @@ class Symbols:
             case "neg":
                 return -first
             case "pow":
-                # An exact power may have any number of digits.
-                return first ** (others[0].evalf() if others[0].is_number and abs(others[0]) > 64 else others[0])
+                return first ** (
+                    others[0].evalf() if others[0].is_number and abs(others[0]) > _MOST_POWER else others[0]
+                )
             case "exp":
                 return exponential(first)
             case "log" | "sqrt" | "floor":

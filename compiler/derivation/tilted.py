@@ -28,8 +28,10 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.rules import stage_weights
 from lundberg.runtime.process import Argument, Compound, Drawing, Named, Process, Row, Rule
 
-_MOST_STATES = 2_000
+_MOST_STATES = 2_000  # entries of a printed table; more would bury the model
 NEGLIGIBLE = 1e-30  # an outcome's probability, below which it is not listed
+_MOST_ROWS = 60  # of a printed matrix, whose entries grow with the square
+_ROUNDING = 1e-9  # rows that agree this closely do not depend on the states left out
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class _Tilter:
         index, continuous = rules[0].states[0].index, self.process.continuous
         variable = self.process.states[index]
         size = int(variable.high - variable.low) + 1
-        if size > 60:
+        if size > _MOST_ROWS:
             raise Unwritable(f"the matrix of {variable.name} has {size:,} rows")
         origin, reached, weight = _moves(self.process, rules, states)
         rows, here = np.zeros((states.shape[1], size)), _over(log_h, states)
@@ -171,7 +173,7 @@ def _tabulated(states: Floats, rows: Floats, elsewhere: Floats) -> tuple[Expr, .
         places = (strides @ (states[chosen] - low[:, None])).astype(np.intp)
         tables = np.repeat(elsewhere[:, None], int(sizes.prod()), axis=1)
         tables[:, places] = rows
-        if np.allclose(tables[:, places], rows, rtol=1e-9, atol=0):
+        if np.allclose(tables[:, places], rows, rtol=_ROUNDING, atol=0):
             steps = zip(chosen, low.tolist(), strides.tolist(), strict=True)
             index = add(*(mul(number(stride), apply("sub", State(i), number(least))) for i, least, stride in steps))
             return tuple(look_up(Table(table), index) for table in tables)

@@ -27,11 +27,13 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.rules import stage_weights
 from lundberg.runtime.process import Drawing, Named, Process, Rule
 
-_FEW_STATES = 5
-_MOST_RULES = 24
-_MOST_OUTCOMES = 40
+_FEW_STATES = 5  # a larger matrix of formulas cannot be read
+_MOST_RULES = 24  # more would be slow to combine and too long to read
+_MOST_OUTCOMES = 40  # of a draw, as each is a term of the formula
 
 Place = tuple[float, ...]
+_NARROW_RANGE = 20  # of a state, up to which its matrix is worth naming entry by entry
+_FEW_SERIES, _SHORT_RECURSION = 3, 20  # real states and operations; a symbolic inverse grows like a factorial
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def transform_of(subject: Subject, kernel: Kernel) -> Transform:
         lift = _lift(kernel, symbols)
         symbols.theta += lift
         blocks += _eigenfunction(lift, names[walks:])
-        small = few and not kernel.recursion and all(s.high - s.low < 20 for s in kernel.process.states)
+        small = few and not kernel.recursion and all(s.high - s.low < _NARROW_RANGE for s in kernel.process.states)
         builder = _Builder(kernel, subject.with_matrix_entries() if small else kernel.process, symbols)
         with suppress(Unwritable):  # each rule's own entry may still be short
             matrix = builder.matrix() if few else None
@@ -84,10 +86,10 @@ def _lift(kernel: Kernel, symbols: Symbols) -> dict[Any, Any]:
         return {}
     walks, carry = len(symbols.theta), kernel.recursion.exact_carry
     lift = sympy.Matrix(kernel.recursion.lift[walks:]).applyfunc(lambda entry: rational(float(entry)))
-    if lift.rows <= 3:
+    if lift.rows <= _FEW_SERIES:
         matrix = sympy.Matrix([[symbols.of(entry) for entry in row[walks:]] for row in carry])
         inner = sympy.eye(matrix.cols) - matrix[walks:, :].T
-        if sympy.count_ops(matrix) <= 20:
+        if sympy.count_ops(matrix) <= _SHORT_RECURSION:
             lift = (inner.adjugate() * matrix[:walks, :].T).expand() / inner.det(method="berkowitz").expand()
     return {sympy.Symbol(subscripted("c", i + 1)): c for i, c in enumerate(lift * sympy.Matrix(symbols.theta))}
 

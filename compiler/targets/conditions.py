@@ -12,8 +12,8 @@ from math import isinf, prod
 from lundberg.compiler.algebra import apply, linear_form, number
 from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Expr, Op, Time, Walk, uses
 
-MOST_PIECES = 1000
-_MOST_REWRITES = 8 * MOST_PIECES
+MOST_PIECES = 1000  # each costs a search, and a test at every move
+_MOST_REWRITES = 8 * MOST_PIECES  # ends an expansion that explodes before its pieces can be counted
 
 
 class TooManyPieces(Exception):

@@ -20,6 +20,9 @@ from lundberg.runtime.process import Event, ModelFault, Process
 _TINY = 1e-300
 _INSTANT = 1e-200  # when `t > 0` begins
 _STARTS = 256  # the states that stand for a random start
+_PAST_TIE = 4  # ties after a strict bound on time, so that the comparison no longer sees them as equal
+_CLEAR_OF_TIE = 100  # ties that the drift must cover before a path has surely left the border that it starts on
+_JUMPS_SAMPLED = 32  # only their order of magnitude is needed
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ def _polyhedron(process: Process, clause: Clause, first: float, last: float) -> 
 def _first_time(bound: float, strict: bool, continuous: bool) -> float:
     slack = TIE * abs(bound) + _TINY
     if continuous:
-        return bound + max(4 * slack, _INSTANT) if strict else bound
+        return bound + max(_PAST_TIE * slack, _INSTANT) if strict else bound
     return float(np.ceil(bound + slack if strict else bound - slack))
 
 
@@ -137,7 +140,7 @@ def _past_the_start(process: Process, piece: Polyhedron, sizes: Floats) -> Polyh
     if piece.curve != TRUE:
         ties = np.vstack([ties, TIE * sizes[:, None]])
         speeds = np.vstack([speeds, at_start((piece.curve,)) * np.abs(drift)])
-    waits = 100 * ties / np.where(speeds > 0, speeds, np.inf)
+    waits = _CLEAR_OF_TIE * ties / np.where(speeds > 0, speeds, np.inf)
     return replace(piece, first=float(waits.max(initial=_INSTANT)))
 
 
@@ -171,7 +174,7 @@ def _start_frame(process: Process, count: int) -> Frame:
 
 def _step_sizes(process: Process) -> Floats:
     """Each walk's smallest usual jump, from a fixed sample. It sets the scale at which sums of decimals tie."""
-    sizes, count = np.full(len(process.walks), np.inf), 32
+    sizes, count = np.full(len(process.walks), np.inf), _JUMPS_SAMPLED
     rng, draw, start = np.random.default_rng(0), drawers(process), _start_frame(process, count)
     for rule in (rule for stage in process.stages for rule in stage if rule.increments):
         draws: dict[int, Floats] = {}

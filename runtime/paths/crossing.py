@@ -15,9 +15,9 @@ from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.paths.region import Entries, Piece, Segments
 
-_PARTS = 4
-_DEPTH = 20
-_MOST_OPEN_PARTS = 2_000_000
+_PARTS = 4  # of an undecided segment; more take fewer passes, but more evaluations
+_DEPTH = 20  # cuts, which place a hit to 1e-12 of its segment
+_MOST_OPEN_PARTS = 2_000_000  # bounds the memory
 
 
 def overlap(before: Floats, after: Floats) -> tuple[Floats, Floats]:

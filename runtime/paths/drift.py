@@ -16,6 +16,7 @@ from lundberg.runtime.formulas.expr import Expr, Op
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _DUST = 1e-13  # a sum below this share of its terms is 0
+_NUDGE = 8  # ties: far enough off a surface that comparisons tell its sides apart
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Drift:
         normal *= side
         size = (np.abs(normal) * (np.abs(points) + np.append(self.scales, 1e-280)[:, None])).sum(axis=0)
         size += np.abs(evaluate(surface.left, frame)) + np.abs(evaluate(surface.right, frame))
-        nudge = normal * (8 * TIE * size / np.square(normal).sum(axis=0))
+        nudge = normal * (_NUDGE * TIE * size / np.square(normal).sum(axis=0))
 
         def off_surface(lanes: Ints, sign: int) -> Floats:
             return self.velocity(states[:, lanes], (points + sign * nudge)[:, lanes], number + 1)

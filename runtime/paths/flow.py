@@ -17,12 +17,21 @@ from lundberg.runtime.paths.drift import Drift, without_dust
 from lundberg.runtime.paths.jumps import undefined
 from lundberg.runtime.process import ModelFault, Process
 
-CHORD_ERROR = 1e-4
+CHORD_ERROR = 1e-4  # well below a usual run's error; a tenth of it takes about three times the legs
 _LANDING_ERROR = 1e-9  # a step that bends less than this is taken as straight
 _LONGEST_IDLE = 1e9  # where nothing rings the legs double up to this length
-_RINGS_WANTED, _RINGS_ALLOWED = 3.0, 8.0  # candidates expected in a leg
-_MOST_CUTS = 60
+_RINGS_WANTED, _RINGS_ALLOWED = 3.0, 8.0  # candidates expected in a leg; a longer one has a looser bound on its rates
+_MOST_CUTS = 60  # each at least halves a leg, so these take it below rounding
 _ESCAPED = 1e150  # a walk that grows this far stops, short of overflow
+_SHORT_OF_SWITCH = 0.99  # of the way, as a curved step must not read the drift beyond the switch
+_BEND, _BEND_AT_REST = (
+    0.02,
+    0.01,
+)  # stray allowed, of a step's travel and of the chord's error; it keeps the end accurate
+_UNDEFINED_EXCESS = 1e2  # a drift undefined ahead, perhaps past the target, cuts the step hard
+_SAFETY, _DEEPEST_CUT, _LEAST_CUT = 0.7, 0.01, 0.5  # a cut aims below the limit, as its estimate is rough
+_THINNING_CUT = 4  # of a leg with too many candidates; a deeper cut takes fewer tries, but leaves shorter legs
+_PAD = 4  # times the estimated stray, so that the box holds the whole curve
 
 
 @dataclass(frozen=True)
@@ -88,7 +97,7 @@ class Flow:
         """Shortens the legs until their error is small. Only a straight leg may end on a switch."""
         sizes = np.abs(leg.start) + np.append(self.drift.scales, np.inf)[:, None]
         shortest = _LANDING_ERROR * (sizes / np.abs(leg.velocity)).min(axis=0)
-        length = np.minimum(leg.length, 0.99 * switch)
+        length = np.minimum(leg.length, _SHORT_OF_SWITCH * switch)
         landing = np.where(length < leg.length, switch, length)
         overshoots = self.drift.passes_switch(leg.states, leg.start, leg.start + leg.velocity * landing)
         landing[overshoots] = length[overshoots]
@@ -97,10 +106,10 @@ class Flow:
         for _ in range(_MOST_CUTS):
             states, start, size, step = leg.states[:, lanes], leg.start[:, lanes], sizes[:, lanes], length[lanes]
             slope, stray = self._runge_kutta(states, start, leg.velocity[:, lanes], step)
-            allowed = 0.02 * step * np.abs(slope) + 0.01 * CHORD_ERROR * size
+            allowed = _BEND * step * np.abs(slope) + _BEND_AT_REST * CHORD_ERROR * size
             if self.watched:
                 allowed = np.minimum(allowed, CHORD_ERROR * size)
-            excess = np.nan_to_num((stray / allowed).max(axis=0), nan=1e2)  # undefined ahead, perhaps past the target
+            excess = np.nan_to_num((stray / allowed).max(axis=0), nan=_UNDEFINED_EXCESS)
             passed = self.drift.passes_switch(states, start, start + slope * step)
             failed = (excess > 1) | passed
             straight = np.where(failed, step <= shortest[lanes], (stray <= _LANDING_ERROR * size).all(axis=0))
@@ -110,7 +119,9 @@ class Flow:
             lanes = lanes[again]
             if not len(lanes):
                 break
-            landing[lanes] = length[lanes] = step[again] * np.clip(0.7 / np.sqrt(excess[again]), 0.01, 0.5)
+            landing[lanes] = length[lanes] = step[again] * np.clip(
+                _SAFETY / np.sqrt(excess[again]), _DEEPEST_CUT, _LEAST_CUT
+            )
         return Glide(leg.states, leg.start, leg.velocity, np.where(bent, length, landing), leg.ceiling, bent)
 
     def _thin(self, leg: Glide) -> Glide:
@@ -122,7 +133,7 @@ class Flow:
             lanes = lanes[ceiling[lanes] * length[lanes] > _RINGS_ALLOWED]
             if not len(lanes):
                 return Glide(leg.states, leg.start, leg.velocity, length, ceiling, leg.bent)
-            length[lanes] /= 4
+            length[lanes] /= _THINNING_CUT
         site = self.process.stages[0][int(rates.max(axis=1).argmax())].site
         raise ModelFault(site, "the rate has no bound near a point that a path reaches", "cap it with `min(..., most)`")
 
@@ -130,7 +141,7 @@ class Flow:
         states, start, end = leg.states[:, lanes], leg.start[:, lanes], self.after(leg, length, lanes)
         pad: Floats | float = 0.0
         if leg.bent is not None:
-            pad = 4 * self._runge_kutta(states, start, leg.velocity[:, lanes], length)[1]
+            pad = _PAD * self._runge_kutta(states, start, leg.velocity[:, lanes], length)[1]
             pad = np.where(leg.bent[lanes], pad, 0.0)
         low = self.drift.frame(states, np.minimum(start, end) - pad)
         high = self.drift.frame(states, np.maximum(start, end) + pad)

@@ -14,6 +14,8 @@ from lundberg.runtime.process import Assignment, ModelFault, Process, Rule
 SUM_TOLERANCE = 1e-9  # how far from 1 the probabilities of a step may sum
 _DUST = 2e-15  # a difference below this share of its terms is rounding error
 _SMALL = 1e-6  # only weights below this are looked at for dust
+_WHOLE = 1e-9  # a state this near to a whole number is one, since arithmetic on decimals rounds
+_FINE_DUST = 1e-30  # the rounding of a sum in twice the precision
 
 
 def stage_weights(process: Process, stage: Sequence[Rule], frame: Frame, count: int) -> Floats:
@@ -41,7 +43,7 @@ def check_range(process: Process, assignment: Assignment, values: Floats, frame:
         whole, inside = finite, finite
     else:
         nearest = np.rint(values)
-        whole, inside = np.abs(values - nearest) <= 1e-9, (nearest >= state.low) & (nearest <= state.high)
+        whole, inside = np.abs(values - nearest) <= _WHOLE, (nearest >= state.low) & (nearest <= state.high)
     if whole.all() and inside.all():
         return
     lane = int(np.argmin(whole & inside))
@@ -103,7 +105,7 @@ def _rest(stage: Sequence[Rule], weights: Floats) -> Floats:
     small = np.abs(rest) < _SMALL
     if not small.any():
         return rest
-    high, low, dust = 1.0, 0.0, 1e-30
+    high, low, dust = 1.0, 0.0, _FINE_DUST
     for rule, row in zip(stage, weights[:, small], strict=True):
         left = high - row
         taken = high - left

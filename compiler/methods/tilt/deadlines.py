@@ -88,7 +88,9 @@ def _log_transform(kernel: Kernel, theta: Floats, time: float) -> Floats:
     np.add.at(step, (kernel.graph.source, kernel.graph.destination), np.exp(logs))
     steps = int(time)
     if kernel.continuous:
-        steps = 1 << min(math.ceil(math.log2(1 + _STEPS_PER_MOVE * time * (np.abs(diagonal).max() + step.max()))), 45)
+        steps = 1 << min(
+            math.ceil(math.log2(1 + _STEPS_PER_MOVE * time * (np.abs(diagonal).max() + step.max()))), _MOST_SQUARINGS
+        )
         step = np.maximum(np.eye(len(step)) + (step + np.diag(diagonal)) * (time / steps), 0.0)
     power, scale = np.eye(len(step)), 0.0
     for bit in f"{steps:b}":
