@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from lundberg.api.errors import UsageError
 from lundberg.compiler.methods.table import METHODS
 
-METHOD_NAMES = ("auto", *(method.name for method in METHODS))
+METHOD_NAMES = ("auto", "simulate", *(method.name for method in METHODS))
 DEFAULT_REL_ERROR = 0.01
 MOST_POINTS = 10_000  # of a sweep
 _MOST_JOBS = 1024

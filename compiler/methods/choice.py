@@ -6,24 +6,32 @@ from importlib import import_module
 from lundberg.compiler.methods.table import METHODS, Method
 from lundberg.compiler.plan import NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
+from lundberg.runtime.spec import Computation
 
 
 def choose(problem: Problem, asked: str) -> Plan:
     """The plan's `passed_over` says why each method before it did not apply."""
     serving = [method for method in METHODS if problem.request in method.serves]
-    candidates = [method for method in serving if asked in ("auto", method.name)]
+    candidates = [method for method in serving if _allows(asked, method)]
     if not candidates:
         names = " or ".join(method.name for method in serving)
         raise NotApplicable(f"the method {asked} does not answer this kind of query; use {names}")
     refusals: dict[str, list[str]] = {}
     for method in candidates:
         try:
-            return replace(_plan_by(method, problem), passed_over=tuple(_lines(refusals)))
+            plan = _plan_by(method, problem)
+            if asked == "simulate" and isinstance(plan.spec, Computation):
+                raise NotApplicable("it would compute the value, and a simulation was asked for")
+            return replace(plan, passed_over=tuple(_lines(refusals)))
         except NoValidMethod:
             raise
         except NotApplicable as refusal:
             refusals.setdefault(str(refusal), []).append(method.name)
     raise NotApplicable("; ".join(_lines(refusals)))
+
+
+def _allows(asked: str, method: Method) -> bool:
+    return method.simulates if asked == "simulate" else asked in ("auto", method.name)
 
 
 def _plan_by(method: Method, problem: Problem) -> Plan:

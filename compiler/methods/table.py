@@ -9,10 +9,11 @@ from lundberg.compiler.request import Request
 class Method:
     name: str  # as `--method` has it
     serves: tuple[Request, ...]
+    simulates: bool = True
 
 
 METHODS = (
-    Method("exact", ("event", "exponent")),
+    Method("exact", ("event", "exponent"), simulates=False),
     Method("tilt", ("event", "paths")),
     Method("big-jump", ("event", "paths")),
     Method("splitting", ("event", "paths")),
