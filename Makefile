@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+SEED ?= 1
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e
 # pip would compile on one core, with the libraries' own tests, and leave out an editable package.
 # Where PYTHONDONTWRITEBYTECODE is set, every start would pay for what is not compiled here.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib .links/lundberg/*/ || true
 
-.PHONY: demo test lint types bench calibration papers clean
+.PHONY: demo test lint types bench calibration papers hunt clean
 
 demo: $(VENV)/.installed
 	$(BIN)/lundberg run cramer_lundberg --seed 1
@@ -34,6 +35,9 @@ bench: $(VENV)/.installed
 
 calibration papers: $(VENV)/.installed
 	$(BIN)/python -m studies.$@
+
+hunt: $(VENV)/.installed
+	$(BIN)/python -m studies.hunt --seed $(SEED)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

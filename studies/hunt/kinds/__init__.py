@@ -1,0 +1,74 @@
+"""The kinds of model. To add one, write a function from dice to a question, and list it here."""
+
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from studies.hunt.kinds import chains, derived, edges, gaussian, passages, totals
+from studies.hunt.question import Dice, Question, Unsettled
+from studies.hunt.spelling import heavy, light
+
+KINDS: dict[str, Callable[[Dice], Question]] = {
+    "light-sum": partial(totals.plain_sum, light),
+    "heavy-sum": partial(totals.plain_sum, heavy),
+    "normal-sum": lambda dice: gaussian.normal_walk(dice).tail(),
+    "light-ruin": partial(totals.ruin, light),
+    "heavy-ruin": partial(totals.ruin, heavy),
+    "early-light-ruin": partial(totals.early_ruin, light),
+    "early-heavy-ruin": partial(totals.early_ruin, heavy),
+    "ruin-within": passages.exponential_ruin_within,
+    "lattice": partial(passages.lattice_walk, shocked=False),
+    "rare-shock": lambda dice: gaussian.shocked_walk(dice).tail(),
+    "wide-component": lambda dice: gaussian.shocked_walk(dice, wide=True).tail(),
+    "second-scale": totals.second_scale,
+    "lattice-shock": partial(passages.lattice_walk, shocked=True),
+    "catastrophe-ruin": totals.catastrophe_ruin,
+    "jump-diffusion": gaussian.jump_diffusion,
+    "rare-regime": gaussian.rare_regime,
+    "lattice-regime": passages.stormy_walk,
+    "outage": passages.outage_backlog,
+    "bursts": chains.bursts,
+    "capped-sum": totals.capped_sum,
+    "capped-ruin": totals.capped_ruin,
+    "light-beside-heavy": totals.light_beside_heavy,
+    "strength-less-load": totals.strength_less_load,
+    "left-tail": edges.left_tail,
+    "near-the-end": edges.near_the_end,
+    "impossible": edges.impossible_or_nearly,
+    "sure": edges.sure_or_nearly,
+    "brownian": gaussian.brownian,
+    "union": partial(gaussian.independent_motions, union=True),
+    "corner": partial(gaussian.independent_motions, union=False),
+    "lattice-corner": passages.lattice_corner,
+    "autoregression": partial(gaussian.autoregression, shocked=False),
+    "autoregression-shock": partial(gaussian.autoregression, shocked=True),
+    "stationary": chains.stationary_queue,
+    "second-mode": chains.second_mode,
+    "overflow": chains.overflow,
+    "mean-excess": partial(derived.excess, conditional=True),
+    "stop-loss": partial(derived.excess, conditional=False),
+    "layer": derived.layer,
+    "at-ruin": derived.at_ruin,
+    "adjustment": derived.adjustment,
+    "corner-decay": derived.corner_decay,
+    "capital": derived.capital,
+    "quantile": derived.quantile,
+    "servers": derived.servers,
+}
+_ATTEMPTS = 100
+
+
+def kind_at(index: int) -> str:
+    """The kinds take turns."""
+    return list(KINDS)[index % len(KINDS)]
+
+
+def question_at(seed: int, index: int, mild: bool = False) -> Question:
+    """A kind's questions depend on its name and not on its place, so a new kind changes only their indices."""
+    kind = kind_at(index)
+    dice = Dice([seed, zlib.crc32(kind.encode()), index // len(KINDS)], mild)
+    for _ in range(_ATTEMPTS):
+        with suppress(Unsettled):
+            return KINDS[kind](dice)
+    raise Unsettled(f"no truth of the kind {kind} settles")
