@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from lundberg.api.answer import Answer
+from lundberg.api.answer import Answer, is_distrust
 from lundberg.api.errors import LundbergError, TimeLimit
 from lundberg.api.settings import Settings
 from lundberg.api.writing import digits
@@ -21,7 +21,7 @@ from lundberg.api.writing.markup import table
 from lundberg.runtime.execution.weights import Diagnostics
 from lundberg.runtime.numerics.arrays import Floats
 
-Status = Literal["done", "out_of_time", "interrupted", "failed"]
+Status = Literal["done", "doubtful", "out_of_time", "interrupted", "failed"]
 Params = Mapping[str, float | Floats | str]  # a str is a swept formula that could not be evaluated
 _LARGEST_LISTED = 400
 
@@ -54,7 +54,8 @@ class Result(Mapping[str, object]):
     def status(self) -> Status:
         if self.error:
             return "out_of_time" if isinstance(self.error, TimeLimit) else "failed"
-        return self._answer.ending
+        ending = self._answer.ending
+        return "doubtful" if ending == "done" and any(map(is_distrust, self.warnings)) else ending
 
     @cached_property
     def decimal(self) -> Decimal | None:
@@ -157,10 +158,12 @@ class Result(Mapping[str, object]):
             return f"{self.query}: no value" + (f": {self.error}" if self.error else "")
         if self.diagnostics and not self.diagnostics.hits:
             return f"{self.query} = {self.text}  (no path hit)"
-        if not self.interval_text:
-            return f"{self.query} = {self.text}"
-        error = f"; error {self.error_text}" if self.error_text else ""
-        return f"{self.query} = {self.text}  ({100 * self.confidence:.10g} % interval {self.interval_text}{error})"
+        notes = [
+            self.interval_text and f"{100 * self.confidence:.10g} % interval {self.interval_text}",
+            self.error_text and f"error {self.error_text}",
+            "doubtful" * any(map(is_distrust, self.warnings)),
+        ]
+        return f"{self.query} = {self.text}" + (f"  ({'; '.join(filter(None, notes))})" if any(notes) else "")
 
     def __repr__(self) -> str:
         return f"<Result {self}>"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -63,7 +64,7 @@ def run(
     if not queries:
         raise UsageError("the model has no query; add one, such as `query ruin = P(ever U < 0)`")
     results = _gather(loaded, queries, grid, settings, cluster, as_text=not (as_json or as_csv))
-    status = _exit_status(results)
+    status = exit_status(results, settings)
     command = _command(model, [("--query", query), ("--set", sets), ("--sweep", sweep)], settings)
     status = _write_files(loaded, results, settings, command, plot, report) or status
     if as_json:
@@ -139,8 +140,9 @@ def _tell_troubles(result: Result, earlier: Sweep) -> None:
         tell_error(result.error, subject)
 
 
-def _exit_status(results: Sweep) -> int:
-    endings = {"interrupted": 130, "out_of_time": 3}
+def exit_status(results: Iterable[Result], settings: Settings) -> int:
+    # A doubtful value lacks the precision that was asked for, unless only a number of paths was.
+    endings = {"interrupted": 130, "out_of_time": 3, "doubtful": 3 if settings.paths is None else 0}
     statuses = {result.error.exit_status if result.error else endings.get(result.status, 0) for result in results}
     return next((status for status in _BY_GRAVITY if status in statuses), 0)
 

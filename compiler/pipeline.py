@@ -1,20 +1,22 @@
 """The compiler's entry points, from a lowered program to a plan, a list of findings or a derivation.
 
-Checks and derivations are imported only when asked for, since a run needs neither.
+Checks, derivations and bounds are imported only when asked for, since many runs need none.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from lundberg.compiler.assumptions.moments import moment_warnings
 from lundberg.compiler.chains.structure import validate
+from lundberg.compiler.lowering import cautions
 from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.choice import choose
-from lundberg.compiler.plan import Budget, Finding, NotApplicable, NoValidMethod, Outcome, Plan
+from lundberg.compiler.plan import Bound, Budget, Finding, NotApplicable, NoValidMethod, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Program, Solve
 from lundberg.runtime.loop import PathSampler
@@ -37,14 +39,20 @@ def problem_of(program: Program, name: str, budget: Budget) -> Problem:
     return Problem(program.process, query, budget)
 
 
-def plan_query(program: Program, name: str, method: str, budget: Budget) -> Plan:
+def plan_query(program: Program, name: str, method: str, budget: Budget, proofs: bool = True) -> Plan:
     """Raises `NotApplicable` if no method is valid, `ModelFault` for a bad model, `OutOfTime` past the deadline.
 
-    For a `solve` this is the plan of the query inside it, at the model's own params.
+    For a `solve` this is the plan of the query inside it, at the model's own params. Without `proofs`, the
+    method is used even where the probability is evidently 0 or 1.
     """
+    plan = _plan(program, name, method, budget, proofs)
+    return replace(plan, warnings=(*cautions.about_query(program, name), *plan.warnings))
+
+
+def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool) -> Plan:
     query, problem = program.queries[name], problem_of(program, name, budget)
     if isinstance(query, Solve):
-        return plan_query(program, query.query, method, budget)
+        return _plan(program, query.query, method, budget, proofs)
     validate(problem.process, problem.event)
     if isinstance(query, Exponent):
         return choose(problem, method)
@@ -54,8 +62,14 @@ def plan_query(program: Program, name: str, method: str, budget: Budget) -> Plan
         return plan_decay(
             problem, lambda value: problem_of(with_params(program, {query.param: value}), name, budget), program, query
         )
-    plan = evident.plan(problem) or choose(problem, method)
-    return replace(plan, warnings=(*plan.warnings, *moment_warnings(problem)))
+    plan = (evident.plan(problem) if proofs else None) or choose(problem, method)
+    return replace(plan, warnings=(*plan.warnings, *moment_warnings(problem)), bounds=partial(_bounds, problem))
+
+
+def _bounds(problem: Problem, log_claim: float, deadline: float) -> tuple[Bound, ...]:
+    from lundberg.compiler.bounds.search import bounds_of
+
+    return bounds_of(problem, log_claim, deadline)
 
 
 def plan_paths(program: Program, name: str, budget: Budget) -> Plan:
@@ -75,7 +89,8 @@ def check_query(program: Program, name: str, method: str = "auto") -> list[Findi
     from lundberg.compiler.assumptions.checks import check
 
     problem = problem_of(program, name, Budget.of_seconds(_PATIENCE))
-    return check(problem, program.queries[name], lambda: _outcome(program, name, method, problem.budget))
+    doubts = [Finding("meant as written", "unknown", text) for text in cautions.about_query(program, name)]
+    return doubts + check(problem, program.queries[name], lambda: _outcome(program, name, method, problem.budget))
 
 
 def explain_query(

@@ -29,6 +29,15 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Bound:
+    """A bound on an event's probability that owes nothing to the method."""
+
+    side: Literal["lower", "upper"]
+    log_value: float
+    source: str  # the inequality, or the paths that a lower bound counts
+
+
+@dataclass(frozen=True)
 class Plan:
     method: str  # as `--method` names it
     summary: str  # one line on how the answer is obtained
@@ -41,6 +50,8 @@ class Plan:
     log_asymptote: float | None = None  # the log of the method's asymptotic formula, at these params
     state_values: Floats | None = None  # (variables, states), if paths hold only the state's number
     likeliest: tuple[Floats, Floats] | None = None  # times, and walks (walks, times), along the likeliest path
+    # Given the log of a claim about the event's probability and a deadline: the bounds found in trying to refute it.
+    bounds: Callable[[float, float], tuple[Bound, ...]] = lambda log_claim, deadline: ()
 
 
 # What planning came to, for `check` and `explain`, which go on without a plan.

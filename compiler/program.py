@@ -7,6 +7,7 @@ from fractions import Fraction
 from numpy.typing import ArrayLike
 
 from lundberg.dsl import tree
+from lundberg.dsl.source import Span
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event, Process, Site
@@ -48,6 +49,7 @@ class Program:
     params: Mapping[str, float | Floats]
     syntax: tree.Model = field(repr=False, compare=False)
     overrides: Mapping[str, Override] = field(repr=False, compare=False)
+    cautions: Mapping[Span, str] = field(default_factory=dict)  # warnings about the model's text, by their places
 
     def is_probability(self, query: str) -> bool:
         asked = self.queries[query]

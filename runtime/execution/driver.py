@@ -4,6 +4,7 @@ Stopping as soon as the error looks small favours samples that lack their rare l
 are both too low. So a run goes in a few stages, each sized in advance from all before it, and never ends below a floor
 of paths and of effective hits. Sizes come from counts of roots and steps and never from the clock, so one seed gives
 one result on any machine load and any number of workers, unless the deadline or an interrupt ends the run.
+A run that is precise but in doubt goes on, since the paths that it lacks may yet come.
 """
 
 import math
@@ -19,6 +20,7 @@ from lundberg.runtime.spec import OutOfTime, Sampler
 
 Ending = Literal["done", "out_of_time", "interrupted"]
 Observer = Callable[[Tally, int], None]  # the sums so far, and the number of roots that the run now expects to need
+Objection = Callable[[Tally], object]  # true if something known from elsewhere speaks against these sums
 
 _PILOT = 128  # roots that tell what a path costs
 _LEAST_ROOTS = 2_000  # fewer would often lack their large weights
@@ -30,6 +32,8 @@ _LARGEST_CHUNK = 2**18  # roots, which bounds the memory
 _FLOOR_STEPS = 1e7  # work too short to notice, so it is spent even if the error looks small
 _PATIENCE_STEPS = 3e7  # further work that is spent on a variance which has not settled
 _PATIENCE_ROOTS, _PATIENT_GROWTH = 63, 3  # that wait grows a run 64-fold at most, and looks seldom
+_DOUBT_STEPS = 1e9  # further work that is spent on a doubt: about half of the default time limit
+_DOUBT_GROWTH, _ROUGH_DOUBT_GROWTH = 256, 16  # the most that a doubt multiplies a run, and one of a search's many
 _CHEAP_ROOTS = 10_000  # the floor where paths are cheap, as it then costs little to meet rarer weights
 _FLOOR_STRETCH = 10  # times the floor's work may be spent to reach `_LEAST_ROOTS`
 _COMPANY, _CHUNK_STRETCH = 16_384, 6  # roots that repay a chunk's stragglers, if within this many times its work
@@ -64,9 +68,10 @@ def simulate(
     deadline: float = math.inf,
     crew: Crew | None = None,
     observe: Observer | None = None,
+    objection: Objection | None = None,
 ) -> Run:
     """The deadline and Ctrl-C end the run early, and keep the chunks that are finished."""
-    crew, judge, tally, chunks = crew or Alone(), _Judge(rule), Tally(), 0
+    crew, judge, tally, chunks = crew or Alone(), _Judge(rule, objection), Tally(), 0
     try:
         while (wanted := judge.wanted(tally)) > tally.roots:
             roots = min(wanted, max(_MOST_GROWTH * tally.roots, _floor(tally))) - tally.roots
@@ -78,7 +83,7 @@ def simulate(
                     if observe:
                         observe(tally, wanted)
     except OutOfTime:
-        return Run(tally, "done" if judge.is_precise(tally) else "out_of_time")
+        return Run(tally, "done" if judge.is_content(tally) else "out_of_time")
     except KeyboardInterrupt:
         return Run(tally, "interrupted")
     return Run(tally, "done")
@@ -94,9 +99,9 @@ def is_near_zero(tally: Tally, rel_error: float) -> bool:
 
 
 class _Judge:
-    def __init__(self, rule: StoppingRule) -> None:
-        self.rule = rule
-        self.patience: int | None = None  # the most roots to run only because the variance has not settled
+    def __init__(self, rule: StoppingRule, objection: Objection | None) -> None:
+        self.rule, self.objection = rule, objection
+        self.first_precise: Tally | None = None
 
     def wanted(self, tally: Tally) -> int:
         """The number of roots that the whole run should have, as far as this tally tells."""
@@ -107,17 +112,22 @@ class _Judge:
         shortfall = self._shortfall(tally)
         if shortfall > 1:
             return math.ceil(tally.roots * max(_MARGIN * min(shortfall, 1e9), _LEAST_GROWTH))
-        if self.rule.rough:
-            return tally.roots
-        if self.patience is None:
-            cheap = min(_PATIENCE_STEPS / _cost(tally), _PATIENCE_ROOTS * tally.roots)
-            self.patience = tally.roots + int(max(cheap, tally.roots / 2))
-        if diagnose(tally).settled or _LEAST_GROWTH * tally.roots > self.patience:
-            return tally.roots
-        return min(_PATIENT_GROWTH * tally.roots, self.patience)
+        first = self.first_precise = self.first_precise or tally
+        if not (self.rule.rough or diagnose(tally).settled):
+            cheap = min(_PATIENCE_STEPS / _cost(first), _PATIENCE_ROOTS * first.roots)
+            if (more := _grown(tally, first.roots + max(cheap, first.roots / 2))) > tally.roots:
+                return more
+        if self._is_in_doubt(tally):
+            growth = _ROUGH_DOUBT_GROWTH if self.rule.rough else _DOUBT_GROWTH
+            return _grown(tally, min(2 * first.roots + _DOUBT_STEPS / _cost(first), growth * first.roots))
+        return tally.roots
 
-    def is_precise(self, tally: Tally) -> bool:
-        return self.rule.paths is None and tally.roots > _PILOT and self._shortfall(tally) <= 1
+    def is_content(self, tally: Tally) -> bool:
+        precise = self.rule.paths is None and tally.roots > _PILOT and self._shortfall(tally) <= 1
+        return precise and not self._is_in_doubt(tally)
+
+    def _is_in_doubt(self, tally: Tally) -> bool:
+        return diagnose(tally).heavy_tail or bool(self.objection and self.objection(tally))
 
     def _shortfall(self, tally: Tally) -> float:
         """The factor by which the run must grow to have its precision and its floor of effective hits."""
@@ -131,6 +141,11 @@ class _Judge:
         if tally.ratio and estimate.rel_error > _VAGUE_MEAN:
             shortfall = min(shortfall, _VAGUE_GROWTH)
         return max(shortfall, _LEAST_HITS / tally.effective_hits)
+
+
+def _grown(tally: Tally, most: float) -> int:
+    """The size after one more stage of waiting; the present one if there is no room for a stage."""
+    return tally.roots if _LEAST_GROWTH * tally.roots > int(most) else min(_PATIENT_GROWTH * tally.roots, int(most))
 
 
 def _cost(tally: Tally) -> float:

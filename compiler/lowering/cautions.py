@@ -1,0 +1,59 @@
+"""Warnings for a model that runs, but can hardly mean what it says."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, is_dataclass
+
+from lundberg.compiler.lowering.arithmetic import Arithmetic
+from lundberg.compiler.lowering.values import Array, Value
+from lundberg.compiler.program import Decay, Program, Solve
+from lundberg.dsl import tree
+from lundberg.dsl.diagnostics import quote
+from lundberg.dsl.source import Source, Span
+from lundberg.runtime.formulas.expr import Draw
+
+_TOTAL = "add `walk total = 0` and `step: total += {x}` (in continuous time, `drift total = {x}`)"
+_RUNNING = {
+    "max": "ask `P(ever {x} > b within T)`, or add `state peak in real = 0` and `step: peak = max(peak, {x})`",
+    "min": "ask `P(ever {x} < b within T)`, or add `state trough in real = 0` and `step: trough = min(trough, {x})`",
+    "sum": _TOTAL,
+    "mean": _TOTAL + ", and use `total / t`",
+}
+_NOUNS = {"max": "maximum", "min": "minimum", "sum": "sum", "mean": "mean"}
+
+
+def about_call(node: tree.Call, values: Sequence[Value], arithmetic: Arithmetic, source: Source) -> dict[Span, str]:
+    """`max`, `min`, `sum` or `mean` of one number that varies. A constant may be a vector at other params."""
+    name = node.function.text
+    if name not in _RUNNING or len(values) != 1 or isinstance(values[0], Array):
+        return {}
+    if not (kinds := arithmetic.kinds(values[0])):
+        return {}
+    said = f"line {source.site(node.span)[0]}: {quote(source.excerpt(node.span))} is just"
+    if Draw in kinds:
+        advice = "write the number itself" if name == "mean" else f"give a vector of draws, as in `{name}([X, X])`"
+        return {node.span: f"{said} one draw, and not a {_NOUNS[name]} over the law or over several draws; {advice}"}
+    x = quote(source.excerpt(node.arguments[0].value.span)).strip("`")
+    running = f"not its running {_NOUNS[name]}; for that, {_RUNNING[name].format(x=x)}"
+    return {node.span: f"{said} the present value of one number, and {running}"}
+
+
+def about_query(program: Program, name: str) -> tuple[str, ...]:
+    """The program's cautions, less those that stand in queries on which this one does not rest."""
+    if not program.cautions:
+        return ()
+    own = {name}
+    while isinstance(query := program.queries[name], Decay | Solve):
+        own.add(name := query.query)
+    others = tuple(s for s in program.syntax.statements if isinstance(s, tree.Query) and s.name.text not in own)
+    elsewhere = set(_spans(others))
+    return tuple(text for span, text in program.cautions.items() if span not in elsewhere)
+
+
+def _spans(node: object) -> Iterator[Span]:
+    if isinstance(node, Span):
+        yield node
+    elif isinstance(node, tuple):
+        for part in node:
+            yield from _spans(part)
+    elif is_dataclass(node):
+        yield from _spans(tuple(getattr(node, field.name) for field in fields(node)))
