@@ -119,7 +119,7 @@ class Interpreter:
         ceiling = np.maximum(leg.ceiling, self.least_rate)
         log_ratio: Floats | float = 0.0
         if self.far_waits:
-            wait, log_ratio = self.far_waits.draw(rng, frame, len(lanes))
+            wait, log_ratio = self.far_waits.draw(rng, self.jumps.situated(frame, lanes), len(lanes))
         else:
             wait = rng.standard_exponential(len(lanes))
         with np.errstate(divide="ignore"):

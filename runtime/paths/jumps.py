@@ -11,6 +11,7 @@ from numpy.random import Generator
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ONE, TRUE
 from lundberg.runtime.laws.drawers import Drawer
+from lundberg.runtime.laws.far.forcing import situated
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.rules import check_range, stage_weights
 from lundberg.runtime.process import Assignment, ModelFault, Process, Rule
@@ -52,13 +53,18 @@ def narrowed(frame: Frame, lanes: Ints) -> Frame:
 class Jumps:
     """An enabled rule is tried with a chance of at least about `least_share`, and the weight makes up for it.
 
-    The drawers whose keys are `weighed` give a log likelihood ratio as their last component.
+    The drawers whose keys are `weighed` give a log likelihood ratio as their last component. They may force their
+    draws by each lane's `situation`.
     """
 
     process: Process
     drawers: Mapping[int, Drawer]
     least_share: float = 0.0
     weighed: frozenset[int] = frozenset()
+    situation: Callable[[Frame, int], Ints] | None = None
+
+    def situated(self, frame: Frame, lanes: Ints) -> Frame:
+        return situated(frame, self.situation(frame, len(lanes)), lanes) if self.situation else frame
 
     def weights(self, stage: tuple[Rule, ...], frame: Frame, lanes: Ints) -> Floats:
         return checked(partial(stage_weights, self.process, stage), frame, lanes)
@@ -113,6 +119,8 @@ class Jumps:
         return replace(frame, states=states, walks=walks), log_ratio
 
     def _draw(self, rng: Generator, rule: Rule, frame: Frame, lanes: Ints) -> Frame:
+        if rule.drawings:
+            frame = self.situated(frame, lanes)
         for drawing in rule.drawings:
             values = checked(partial(self.drawers[drawing.key].draw, rng), frame, lanes)
             frame = replace(frame, draws={**frame.draws, drawing.key: values})
