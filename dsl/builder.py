@@ -101,6 +101,9 @@ class Builder(Transformer[Token, Any]):
     def flows(self, guard: Expression | None, keyword: Token, *flows: tuple[tree.Place, Expression]) -> Statements:
         return [tree.FlowRule(_word(keyword), guard, place, value) for place, value in flows]
 
+    def repeated(self, loop: tree.Loop, rules: list[tree.Rule | tree.FlowRule | tree.Repeated]) -> Statements:
+        return [tree.Repeated(loop, rule) for rule in rules]
+
     def query(self, name: Name, question: tree.Event | tree.Decay | tree.Exponent | tree.Solve) -> Statements:
         return [tree.Query(name, question)]
 
@@ -109,8 +112,17 @@ class Builder(Transformer[Token, Any]):
     def binding(self, name: Name, value: Expression) -> tree.Binding:
         return tree.Binding(name, value)
 
-    def state(self, name: Name, values: tree.Range | tuple[Name, ...] | Token, start: Expression | None) -> tree.State:
-        return tree.State(name, None if isinstance(values, Token) else values, start)
+    def loop(self, index: Name, ends: tree.Range) -> tree.Loop:
+        return tree.Loop(index, ends)
+
+    def state(
+        self,
+        name: Name,
+        size: Expression | None,
+        values: tree.Range | tuple[Name, ...] | Token,
+        start: Expression | None,
+    ) -> tree.State:
+        return tree.State(name, None if isinstance(values, Token) else values, start, size)
 
     def range(self, low: Expression, high: Expression) -> tree.Range:
         return tree.Range(low, high, _between(low.span, high.span))
@@ -200,6 +212,9 @@ class Builder(Transformer[Token, Any]):
 
     def vector(self, *parts: Any) -> Expression:
         return tree.Vector(parts[1:-1], _between(span_of(parts[0]), span_of(parts[-1])))
+
+    def comprehension(self, opener: Token, item: Expression, loop: tree.Loop, closer: Token) -> Expression:
+        return tree.Comprehension(item, loop, _between(span_of(opener), span_of(closer)))
 
     def call(self, function: Name, *parts: Any) -> Expression:
         return tree.Call(function, parts[:-1], _between(function.span, span_of(parts[-1])))

@@ -21,6 +21,7 @@ _FORMS = {
     "start": "`start stationary`",
     "walk": "`walk U = 10, S = [0, 0]`",
     "transitions": "`transitions x = [[0.9, 0.1], [0.5, 0.5]]`",
+    "for": "`for i in 0..n - 1 when x[i] == 0 rate 2: x[i] = 1`",
     "when": "`when q > 0 rate 2: q -= 1`",
     "rate": "`rate 2: q += 1; U -= Exponential(mean=1)`",
     "prob": "`prob 0.3: q += 1; S -= 1`",
@@ -51,7 +52,7 @@ _STRAY_HINTS = {
     "&": "write `and`",
     "|": "write `or` for either condition, `abs(x)` for a size, and `given` inside `E(...)`",
     "!": "write `not` to negate and `!=` for unequal",
-    "%": "write 5% as `0.05`, and a remainder as `a - b * floor(a / b)`; a comment starts with `#`",
+    "%": "write 5% as `0.05`, and a remainder as `mod(a, b)`; a comment starts with `#`",
     ".": "a range has two dots, as in `0..10`, and an entry of a vector is `S[0]`",
     "…": "a range has two dots, as in `0..10`",
     "\\": "a statement goes on to the next line inside brackets and after a `;`",
@@ -63,7 +64,6 @@ _STRAY_HINTS = {
 _FOREIGN_STARTS = {
     "if": "a rule's condition starts with `when`, as in `when q > 0 rate 2: q -= 1`",
     "else": "write `prob rest:` for the probability that is left, or `when not ...` for the other case",
-    "for": "there are no loops: use a vector, or a `rate` or `step` rule for what repeats",
     "P": "give the question a name, as in `query ruin = P(ever U < 0)`",
 }
 _COMMENT = "a comment starts with `#`"
@@ -116,7 +116,8 @@ def explain(stuck: Stuck) -> Mistake:
         hint = f"close the `{stuck.bracket}` first" if stuck.bracket else "remove it, or add the opening bracket"
         return Mistake(span_of(token), f"this `{token}` has no opening bracket to match", hint)
     message = f"expected {_expected(stuck)}, but found {quote(token)}"
-    return Mistake(span_of(token), message, _habit_in_query(stuck, token) or _habit(stuck, token) or _form(stuck))
+    habit = _habit_in_loop(stuck, token) or _habit_in_query(stuck, token) or _habit(stuck, token)
+    return Mistake(span_of(token), message, habit or _form(stuck))
 
 
 def too_deep(span: Span) -> Mistake:
@@ -172,7 +173,27 @@ def _expected(stuck: Stuck) -> str:
 
 
 def _keywords(expected: frozenset[str]) -> list[str]:
-    return [word for word in _WORDS if word.upper() in expected]
+    in_list = "RSQB" in expected  # where a missing comma is far likelier than a missing `for`
+    return [word for word in _WORDS if word.upper() in expected and not (in_list and word == "for")]
+
+
+def _habit_in_loop(stuck: Stuck, token: Token) -> str | None:
+    looping = "for" in stuck.before
+    if looping and "_DOTS" in stuck.expected and "range" in stuck.before:
+        return "a range includes both its ends: write `0..n - 1` for `range(n)`"
+    if looping and stuck.bracket == "[" and token == "for":
+        return "a matrix is a list of rows, as in `[[i * j for j in 0..2] for i in 0..2]`"
+    if looping and stuck.bracket == "[" and "ELSE" in stuck.expected:
+        return "a list keeps all its entries; write `[a if condition else 0 for i in 0..n - 1]`"
+    if stuck.bracket == "(" and token == "for":
+        return "put the list in square brackets, as in `sum([x[i] for i in 0..n - 1])`"
+    if token == "for" and not stuck.bracket and stuck.before[0] in ("when", "rate", "prob", "step", "drift", "noise"):
+        return f"`for` comes first, as in {_FORMS['for']}"
+    if stuck.before[:1] == ["for"] and "WHEN" in stuck.expected and token in (":", ","):
+        return f"the rule, or the next `for`, follows with no `{token}`, as in {_FORMS['for']}"
+    if stuck.before[:1] == ["state"] and token in (",", "[") and (stuck.bracket == "[" or stuck.before[-1] == "]"):
+        return "an array of states has one axis: declare `x[n * m]`, and write `x[i * m + j]`"
+    return None
 
 
 def _habit_in_query(stuck: Stuck, token: Token) -> str | None:
@@ -233,6 +254,9 @@ def _habit(stuck: Stuck, token: Token) -> str | None:
 def _form(stuck: Stuck) -> str:
     """An example of the statement that was being read."""
     words = [token for token in stuck.before if token in _FORMS and token.type != "NAME"]
+    if stuck.bracket == "[" and words[-1:] == ["for"]:
+        return "it is written as in `[2 * i for i in 0..n - 1]`"
+    words = [word for word in words if word != "for" or stuck.before[0] == "for"]
     if not words:
         return "write a number, a list or a formula, such as `100`, `[1, -3]` or `2 * u`"
     return f"it is written as in {_FORMS[words[-1]]}"

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
 
 from lark import Lark, Token
 from lark.lark import PostLex
@@ -15,7 +16,7 @@ RESERVED = frozenset({
 })  # fmt: skip
 STATEMENT_WORDS = (
     "time", "param", "let", "law", "state", "start", "walk", "transitions",
-    "when", "rate", "prob", "step", "drift", "noise", "target", "query",
+    "for", "when", "rate", "prob", "step", "drift", "noise", "target", "query",
 )  # fmt: skip
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
@@ -93,6 +94,9 @@ def starts_statement(tokens: Sequence[Token], position: int) -> bool:
     first, second = tokens[position], tokens[position + 1]
     if first not in STATEMENT_WORDS:
         return False
+    if first == "for":  # which may also go on from a list on the line before
+        line = takewhile(lambda token: token.type != "NEWLINE", islice(tokens, position, None))
+        return any(token in ("rate", "prob", "step", "drift", "noise") for token in line)
     if first in RESERVED:
         return second != "="
     return second == ":" or (is_word(second) and second not in RESERVED and second not in ("if", "else"))

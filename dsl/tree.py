@@ -105,7 +105,16 @@ class Call:
     span: Span
 
 
-Expression = Number | Text | Name | Unary | Operators | Power | Conditional | Vector | Index | Call
+@dataclass(frozen=True)
+class Comprehension:
+    """`[item for i in 0..9]`"""
+
+    item: Expression
+    loop: Loop
+    span: Span
+
+
+Expression = Number | Text | Name | Unary | Operators | Power | Conditional | Vector | Comprehension | Index | Call
 
 
 @dataclass(frozen=True)
@@ -113,6 +122,14 @@ class Range:
     low: Expression
     high: Expression
     span: Span
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`for index in range`"""
+
+    index: Name
+    range: Range
 
 
 # Declarations. A line that declares several names gives one statement for each.
@@ -163,6 +180,7 @@ class State:
     name: Name
     values: Range | tuple[Name, ...] | None  # None for `real`
     start: Expression | None
+    size: Expression | None = None  # the `n` of `x[n]`
 
 
 @dataclass(frozen=True)
@@ -208,6 +226,12 @@ class FlowRule:
     guard: Expression | None
     place: Place
     value: Expression
+
+
+@dataclass(frozen=True)
+class Repeated:
+    loop: Loop
+    rule: Rule | FlowRule | Repeated
 
 
 @dataclass(frozen=True)
@@ -266,7 +290,7 @@ class Query:
     wording: str = ""  # the question as it is written, on one line
 
 
-Statement = Clock | Binding | Density | State | Stationary | Rule | FlowRule | Transitions | Query
+Statement = Clock | Binding | Density | State | Stationary | Rule | FlowRule | Repeated | Transitions | Query
 
 
 @dataclass(frozen=True)

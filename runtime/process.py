@@ -10,13 +10,26 @@ from lundberg.runtime.formulas.expr import Const, Expr, Table
 Site = tuple[int, int]  # line and column in the model's text, from 1
 Argument = Expr | Table | tuple["Argument", ...]
 
+_STATES_NAMED = 12  # in a description; of more, only those that have left their start
+
+
+class LoopSite(Site):
+    """A site inside `for` loops, with the turn that is meant: `i = 3, j = 0`."""
+
+    turn: str
+
+
+def in_turn(message: str, turn: str) -> str:
+    return message if not turn or f" (for {turn}" in message else f"{message} (for {turn})"
+
 
 class ModelFault(Exception):
     """A mistake in the model that shows only once its rules are run."""
 
     def __init__(self, site: Site, message: str, hint: str) -> None:
         super().__init__(site, message, hint)
-        self.site, self.message, self.hint = site, message, hint
+        self.site, self.hint = site, hint
+        self.message = in_turn(message, site.turn) if isinstance(site, LoopSite) else message
 
 
 @dataclass(frozen=True)
@@ -87,7 +100,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class StateVariable:
-    name: str
+    name: str  # "q", or "x[0]" for part of an array
     low: float
     high: float
     start: float | None  # None: from the stationary law
@@ -120,10 +133,14 @@ class Process:
 
     def describe(self, values: list[float] | tuple[float, ...]) -> str:
         """A state as users write it: `q = 3, weather = calm`."""
-        return ", ".join(
-            f"{state.name} = {state.labels[int(value)] if state.labels else f'{value:.12g}'}"
-            for state, value in zip(self.states, values, strict=True)
-        )
+        pairs = list(zip(self.states, values, strict=True))
+        shown = pairs if len(pairs) <= _STATES_NAMED else [pair for pair in pairs if pair[0].start != pair[1]]
+        parts = [f"{s.name} = {s.labels[int(value)] if s.labels else f'{value:.12g}'}" for s, value in shown]
+        if len(parts) > _STATES_NAMED:
+            parts[_STATES_NAMED:] = ["..."]
+        elif len(shown) < len(pairs):
+            parts.append("the other states are as at the start" if parts else "the states are as at the start")
+        return ", ".join(parts)
 
 
 @dataclass(frozen=True)

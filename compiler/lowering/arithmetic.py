@@ -14,15 +14,17 @@ from lundberg.compiler import algebra
 from lundberg.compiler.lowering.values import Array, Shape, Value, decimal, describe, doubles, is_constant, shape_of
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
-from lundberg.runtime.formulas.evaluate import ARITHMETIC
-from lundberg.runtime.formulas.expr import ZERO, Const, Expr, Leaf, Lookup, Op, Operator, children
+from lundberg.runtime.formulas.evaluate import ARITHMETIC, Frame, evaluate
+from lundberg.runtime.formulas.expr import ZERO, Const, Expr, Leaf, Lookup, Op, Operator, Walk, children
 from lundberg.runtime.numerics.arrays import Floats
 
 _DOUBLES_PER_OPERATION = 5_000  # NumPy does about this many in the time that one formula takes
 _PRODUCTS_PER_OPERATION = 1_000_000
 _LONGEST_ORIGIN = 200  # operations in a constant's formula in params; a longer one is shown as its value
 _WIDEST_FOLD = 16  # exact fractions grow with each operand, and are only rounded between folds
+_MANY_PARTS = 100  # fewer leave the limits at their round figures
 
+_COMPARISONS = ("lt", "le", "eq", "ne")
 _UNDEFINED = {
     "div": "this divides by zero",
     "log": "this takes the logarithm of a number that is not positive",
@@ -40,25 +42,39 @@ class _Measure(NamedTuple):
 
 class Arithmetic:
     def __init__(self) -> None:
-        self._spent = 0.0
+        self.spent = 0.0
+        self._parts = 0
         self._measures: dict[int, _Measure] = {}
 
     @property
     def exhausted(self) -> bool:
-        return self._spent > limits.OPERATIONS
+        return self.spent > self._widened(limits.OPERATIONS)
 
     def spend(self, operations: float) -> None:
-        self._spent += operations
+        self.spent += operations
         if self.exhausted:
             raise Unplaced(
-                f"building the model takes more than the limit of {limits.OPERATIONS:,} operations",
-                "use smaller vectors and matrices, or compute them beforehand and pass them as params",
+                f"building the model takes more than the limit of {self._widened(limits.OPERATIONS):,} operations",
+                "use smaller vectors, matrices and loops, or compute them beforehand and pass them as params",
             )
+
+    def foresee(self, operations: float) -> None:
+        """Refuses at once what would be refused after this much more work."""
+        if self.spent + operations > self._widened(limits.OPERATIONS):
+            self.spend(operations)
+
+    def widen(self, parts: int) -> None:
+        """A model of many parts may take work in proportion to them."""
+        if not self.exhausted:
+            self._parts = max(self._parts, min(parts, limits.PARTS))
+
+    def _widened(self, limit: int) -> int:
+        return limit + limits.PER_PART * self._parts if self._parts >= _MANY_PARTS else limit
 
     def allow(self, operations: float) -> None:
         """Work that is written out is bounded by the size of the text, so it does not count."""
         if not self.exhausted:
-            self._spent -= operations
+            self.spent -= operations
 
     def size(self, formula: Expr) -> int:
         return self._measure(formula).size
@@ -87,7 +103,7 @@ class Arithmetic:
         if name in ("min", "max"):  # an infinite cap is no cap
             idle = Const(math.inf if name == "min" else -math.inf)
             operands = tuple(operand for operand in operands if operand != idle) or (idle,)
-        if name in ("add", "mul") and len(operands) > _WIDEST_FOLD:
+        if name in ("add", "mul") and len(operands) > _WIDEST_FOLD and all(isinstance(o, Const) for o in operands):
             groups = [operands[i : i + _WIDEST_FOLD] for i in range(0, len(operands), _WIDEST_FOLD)]
             return self.apply(name, *(self.apply(name, *group) for group in groups))
         self.spend(1 + len(operands) / 20)
@@ -110,6 +126,12 @@ class Arithmetic:
             self.reserve(shape)
             self.spend((len(values) - 1) * math.prod(shape) / _DOUBLES_PER_OPERATION)
             return Array(_in_doubles(name, [doubles(value) for value in values]))
+        if name in _COMPARISONS and any(array.in_doubles for array in arrays) and all(map(is_constant, values)):
+            self.reserve(shape)
+            sides = Frame(walks=np.array([np.broadcast_to(doubles(value), shape) for value in values]))
+            return Array(evaluate(Op(name, (Walk(0), Walk(1))), sides))
+        self.widen(max(shape))
+        self.foresee(math.prod(shape))
         self.spend(len(values) * math.prod(shape) * 0.05)
         columns = [self.entries(v) if isinstance(v, Array) else [v] * math.prod(shape) for v in values]
         return Array.of((self.apply(name, *operands) for operands in zip(*columns, strict=True)), shape)
@@ -139,6 +161,8 @@ class Arithmetic:
                 product = doubles(left) @ doubles(right)
             _check_defined("mul", product, [doubles(left), doubles(right)])
             return Array(product) if shape else decimal(float(product))
+        self.widen(max(*left.shape, *right.shape))
+        self.foresee(math.prod(shape) * inner)
         self.spend(math.prod(shape) * inner * 0.25 + left.entries.size * 0.25 + right.entries.size * 0.25)
         rows, columns = left.formulas.reshape(-1, inner), right.formulas.reshape(inner, -1).T
         sums = [self._dot(list(row), list(column)) for row in rows for column in columns]
@@ -171,10 +195,25 @@ class Arithmetic:
         if array.constant:
             self.spend(1)
             return self._admit(algebra.look_up(array.table, *indices))
+        if len(array.shape) == 1:
+            return self.apply("select", indices[0], *self.entries(array))
         options = [self.index(array, [algebra.number(i)]) for i in range(array.shape[0])]
         if indices[1:]:
             options = [self.index(row, indices[1:]) for row in options if isinstance(row, Array)]
         return self.elementwise("select", indices[0], *options)
+
+    def scatter(self, index: Expr, there: Sequence[Expr], elsewhere: Sequence[Expr]) -> list[Expr]:
+        """For each place, `there` if the index points at it and otherwise `elsewhere`. A bad index gives a NaN."""
+        size = len(there)
+
+        def entry(place: int) -> Expr:
+            if place and size > _WIDEST_FOLD:  # one entry is enough to check the index, and all would be quadratic
+                return self.apply(
+                    "where", self.apply("eq", index, algebra.number(place)), there[place], elsewhere[place]
+                )
+            return self.apply("select", index, *((there if j == place else elsewhere)[place] for j in range(size)))
+
+        return [entry(place) for place in range(size)]
 
     def substitute(self, formula: Expr, values: Mapping[Leaf, Expr]) -> Expr:
         if not values or isinstance(formula, Const):
@@ -195,8 +234,8 @@ class Arithmetic:
         hint = "simplify it: every `let`, law and earlier update that it uses is written out in full"
         if depth > limits.FORMULA_DEPTH:
             raise Unplaced(f"this formula is nested deeper than the limit of {limits.FORMULA_DEPTH}", hint)
-        if size > limits.FORMULA_SIZE:
-            raise Unplaced(f"this formula has more than the limit of {limits.FORMULA_SIZE:,} terms", hint)
+        if size > (most := self._widened(limits.FORMULA_SIZE)):
+            raise Unplaced(f"this formula has more than the limit of {most:,} terms", hint)
         return formula
 
     def _measure(self, formula: Expr) -> _Measure:

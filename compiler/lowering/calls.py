@@ -2,47 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
-from typing import Protocol
+
+import numpy as np
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, BadArguments, bind, draw_shape
-from lundberg.compiler.lowering import drawings
-from lundberg.compiler.lowering.arithmetic import Arithmetic
+from lundberg.compiler.lowering import cautions, drawings, loops
+from lundberg.compiler.lowering.context import Caller
 from lundberg.compiler.lowering.functions import FUNCTIONS
-from lundberg.compiler.lowering.scope import Scope, Undeclared, kind_of
+from lundberg.compiler.lowering.scope import Undeclared, kind_of
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, nearest, quote, suggest
-from lundberg.dsl.source import Mistake, Source, Span
+from lundberg.dsl.source import Mistake
 from lundberg.dsl.tables import Format, read_table
-from lundberg.runtime.formulas.expr import ZERO, Const, Expr
+from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Expr
 from lundberg.runtime.laws.families.family import SLACK
-from lundberg.runtime.process import Argument, Compound, Drawing, Law
+from lundberg.runtime.process import Argument, Compound, in_turn
 
 BUILT_LAWS = {"Mixture": ("weights", "laws"), "Compound": ("count", "size")}
 _LONGEST_TUPLE = 100  # a constant argument with more entries is passed as a table
+_OF_NOTHING = {"sum": ZERO, "any": FALSE, "all": TRUE}
 _OTHER_NAMES = {
     "Exp": "Exponential", "Gaussian": "Normal", "N": "Normal", "Categorical": "Discrete",
     "MultivariateNormal": "MvNormal", "Erlang": "Gamma", "ln": "log", "eye": "identity", "read_csv": "csv",
 }  # fmt: skip
-
-
-class Caller(Protocol):
-    """What a call needs of the evaluator in whose expression it stands."""
-
-    scope: Scope
-    source: Source
-    arithmetic: Arithmetic
-    drawings: list[Drawing]
-
-    def text(self, node: tree.Expression) -> str: ...
-
-    def value(self, node: tree.Expression) -> Value: ...
-
-    def scalar(self, node: tree.Expression) -> Expr: ...
-
-    def draw(self, law: Law, span: Span) -> list[Expr]: ...
 
 
 def call(evaluator: Caller, node: tree.Call) -> Value:
@@ -92,7 +78,11 @@ def _function(evaluator: Caller, node: tree.Call) -> Value:
     if not node.arguments or function.arguments not in (None, len(node.arguments)):
         wanted = {None: "at least one argument", 1: "one argument", 2: "two arguments"}[function.arguments]
         raise Unplaced(f"`{name}` takes {wanted}, not {len(node.arguments)}", f"write `{function.form}`")
-    return function.compute(evaluator.arithmetic, *(evaluator.value(argument.value) for argument in node.arguments))
+    if name in _OF_NOTHING and loops.is_empty_list(evaluator, node.arguments[0].value):
+        return _OF_NOTHING[name]
+    values = [evaluator.value(argument.value) for argument in node.arguments]
+    evaluator.scope.cautions |= cautions.about_call(node, values, evaluator.arithmetic, evaluator.source)
+    return function.compute(evaluator.arithmetic, *values)
 
 
 def _forms(law: str) -> str:
@@ -131,16 +121,40 @@ def _named_law(evaluator: Caller, node: tree.Call) -> Value:
     nodes = _by_name(node, [name for p in family.parameters for name in (p.name, p.reciprocal) if name])
     values = {name: evaluator.value(value) for name, value in nodes.items()}
     try:
+        if any(isinstance(value, Array) for value in values.values()) and not any(p.axes for p in family.parameters):
+            return _draw_each(evaluator, node, family.name, values)
         return _draw(evaluator, node, family.name, values)
     except BadArguments as problem:
         span = nodes[problem.argument].span if problem.argument in nodes else node.span
         raise Mistake(span, problem.message, problem.hint) from None
 
 
+def _draw_each(evaluator: Caller, node: tree.Call, family: str, values: dict[str, Value]) -> Array:
+    """A law of numbers with arrays for arguments draws each entry on its own."""
+    shapes = {name: value.shape for name, value in values.items() if isinstance(value, Array)}
+    shape, *others = set(shapes.values())
+    if others:
+        sizes = ", and ".join(f"`{name}` is {describe(own)}" for name, own in shapes.items())
+        raise Unplaced(f"the sizes of {family}'s arguments do not fit: {sizes}", "give them one size, or use a number")
+    drawings.check_count(len(evaluator.drawings) + math.prod(shape))
+    evaluator.arithmetic.widen(max(shape))
+    draws: list[Expr] = []
+    for place in np.ndindex(shape):
+        entries: dict[str, Value] = {
+            name: v.formulas.item(place) if isinstance(v, Array) else v for name, v in values.items()
+        }
+        try:
+            draws += evaluator.arithmetic.entries(_draw(evaluator, node, family, entries))
+        except BadArguments as problem:
+            message = in_turn(problem.message, f"entry {', '.join(map(str, place))}")
+            raise BadArguments(message, problem.hint, problem.argument) from None
+    return Array.of(draws, shape)
+
+
 def _draw(evaluator: Caller, node: tree.Call, family: str, values: dict[str, Value]) -> Value:
     for shape in map(shape_of, values.values()):
         if len(shape) == 2 and shape[1] > limits.LAW_COLUMNS:
-            message = f"an argument has {shape[1]:,} columns, past the limit of {limits.LAW_COLUMNS} dimensions"
+            message = f"an argument has {shape[1]:,} columns, past the limit of {limits.LAW_COLUMNS:,} dimensions"
             raise Unplaced(message, "use fewer dimensions; in a table of data, each row is one observation")
         evaluator.arithmetic.reserve(shape)
         evaluator.arithmetic.spend(shape[1] ** 2 / 200 if len(shape) == 2 else 0)  # for its eigenvalues

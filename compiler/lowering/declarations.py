@@ -1,4 +1,4 @@
-"""Params, formulas, laws, states and walks."""
+"""Params, formulas, laws and walks."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from lundberg.compiler.laws.densities import check_density
 from lundberg.compiler.lowering import drawings
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.overrides import evaluate_override
-from lundberg.compiler.lowering.scope import Formula, Label, Param, StateSymbol, WalkSymbol
+from lundberg.compiler.lowering.scope import Formula, Param, WalkSymbol
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
 from lundberg.compiler.program import Override
 from lundberg.dsl import limits, tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.formulas.expr import Const, State, Variable, Walk
-from lundberg.runtime.process import Density, StateVariable, WalkVariable
+from lundberg.runtime.formulas.expr import Const, Variable, Walk
+from lundberg.runtime.process import Density, WalkVariable
 
 
 def declare_param(evaluator: Evaluator, node: tree.Param, overrides: Mapping[str, Override]) -> None:
@@ -73,67 +73,6 @@ def declare_density(evaluator: Evaluator, node: tree.Density) -> None:
     evaluator.scope.declare(node.name, Formula(draw, (evaluator.drawings[-1],)))
 
 
-def declare_state(evaluator: Evaluator, node: tree.State, stationary: bool) -> None:
-    scope, name = evaluator.scope, node.name.text
-    if len(scope.states) >= limits.STATES:
-        message = f"the model has more than the limit of {limits.STATES} states"
-        raise Mistake(node.name.span, message, "count alike parts in one state")
-    labels: tuple[str, ...] = ()
-    low, high = -math.inf, math.inf
-    if isinstance(node.values, tree.Range):
-        low, high = _ends(evaluator, node.values)
-    elif node.values is not None:
-        labels = _declare_labels(evaluator, node.values)
-        low, high = 0.0, len(labels) - 1.0
-    real, site = node.values is None, evaluator.site(node.name.span)
-    if node.start is not None:
-        start = _start(evaluator, node.start, StateVariable(name, low, high, None, site, real, labels))
-    elif stationary:
-        start = None
-    else:
-        hint = f"add `= {labels[0] if labels else show(min(max(0, low), high))}`, or the line `start stationary`"
-        raise Mistake(node.name.span, f"the state `{name}` has no start value", hint)
-    variable = StateVariable(name, low, high, start, site, real, labels)
-    scope.declare(node.name, StateSymbol(State(len(scope.states), whole=not real), variable))
-    scope.states.append(variable)
-
-
-def _ends(evaluator: Evaluator, node: tree.Range) -> tuple[float, float]:
-    low, high = (_whole(evaluator, end, "the end of a state's range") for end in (node.low, node.high))
-    if low > high or low == math.inf or high == -math.inf:
-        raise Mistake(node.span, f"the range from {show(low)} to {show(high)} is empty", "put the lower end first")
-    return low, high
-
-
-def _whole(evaluator: Evaluator, node: tree.Expression, role: str) -> float:
-    value = evaluator.constant(node, role).value
-    if math.isfinite(value) and not -limits.WHOLE <= value <= limits.WHOLE:
-        raise Mistake(node.span, f"{role} is past the limit of 2^53", "write `inf` for a range with no end")
-    if math.isfinite(value) and value % 1:
-        message = f"{role} must be a whole number, but it is {show(value)}"
-        raise Mistake(node.span, message, "round it with `floor`, or declare the state `in real`")
-    return float(value)
-
-
-def _declare_labels(evaluator: Evaluator, names: tuple[tree.Name, ...]) -> tuple[str, ...]:
-    places: dict[str, int] = {}
-    for place, label in enumerate(names):
-        if places.setdefault(label.text, place) != place:
-            raise Mistake(label.span, f"the label `{label.text}` is listed twice", "remove one of them")
-        evaluator.scope.declare(label, Label(frozenset([place])))
-    return tuple(places)
-
-
-def _start(evaluator: Evaluator, node: tree.Expression, state: StateVariable) -> float:
-    role = f"the start of `{state.name}`"
-    with evaluator.within(labels=state):
-        start = float(evaluator.constant(node, role).value) if state.real else _whole(evaluator, node, role)
-    if not (math.isfinite(start) and state.low <= start <= state.high):
-        message = f"`{state.name}` starts at {show(start)}, outside its range {show(state.low)}..{show(state.high)}"
-        raise Mistake(node.span, message, "start it at a finite value inside the range")
-    return start
-
-
 def declare_walk(evaluator: Evaluator, node: tree.Walk) -> None:
     scope, name = evaluator.scope, node.name.text
     start = evaluator.value(node.value)
@@ -145,7 +84,7 @@ def declare_walk(evaluator: Evaluator, node: tree.Walk) -> None:
         raise Mistake(node.value.span, f"the start of `{name}` is infinite", "start it at a finite value")
     indices = range(len(scope.walks), len(scope.walks) + math.prod(shape))
     if indices.stop > limits.WALKS:
-        message = f"the walks have {indices.stop:,} dimensions in all, past the limit of {limits.WALKS}"
+        message = f"the walks have {indices.stop:,} dimensions in all, past the limit of {limits.WALKS:,}"
         raise Mistake(node.name.span, message, "keep only the sums that the queries ask about")
     scope.declare(node.name, WalkSymbol(Array.of(map(Walk, indices)) if shape else Walk(indices.start), indices))
     for i, entry in enumerate(evaluator.arithmetic.entries(start)):

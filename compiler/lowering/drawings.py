@@ -8,7 +8,9 @@ from dataclasses import replace
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, draw_shape
 from lundberg.compiler.lowering.arithmetic import Arithmetic
-from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Leaf, Table, leaves
+from lundberg.dsl import limits
+from lundberg.dsl.diagnostics import Unplaced
+from lundberg.runtime.formulas.expr import FALSE, ONE, ZERO, Draw, Expr, Leaf, Table, leaves
 from lundberg.runtime.laws.arguments import argument_leaves
 from lundberg.runtime.process import Argument, Compound, Density, Drawing, Law, Named, Row
 
@@ -21,6 +23,12 @@ def width(law: Law) -> int:
 
 def count(drawings: Iterable[Drawing]) -> int:
     return sum(1 + (count(d.law.drawings) if isinstance(d.law, Compound) else 0) for d in drawings)
+
+
+def check_count(draws: int) -> None:
+    if draws > limits.DRAWS:
+        message = f"this makes more than the limit of {limits.DRAWS:,} draws at once"
+        raise Unplaced(message, "use `Compound(count=..., size=...)` for a sum of many copies")
 
 
 def depth(drawings: Iterable[Drawing]) -> int:
@@ -75,6 +83,20 @@ def law_leaves(law: Law) -> set[Leaf]:
             return leaves(number_of_terms, *size).union(*(law_leaves(drawing.law) for drawing in inner))
         case Row(_, index):
             return leaves(index)
+
+
+def only_where_each(
+    conditions: Sequence[Expr], entries: Sequence[Expr], made: Sequence[Drawing], arithmetic: Arithmetic
+) -> list[Drawing]:
+    """`only_where` for an `if` that chooses entry by entry: a drawing counts where any entry that reads it is taken."""
+    readers: dict[int, list[Expr]] = {}
+    for condition, entry in zip(conditions, entries, strict=True):
+        for key in _keys(leaves(entry)):
+            readers.setdefault(key, []).append(condition)
+    for drawing in reversed(made):
+        for key in _keys(law_leaves(drawing.law)):
+            readers.setdefault(key, []).extend(readers.get(drawing.key, ()))
+    return [only_where(arithmetic.apply("or", FALSE, *readers.get(d.key, ())), d, arithmetic) for d in made]
 
 
 def only_where(condition: Expr, drawing: Drawing, arithmetic: Arithmetic) -> Drawing:

@@ -9,28 +9,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from lundberg.compiler.algebra import number
-from lundberg.compiler.lowering import calls, drawings
+from lundberg.compiler.lowering import calls, conditions, drawings, loops
 from lundberg.compiler.lowering.arithmetic import Arithmetic
-from lundberg.compiler.lowering.scope import Formula, Label, Param, Scope, StateSymbol, Undeclared, WalkSymbol
+from lundberg.compiler.lowering.context import Setting, Turns
+from lundberg.compiler.lowering.scope import Formula, Label, Param, Scope, StateSymbol, WalkSymbol, only_names
 from lundberg.compiler.lowering.values import Array, Value, describe, shape_of, show
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, quote
 from lundberg.dsl.source import Mistake, Source, Span
 from lundberg.dsl.syntax_errors import too_deep
-from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, Operator, State, Time, Walk
+from lundberg.runtime.formulas.expr import Const, Draw, Expr, Leaf, State, Time, Walk
 from lundberg.runtime.process import Drawing, Law, Site, StateVariable
-
-_COMPARISONS: dict[str, Operator] = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": "ne"}
-_CONDITIONS = ("lt", "le", "eq", "ne", "and", "or", "not")
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What the text around an expression says about it."""
-
-    labels: StateVariable | None = None  # the state whose labels are meant
-    everywhere: bool = True  # whether it must make sense in every state, with no guard or `if` to protect it
-    depth: int = 0
 
 
 @dataclass
@@ -45,13 +34,14 @@ class Evaluator:
     locals: dict[str, Value] = field(default_factory=dict)  # named draws, or the variable of a density
     updated: dict[Leaf, Expr] = field(default_factory=dict)  # what the rule's earlier updates have changed
     setting: Setting = field(default_factory=Setting)
+    turns: Turns = field(default_factory=Turns)
 
     def fresh(self) -> Evaluator:
-        """An evaluator for another statement of the same model."""
-        return Evaluator(self.scope, self.source, self.arithmetic, self.keys)
+        """An evaluator for another statement of the same model, or for another turn of a `for` rule."""
+        return Evaluator(self.scope, self.source, self.arithmetic, self.keys, turns=self.turns)
 
     def site(self, span: Span) -> Site:
-        return self.source.site(span)
+        return self.turns.site(self.source.site(span))
 
     def text(self, node: tree.Expression) -> str:
         return quote(self.source.excerpt(node.span))
@@ -69,14 +59,20 @@ class Evaluator:
         outer = self.setting
         if outer.depth >= limits.NESTING:
             raise too_deep(node.span)
-        self.arithmetic.allow(1)
+        if id(node) in self.turns.invariants and not self.updated:
+            return self.turns.invariants[id(node)]
+        self.arithmetic.allow(-loops.NODE_COST if self.turns.indices else 1)
+        varied = self.turns.varied
         self.setting = Setting(outer.labels, outer.everywhere, outer.depth + 1)
         try:
-            return self._value(node)
+            value = self._value(node)
         except Unplaced as problem:
             raise Mistake(node.span, problem.message, problem.hint) from None
         finally:
             self.setting = outer
+        if self.turns.indices and self.turns.varied == varied and not self.updated:
+            self.turns.invariants[id(node)] = value
+        return value
 
     def scalar(self, node: tree.Expression) -> Expr:
         value = self.value(node)
@@ -87,15 +83,7 @@ class Evaluator:
 
     def condition(self, node: tree.Expression) -> Expr:
         """A formula that is 0 or 1. A whole number that is not 0 counts as true."""
-        value = self.scalar(node)
-        if value in (TRUE, FALSE) or (isinstance(value, Op) and value.name in _CONDITIONS):
-            return value
-        chooses = isinstance(value, Op) and value.name in ("where", "select")
-        real = isinstance(value, Const) or (isinstance(value, State) and not value.whole)
-        if real or (not chooses and self.arithmetic.kinds(value) & {Walk, Time}):
-            message = f"{self.text(node)} is a number, but a condition is needed here"
-            raise Mistake(node.span, message, "compare it with something, as in `U < 0`")
-        return self.arithmetic.apply("ne", value, ZERO)
+        return conditions.single(self, node)
 
     def without_laws(self, value: Value, node: tree.Expression, role: str) -> None:
         if Draw in self.arithmetic.kinds(value):
@@ -115,12 +103,13 @@ class Evaluator:
                 message = f"{role} must be constant, but {self.text(node)} depends on {words}"
                 raise Mistake(node.span, message, "use numbers and params here; `let` and `law` name what varies")
 
-    def unused(self, node: tree.Expression) -> None:
+    def unused(self, node: tree.Expression) -> Value | None:
         """Checks the names in a part that the params have switched off. Its values may well be undefined."""
-        made = len(self.drawings)
+        made, value = len(self.drawings), None
         with only_names():
-            self.value(node)
+            value = self.value(node)
         del self.drawings[made:]
+        return value
 
     def draw(self, law: Law, span: Span) -> list[Expr]:
         drawing = Drawing(next(self.keys), law, self.site(span))
@@ -150,7 +139,7 @@ class Evaluator:
             case tree.Name():
                 return self._name(node)
             case tree.Unary("not", operand):
-                return self.arithmetic.apply("not", self.condition(operand))
+                return self.arithmetic.elementwise("not", conditions.each(self, operand))
             case tree.Unary(sign, operand):
                 return self.arithmetic.elementwise("neg", self.value(operand)) if sign == "-" else self.value(operand)
             case tree.Sum():
@@ -158,15 +147,17 @@ class Evaluator:
             case tree.Product():
                 return self._product(node)
             case tree.Comparison():
-                return self._comparison(node)
+                return conditions.compare(self, node)
             case tree.Operators():
-                return self._logic(node)
+                return conditions.connect(self, node)
             case tree.Power(base, exponent):
                 return self._power(self.value(base), self.value(exponent))
             case tree.Conditional():
-                return self._conditional(node)
+                return conditions.choose(self, node)
             case tree.Vector(items):
                 return self.arithmetic.stack([self.value(item) for item in items])
+            case tree.Comprehension():
+                return loops.comprehension(self, node)
             case tree.Index():
                 return self._index(node)
             case tree.Call():
@@ -175,21 +166,21 @@ class Evaluator:
                 raise Unplaced("text in quotes is not a value", "only `csv(...)` takes text; a label has no quotes")
 
     def _name(self, name: tree.Name) -> Value:
-        if name.text in self.locals:
-            return self.locals[name.text]
+        for names in (self.turns.indices, self.locals):
+            if name.text in names:
+                self.turns.varied += 1
+                return names[name.text]
         if name.text in ("t", "inf"):
             return Time() if name.text == "t" else Const(math.inf)
         if name.text not in self.scope.everywhere:
             if name.text == "pi":
                 return Const(math.pi)
             calls.refuse_bare(name)
-        symbol = self.scope.find(name, tuple(self.locals))
+        symbol = self.scope.find(name, (*self.locals, *self.turns.indices))
         match symbol:
             case Param(value):
                 return value
-            case StateSymbol(leaf):
-                return self.updated.get(leaf, leaf)
-            case WalkSymbol(value):
+            case StateSymbol(value) | WalkSymbol(value) | Formula(value, ()):
                 return self._fill(value, self.updated)
             case Formula(value, made):
                 values = dict(self.updated)
@@ -199,6 +190,8 @@ class Evaluator:
                 return self._label(name.text, places)
 
     def _fill(self, value: Value, values: dict[Leaf, Expr]) -> Value:
+        if isinstance(value, State):
+            return values.get(value, value)
         if not isinstance(value, Array):
             return self.arithmetic.substitute(value, values)
         if value.constant or not values:
@@ -207,10 +200,8 @@ class Evaluator:
 
     def _keep(self, made: Sequence[Drawing]) -> None:
         self.drawings += made
-        self.arithmetic.spend(len(self.drawings) / 100 if made else 0)
-        if made and drawings.count(self.drawings) > limits.DRAWS:
-            message = f"this makes more than the limit of {limits.DRAWS:,} draws at once"
-            raise Unplaced(message, "use `Compound(count=..., size=...)` for a sum of many copies")
+        drawings.check_count(len(self.drawings) - len(made) + drawings.count(made))
+        self.turns.varied += len(made)
 
     def _label(self, label: str, places: frozenset[int]) -> Expr:
         state = self.setting.labels
@@ -246,67 +237,26 @@ class Evaluator:
             raise Unplaced("a power of a matrix is ambiguous", "write `M @ M` for the product, or `M * M` by entries")
         return self.arithmetic.elementwise("pow", base, exponent)
 
-    def _comparison(self, node: tree.Comparison) -> Expr:
-        symbols = [self.scope.symbols.get(o.text) for o in node.operands if isinstance(o, tree.Name)]
-        labelled = [s.variable for s in symbols if isinstance(s, StateSymbol) and s.variable.labels]
-        for first, second in itertools.pairwise(labelled):
-            if first.labels[: len(second.labels)] != second.labels[: len(first.labels)]:
-                message = f"`{first.name}` and `{second.name}` have different labels, so they cannot be compared"
-                raise Unplaced(message, "give both the same labels in the same order")
-        with self.within(labels=labelled[0] if labelled else None):
-            sides = [self.scalar(operand) for operand in node.operands]
-        links = [
-            self.arithmetic.apply(_COMPARISONS[sign], *(pair[::-1] if sign in (">", ">=") else pair))
-            for sign, pair in zip(node.operators, itertools.pairwise(sides), strict=True)
-        ]
-        return self.arithmetic.apply("and", *links)
-
-    def _logic(self, node: tree.Operators) -> Expr:
-        name: Operator = "and" if node.operators[0] == "and" else "or"
-        decisive = FALSE if name == "and" else TRUE
-        parts: list[Expr] = []
-        with self.within(protected=True):
-            for operand in node.operands:
-                if parts[-1:] == [decisive]:
-                    self.unused(operand)
-                else:
-                    parts.append(self.condition(operand))
-        return self.arithmetic.apply(name, *parts)
-
-    def _conditional(self, node: tree.Conditional) -> Value:
-        with self.within():
-            condition = self.condition(node.condition)
-        if isinstance(condition, Const):
-            taken, other = (node.then, node.otherwise) if condition.value else (node.otherwise, node.then)
-            self.unused(other)
-            return self.value(taken)
-        then = self._arm(node.then, condition)
-        otherwise = self._arm(node.otherwise, self.arithmetic.apply("not", condition))
-        return self.arithmetic.elementwise("where", condition, then, otherwise)
-
-    def _arm(self, node: tree.Expression, taken: Expr) -> Value:
-        made = len(self.drawings)
-        with self.within(labels=self.setting.labels, protected=True):
-            value = self.value(node)
-        self.drawings[made:] = [drawings.only_where(taken, d, self.arithmetic) for d in self.drawings[made:]]
-        return value
-
     def _index(self, node: tree.Index) -> Value:
-        array = self.value(node.array)
+        earlier = self._before_updates(node.array)
+        array = earlier or self.value(node.array)
         if not isinstance(array, Array) or len(node.indices) > len(array.shape):
             message = f"{self.text(node.array)} is {describe(shape_of(array))}"
             takes = "one index" if len(shape_of(array)) == 1 else "two indices" if shape_of(array) else "no index"
             raise Unplaced(f"{message}, so it takes {takes}", "remove the index that is too many")
         indices = [self.position(index, length) for index, length in zip(node.indices, array.shape, strict=False)]
+        if earlier is None:
+            return self.arithmetic.index(array, indices)
+        if all(isinstance(index, Const) for index in indices):
+            return self._fill(self.arithmetic.index(array, indices), self.updated)
+        array = self.value(node.array)
+        assert isinstance(array, Array)
         return self.arithmetic.index(array, indices)
 
-
-@contextmanager
-def only_names() -> Iterator[None]:
-    """Lets only unknown names through as mistakes."""
-    try:
-        yield
-    except Undeclared:
-        raise
-    except (Mistake, Unplaced):
-        pass
+    def _before_updates(self, node: tree.Expression) -> Array | None:
+        """A named array as the rule found it, so that reading one entry need not fill the updates into all."""
+        if self.updated and isinstance(node, tree.Name) and node.text not in self.locals:
+            match self.scope.symbols.get(node.text):
+                case StateSymbol(Array() as array) | WalkSymbol(Array() as array) | Formula(Array() as array, ()):
+                    return array
+        return None

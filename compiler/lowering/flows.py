@@ -7,9 +7,9 @@ from collections import defaultdict
 from lundberg.compiler.algebra import linear_form, number
 from lundberg.compiler.lowering import drawings
 from lundberg.compiler.lowering.arithmetic import Arithmetic
-from lundberg.compiler.lowering.expressions import Evaluator, only_names
+from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.rules import amounts, lower_guard
-from lundberg.compiler.lowering.scope import WalkSymbol, kind_of
+from lundberg.compiler.lowering.scope import WalkSymbol, kind_of, only_names
 from lundberg.compiler.lowering.values import decimal
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
@@ -31,7 +31,10 @@ class Flows:
     def noise(self, walks: int) -> tuple[tuple[Expr, ...], ...] | None:
         if not self._covariances:
             return None
-        return tuple(tuple(self._sum(self._covariances.get((i, j), [])) for j in range(walks)) for i in range(walks))
+        rows: list[list[Expr]] = [[ZERO] * walks for _ in range(walks)]
+        for (i, j), terms in self._covariances.items():
+            rows[i][j] = self._sum(terms)
+        return tuple(map(tuple, rows))
 
     def add(self, evaluator: Evaluator, node: tree.FlowRule) -> None:
         name, keyword = node.place.name, node.keyword.text
@@ -78,9 +81,13 @@ class Flows:
                 raise not_normal
             means = [self._times(factor, _mean(laws[draw.key], draw)) for draw, factor in loadings[index].items()]
             self._drifts[index] += self._guarded(guard, self._sum([constant, *means]))
+        moved: dict[int, set[int]] = defaultdict(set)  # the walks that each drawing moves
+        for index, loading in loadings.items():
+            for draw in loading:
+                moved[draw.key].add(index)
         for i, left in loadings.items():
-            for j, right in loadings.items():
-                if parts := self._guarded(guard, self._covariance(laws, left, right)):
+            for j in set[int]().union(*(moved[draw.key] for draw in left)):
+                if parts := self._guarded(guard, self._covariance(laws, left, loadings[j])):
                     self._covariances[i, j] += parts
 
     def _covariance(self, laws: dict[int, Named], left: dict[Draw, Expr], right: dict[Draw, Expr]) -> Expr:

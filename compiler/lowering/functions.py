@@ -11,6 +11,7 @@ import numpy as np
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.lowering.arithmetic import Arithmetic
+from lundberg.compiler.lowering.conditions import as_truth
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
@@ -37,6 +38,19 @@ def _extreme(name: Operator) -> Function:
 
 def _ceil(arithmetic: Arithmetic, x: Value) -> Value:
     return arithmetic.elementwise("neg", arithmetic.elementwise("floor", arithmetic.elementwise("neg", x)))
+
+
+def _mod(arithmetic: Arithmetic, a: Value, b: Value) -> Value:
+    """Written with `floor`, whose steps every analysis knows."""
+    turns = arithmetic.elementwise("floor", arithmetic.elementwise("div", a, b))
+    return arithmetic.elementwise("sub", a, arithmetic.elementwise("mul", b, turns))
+
+
+def _connective(function: str, name: Operator) -> Function:
+    def compute(arithmetic: Arithmetic, x: Value) -> Value:
+        return arithmetic.apply(name, *arithmetic.entries(as_truth(arithmetic, x, f"the argument of `{function}`")))
+
+    return Function(f"{function}(v > 0)", 1, compute)
 
 
 def _sum(arithmetic: Arithmetic, x: Value) -> Value:
@@ -105,6 +119,9 @@ FUNCTIONS: Mapping[str, Function] = MappingProxyType(
         "abs": _each("abs"),
         "floor": _each("floor"),
         "ceil": Function("ceil(x)", 1, _ceil),
+        "mod": Function("mod(a, b)", 2, _mod),
+        "all": _connective("all", "and"),
+        "any": _connective("any", "or"),
         "min": _extreme("min"),
         "max": _extreme("max"),
         "sum": Function("sum([a, b])", 1, _sum),

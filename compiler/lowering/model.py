@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from lundberg.compiler.lowering import declarations
+from lundberg.compiler.lowering import declarations, loops
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.flows import Flows
 from lundberg.compiler.lowering.overrides import match_params
 from lundberg.compiler.lowering.queries import lower_query
 from lundberg.compiler.lowering.rules import check_probabilities, lower_rule
-from lundberg.compiler.lowering.scope import AlreadyReported, Param, Scope, declared_by
+from lundberg.compiler.lowering.scope import AlreadyReported, Param, Scope, declared_by, only_names
+from lundberg.compiler.lowering.states import declare_state
 from lundberg.compiler.lowering.transitions import lower_transitions
 from lundberg.compiler.lowering.values import Array, doubles
 from lundberg.compiler.program import Override, Program, Query
@@ -103,19 +104,34 @@ class _Lowering:
             case tree.Density():
                 declarations.declare_density(evaluator, statement)
             case tree.State():
-                declarations.declare_state(evaluator, statement, self.stationary is not None)
+                declare_state(evaluator, statement, self.stationary is not None)
             case tree.Walk():
                 declarations.declare_walk(evaluator, statement)
             case tree.Transitions() if self.clock is not None:
-                self.matrices.append(lower_transitions(evaluator, statement, self.continuous))
+                self.matrices += lower_transitions(evaluator, statement, self.continuous)
             case tree.Rule(keyword):
                 self._check_clock(keyword)
                 (self.steps if keyword.text == "step" else self.rules).append(lower_rule(evaluator, statement))
             case tree.FlowRule(keyword):
                 self._check_clock(keyword)
                 self.flows.add(evaluator, statement)
+            case tree.Repeated():
+                self._repeat(evaluator, statement)
             case tree.Query():
                 self._add_query(evaluator, statement)
+
+    def _repeat(self, evaluator: Evaluator, node: tree.Repeated) -> None:
+        self._check_clock(_keyword(node))
+        if loops.span_of(evaluator, node.loop):
+            loops.repeat(evaluator, node.loop, lambda: self._lower(node.rule))
+            return
+        kept = self.rules, self.steps, self.flows
+        self.rules, self.steps, self.flows = [], [], Flows(evaluator.arithmetic)
+        try:
+            with only_names():
+                loops.repeat(evaluator, node.loop, lambda: self._lower(node.rule))
+        finally:
+            self.rules, self.steps, self.flows = kept
 
     def _check_clock(self, keyword: tree.Name) -> None:
         needs_continuous = keyword.text in ("rate", "drift", "noise")
@@ -151,7 +167,7 @@ class _Lowering:
             if isinstance(symbol, Param)
         }
         queries = {name: query for name, query in self.queries.items() if query}
-        return Program(process, queries, params, self.model, self.given)
+        return Program(process, queries, params, self.model, self.given, self.scope.cautions)
 
     def _stages(self) -> tuple[tuple[Rule, ...], ...]:
         live = tuple(rule for rule in self.rules if rule.weight != ZERO)
@@ -171,6 +187,10 @@ def _span(statement: tree.Statement) -> Span:
     match statement:
         case tree.Clock() | tree.Stationary() | tree.Transitions():
             return statement.span
-        case tree.Rule() | tree.FlowRule():
-            return statement.keyword.span
+        case tree.Rule() | tree.FlowRule() | tree.Repeated():
+            return _keyword(statement).span
     return statement.name.span
+
+
+def _keyword(rule: tree.Rule | tree.FlowRule | tree.Repeated) -> tree.Name:
+    return _keyword(rule.rule) if isinstance(rule, tree.Repeated) else rule.keyword

@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 
 from lundberg.compiler.lowering import drawings
-from lundberg.compiler.lowering.expressions import Evaluator, only_names
-from lundberg.compiler.lowering.scope import Label, Param, StateSymbol, WalkSymbol, kind_of
-from lundberg.compiler.lowering.values import Array, Value, describe, shape_of, show
+from lundberg.compiler.lowering.expressions import Evaluator
+from lundberg.compiler.lowering.scope import Label, Param, StateSymbol, WalkSymbol, kind_of, only_names
+from lundberg.compiler.lowering.values import Array, Shape, Value, describe, shape_of, show
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Const, Draw, Expr, Op, Walk, children
+from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Const, Draw, Expr, Op, State, Walk, children
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.process import Assignment, ModelFault, Rule, Site
 
@@ -54,7 +54,7 @@ def _weight(evaluator: Evaluator, rule: tree.Rule, guard: Expr) -> Expr | None:
         return ONE
     if isinstance(node, tree.Name) and node.text == "rest" and role == "probability":
         own = evaluator.scope.symbols.get("rest")
-        if own is None or isinstance(own, Label):
+        if (own is None or isinstance(own, Label)) and "rest" not in evaluator.turns.indices:
             return None
     if isinstance(node, tree.Name) and node.text in ("else", "otherwise") and node.text not in evaluator.scope.symbols:
         raise Mistake(node.span, f"`{node.text}` is not declared", "write `prob rest` for the probability that is left")
@@ -90,32 +90,43 @@ def check_probabilities(rules: Sequence[Rule]) -> None:
 
 def amounts(evaluator: Evaluator, place: tree.Place, walk: WalkSymbol, node: tree.Expression) -> dict[int, Expr]:
     """What `node` adds to each coordinate of a walk, or of one entry of it."""
+    index, values = _placed(evaluator, place, shape_of(walk.value), node)
+    if isinstance(index, Const):
+        return {walk.indices[int(index.value)]: values[0]}
+    if index is not None:
+        values = evaluator.arithmetic.scatter(index, values * len(walk.indices), [ZERO] * len(walk.indices))
+    return dict(zip(walk.indices, values, strict=True))
+
+
+def _placed(
+    evaluator: Evaluator, place: tree.Place, shape: Shape, node: tree.Expression
+) -> tuple[Expr | None, list[Expr]]:
+    """The place's index with the one value for it, or else None with a value for each entry."""
     arithmetic, name = evaluator.arithmetic, place.name.text
-    shape = shape_of(walk.value)
     if place.index is not None:
         if not shape:
             raise Mistake(place.index.span, f"`{name}` is a number, so it takes no index", "remove the index")
-        index, amount = evaluator.position(place.index, shape[0]), _finite(evaluator.scalar(node), node)
-        if isinstance(index, Const):
-            return {walk.indices[int(index.value)]: amount}
-        return {
-            i: arithmetic.apply("select", index, *(amount if j == i else ZERO for j in walk.indices))
-            for i in walk.indices
-        }
+        return evaluator.position(place.index, shape[0]), [_finite(evaluator.scalar(node), node)]
     value: Value = evaluator.value(node)
     if shape and not isinstance(value, Array) and Draw not in arithmetic.kinds(value):
         value = Array.of([value] * shape[0])
     if shape_of(value) != shape and (shape, shape_of(value)) != ((), (1,)):  # a row of a one-column table
         message = f"`{name}` is {describe(shape)}, but {evaluator.text(node)} is {describe(shape_of(value))}"
         hint = f"give a list with one entry for each, or change one entry, as in `{name}[0]`"
-        raise Mistake(node.span, message, hint if shape else "pick an entry, or declare the walk as a vector")
-    return {i: _finite(entry, node) for i, entry in zip(walk.indices, arithmetic.entries(value), strict=True)}
+        raise Mistake(node.span, message, hint if shape else f"pick an entry, or declare `{name}` as a vector")
+    return None, [_finite(entry, node) for entry in arithmetic.entries(value)]
 
 
 def _finite(value: Expr, node: tree.Expression) -> Expr:
     if isinstance(value, Const) and not math.isfinite(value.value):
         raise Mistake(node.span, "this value is infinite", "states and walks stay finite; use a large number")
     return value
+
+
+def _refuse_index(evaluator: Evaluator, name: tree.Name) -> None:
+    if name.text in evaluator.turns.indices:
+        message = f"`{name.text}` is the index of a `for`, which cannot change"
+        raise Mistake(name.span, message, f"update an entry, as in `x[{name.text}] += 1`, or choose another name")
 
 
 class _Updates:
@@ -144,12 +155,14 @@ class _Updates:
             hint = f"write `{name.text} += ...` to add a drawn value to the walk"
             raise Mistake(name.span, f"`{name.text}` is a walk, and `~` names a new draw", hint)
         evaluator.scope.require_new(name)
+        _refuse_index(evaluator, name)
         if name.text in evaluator.locals:
             raise Mistake(name.span, f"`{name.text}` already names a draw in this rule", "choose another name")
         evaluator.locals[name.text] = evaluator.value(update.law)
 
     def _change(self, update: tree.Change) -> None:
         evaluator, name = self.evaluator, update.place.name
+        _refuse_index(evaluator, name)
         if name.text in evaluator.locals:
             raise Mistake(name.span, f"`{name.text}` names a draw, which cannot change", "name a new value with `~`")
         if update.operator == "=" and name.text not in evaluator.scope.everywhere:
@@ -165,23 +178,34 @@ class _Updates:
             raise Mistake(name.span, f"`{name.text}` is {kind_of(symbol)}, which cannot change", hint)
 
     def _change_state(self, update: tree.Change, symbol: StateSymbol) -> None:
-        evaluator, state, leaf = self.evaluator, symbol.variable, symbol.leaf
-        if update.place.index is not None:
-            message = f"`{state.name}` is a number, so it takes no index"
-            raise Mistake(update.place.index.span, message, "remove the index")
-        with evaluator.within(labels=state):
-            value = _finite(evaluator.scalar(update.value), update.value)
-        if isinstance(value, Const) and not state.real and value.value % 1:
-            message = f"`{state.name}` takes whole numbers, but this is {show(value.value)}"
+        evaluator, leaves = self.evaluator, symbol.leaves
+        with evaluator.within(labels=symbol.variable):
+            index, values = _placed(evaluator, update.place, shape_of(symbol.value), update.value)
+        if isinstance(index, Const):
+            leaves = (leaves[int(index.value)],)
+        elif index is not None:
+            values *= len(leaves)
+        before = [evaluator.updated.get(leaf, leaf) for leaf in leaves]
+        after = [self._new_value(update, *change) for change in zip(leaves, before, values, strict=True)]
+        if index is not None and not isinstance(index, Const):
+            after = evaluator.arithmetic.scatter(index, after, before)
+        site = evaluator.site(update.place.name.span)
+        for leaf, value in zip(leaves, after, strict=True):
+            state = evaluator.scope.states[leaf.index]
+            if self.certain and isinstance(value, Const) and not state.low <= value.value <= state.high:
+                message = f"`{state.name}` would become {show(value.value)}, outside its range"
+                raise Mistake(update.value.span, f"{message} {show(state.low)}..{show(state.high)}", "widen the range")
+            evaluator.updated[leaf] = value
+            self.states[leaf.index] = Assignment(leaf.index, value, site)
+
+    def _new_value(self, update: tree.Change, leaf: State, before: Expr, value: Expr) -> Expr:
+        if isinstance(value, Const) and leaf.whole and value.value % 1:
+            name = self.evaluator.scope.states[leaf.index].name
+            message = f"`{name}` takes whole numbers, but this is {show(value.value)}"
             raise Mistake(update.value.span, message, "declare it `in real`, or make it a walk")
-        if update.operator != "=":
-            before = evaluator.updated.get(leaf, leaf)
-            value = evaluator.arithmetic.apply("add" if update.operator == "+=" else "sub", before, value)
-        if self.certain and isinstance(value, Const) and not state.low <= value.value <= state.high:
-            message = f"`{state.name}` would become {show(value.value)}, outside its range"
-            raise Mistake(update.value.span, f"{message} {show(state.low)}..{show(state.high)}", "widen the range")
-        evaluator.updated[leaf] = value
-        self.states[leaf.index] = Assignment(leaf.index, value, evaluator.site(update.place.name.span))
+        if update.operator == "=":
+            return value
+        return self.evaluator.arithmetic.apply("add" if update.operator == "+=" else "sub", before, value)
 
     def _change_walk(self, update: tree.Change, symbol: WalkSymbol) -> None:
         evaluator, name = self.evaluator, update.place.name

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from lundberg.compiler.lowering.values import Value
 from lundberg.dsl import tree
-from lundberg.dsl.diagnostics import quote, suggest
-from lundberg.dsl.source import Mistake, Source
+from lundberg.dsl.diagnostics import Unplaced, quote, suggest
+from lundberg.dsl.source import Mistake, Source, Span
 from lundberg.runtime.formulas.expr import State
 from lundberg.runtime.process import Drawing, StateVariable, WalkVariable
 
@@ -19,6 +20,17 @@ class Undeclared(Mistake):
 
 class AlreadyReported(Exception):
     """The statement uses a name whose declaration failed, so anything said about it would be noise."""
+
+
+@contextmanager
+def only_names() -> Iterator[None]:
+    """Lets only unknown names through as mistakes."""
+    try:
+        yield
+    except Undeclared:
+        raise
+    except (Mistake, Unplaced):
+        pass
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,10 @@ class Formula:
 
 @dataclass(frozen=True)
 class StateSymbol:
-    leaf: State
+    """A state or an array of them. `variable` has the declared name, and the range and labels that all share."""
+
+    value: Value
+    leaves: tuple[State, ...]
     variable: StateVariable
 
 
@@ -78,6 +93,7 @@ class Scope:
     broken: set[str] = field(default_factory=set)
     states: list[StateVariable] = field(default_factory=list)
     walks: list[WalkVariable] = field(default_factory=list)
+    cautions: dict[Span, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: tree.Model) -> Scope:

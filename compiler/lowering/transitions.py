@@ -14,13 +14,14 @@ from lundberg.compiler.lowering.values import Array, describe, doubles, shape_of
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Table
+from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, State, Table
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Row, Rule, StateVariable
 
 
-def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: bool) -> tuple[Rule, ...]:
+def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: bool) -> list[tuple[Rule, ...]]:
+    """The rules for the state, or for each entry of an array, which move independently."""
     symbol = _finite_state(evaluator, node.state)
     state = symbol.variable
     size = int(state.high - state.low) + 1
@@ -29,12 +30,11 @@ def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: 
         message = f"`{state.name}` has {size} values, but this is {describe(shape_of(matrix))}"
         raise Mistake(node.matrix.span, message, f"give {describe((size, size))}; a range includes both its ends")
     evaluator.without_laws(matrix, node.matrix, "a `transitions` matrix")
-    evaluator.arithmetic.reserve(matrix.shape)
     if matrix.constant:
         _check(doubles(matrix), node.matrix, state, continuous)
-        return (_draw_a_row(evaluator, node, symbol, matrix, continuous),)
-    _check(_at_start(evaluator, matrix, symbol), node.matrix, state, continuous)
-    return tuple(_rule_for_each_entry(evaluator, node, symbol, matrix, continuous))
+        return [(_draw_a_row(evaluator, node, leaf, matrix, continuous),) for leaf in symbol.leaves]
+    _check(_at_start(evaluator, matrix, symbol.leaves[0]), node.matrix, state, continuous)
+    return [tuple(_rule_for_each_entry(evaluator, node, leaf, matrix, continuous)) for leaf in symbol.leaves]
 
 
 def _finite_state(evaluator: Evaluator, name: tree.Name) -> StateSymbol:
@@ -76,11 +76,10 @@ def _check(matrix: Floats, node: tree.Expression, state: StateVariable, continuo
             raise refuse(row, f"sums to {show(sums[row])}, not {wanted}", hint)
 
 
-def _draw_a_row(
-    evaluator: Evaluator, node: tree.Transitions, symbol: StateSymbol, matrix: Array, continuous: bool
-) -> Rule:
-    site, low = evaluator.site(node.span), number(symbol.variable.low)
-    row = evaluator.arithmetic.apply("sub", symbol.leaf, low)
+def _draw_a_row(evaluator: Evaluator, node: tree.Transitions, leaf: State, matrix: Array, continuous: bool) -> Rule:
+    site, low = evaluator.site(node.span), number(evaluator.scope.states[leaf.index].low)
+    row = evaluator.arithmetic.apply("sub", leaf, low)
+    evaluator.arithmetic.reserve(matrix.shape)
     jumps = doubles(matrix).copy()
     if continuous:
         np.fill_diagonal(jumps, 0)
@@ -89,11 +88,11 @@ def _draw_a_row(
     jumps /= np.where(totals > 0, totals, 1)[:, None]
     jumps[absorbing, absorbing] = 1
     (column,) = evaluator.draw(Row(Table(jumps), row), node.span)
-    move = Assignment(symbol.leaf.index, evaluator.arithmetic.apply("add", column, low), site)
+    move = Assignment(leaf.index, evaluator.arithmetic.apply("add", column, low), site)
     return Rule(TRUE, look_up(Table(totals), row) if continuous else ONE, (evaluator.drawings[-1],), (move,), (), site)
 
 
-def _at_start(evaluator: Evaluator, matrix: Array, symbol: StateSymbol) -> Floats:
+def _at_start(evaluator: Evaluator, matrix: Array, leaf: State) -> Floats:
     """The entries with everything but the moved state at its start. Other states are checked as they are reached."""
     scope = evaluator.scope
     states = np.array([min(max(0, s.low), s.high) if s.start is None else s.start for s in scope.states], dtype=float)
@@ -101,16 +100,16 @@ def _at_start(evaluator: Evaluator, matrix: Array, symbol: StateSymbol) -> Float
     evaluator.arithmetic.spend(matrix.entries.size)
     rows = []
     for place, row in enumerate(matrix.formulas):
-        states[symbol.leaf.index] = symbol.variable.low + place
+        states[leaf.index] = evaluator.scope.states[leaf.index].low + place
         rows.append([float(evaluate(entry, Frame(states, walks))) for entry in row])
     return np.array(rows)
 
 
 def _rule_for_each_entry(
-    evaluator: Evaluator, node: tree.Transitions, symbol: StateSymbol, matrix: Array, continuous: bool
+    evaluator: Evaluator, node: tree.Transitions, leaf: State, matrix: Array, continuous: bool
 ) -> Iterator[Rule]:
-    site, low = evaluator.site(node.span), symbol.variable.low
+    site, low = evaluator.site(node.span), evaluator.scope.states[leaf.index].low
     for (i, j), entry in np.ndenumerate(matrix.formulas):
         if entry != ZERO and not (continuous and i == j):
-            guard = evaluator.arithmetic.apply("eq", symbol.leaf, number(low + i))
-            yield Rule(guard, entry, (), (Assignment(symbol.leaf.index, number(low + j), site),), (), site)
+            guard = evaluator.arithmetic.apply("eq", leaf, number(low + i))
+            yield Rule(guard, entry, (), (Assignment(leaf.index, number(low + j), site),), (), site)

@@ -30,12 +30,17 @@ PAST_A_LIMIT = {
     "deep lets": (ladder("let", "S", "exp(X)", 200), "limit of 100"),
     "doubling lets": (ladder("let", "S", "X + X", 100), "50,000 terms"),
     "doubling updates": ("step: " + "q = q * q; " * 100 + "skip", "50,000 terms"),
-    "doubling laws": (ladder("law", "Normal(sd=1)", "X + X", 100), "1,000 draws"),
+    "draws": (
+        ladder("law", "Normal(sd=[1 for i in 1..501])", "X + Normal(sd=[1 for i in 1..19_500])", 1),
+        "20,000 draws",
+    ),
     "squaring params": (ladder("param", "1.0001", "X * X", 100), "1.8e308"),
     "compounds": (ladder("law", "Normal(sd=1)", "Compound(count=2, size=X)", 20), "limit of 8"),
     "density": ("law X = density 1" + " + x - x" * 300 + " for x in 0..1", "500 terms"),
-    "states": ("state " + ", ".join(f"s{i} in 0..1 = 0" for i in range(100)), "100 states"),
-    "symbolic matrix": ("let M = identity(1000) * q", "30,000 operations"),
+    "states": ("state x[10^9] in 0..1 = 0", "limit of 20,000"),
+    "turns": ("for i in 0..10^9 step: S += i", "limit of 20,000"),
+    "nested loops": ("for i in 1..999 for j in 1..99 step: S += i * j", "249,950 operations"),
+    "symbolic matrix": ("let M = identity(1000) * q", "250,000 operations"),
     "large overflow": ("param M = identity(100) * 1e300 * 1e300", "1.8e308"),
 }
 
