@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from hatchling.builders.sdist import SdistBuilder
 from hatchling.builders.wheel import WheelBuilder
 
 from lundberg.compiler.methods.table import METHODS
@@ -36,6 +37,10 @@ def test_no_two_classes_share_a_name():
     trees = (ast.parse(path.read_text()) for path in SOURCE if path != ROOT / "dsl" / "tree.py")
     names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_source_archive_holds_every_source_file():
+    assert set(SOURCE) <= {Path(file.path) for file in SdistBuilder(str(ROOT)).recurse_included_files()}
 
 
 def test_the_wheel_holds_every_source_file_and_runs_outside_the_checkout(tmp_path):
