@@ -9,12 +9,17 @@ import numpy as np
 
 T = TypeVar("T")
 ROUNDING = 1e-7  # of a closed form: a model's text has 12 digits, and a far tail magnifies what is lost
+_MOST_ERROR = 0.01  # a rougher truth would let wrong answers pass
 
 
 @dataclass(frozen=True)
 class Truth:
     log_value: float  # -inf for 0
     error: float = ROUNDING  # relative
+
+    def __post_init__(self) -> None:
+        if not self.error <= _MOST_ERROR:
+            raise Unsettled
 
     @staticmethod
     def of(value: float) -> "Truth":

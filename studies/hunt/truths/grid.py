@@ -19,7 +19,6 @@ Floats = NDArray[np.float64]
 _CELLS = (512, 1024, 2048)
 _SPARE = 8  # cells beyond the level, to see whether the tail is smooth there
 _LEAST_ERROR = 1e-3  # what is finer than a cell may be missed by every grid alike
-_MOST_ERROR = 1e-2
 _HALVINGS = 12  # of a Poisson mean, after which four terms of its series do
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -144,6 +143,4 @@ def settled(total: Callable[[Grid], Floats], level: float) -> Truth:
     coarse, fine = logs[1:, 4] + np.diff(logs[:, 4]) / 3
     atom = (logs[-1, 2] - logs[-1, 6]) - (logs[-1, 0] - logs[-1, 8]) / 2
     error = _LEAST_ERROR + abs(fine - coarse) + abs(atom)
-    if error > _MOST_ERROR:
-        raise Unsettled
     return Truth(min(float(fine), 0.0), float(error))
