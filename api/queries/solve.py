@@ -14,11 +14,13 @@ from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
 from lundberg.api.queries.roots import NoCrossing, Point, Root, RootSearch
+from lundberg.api.queries.trail import Trail, Trial
 from lundberg.api.writing.digits import brief, rounded
+from lundberg.compiler.assumptions.counts import is_count
 from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget, Plan
-from lundberg.compiler.program import Program, Query, Solve
+from lundberg.compiler.program import Exponent, Program, Solve
 from lundberg.runtime.execution.driver import Ending, StoppingRule
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
@@ -26,7 +28,7 @@ from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 _CLOSE_ENOUGH = 0.02  # in logs; the asymptotic formula is only a guess, so a finer root of it is wasted
 _MOST_GUIDING_PLANS = 20  # a guess should cost less than the search that it shortens
 _REACH, _MEAN_REACH = 0.5, 0.2  # in logs, over which a query is nearly straight; a mean's log bends sooner
-_FRACTIONS = (0.37, -0.37, 1e-3, -1e-3)  # not round, lest a multiple be whole; both ways and small, for bounded params
+_FRACTIONS = (0.3719, -0.3719, 1.3e-3, -1.3e-3)  # odd, so as to be known again; both ways and small, for bounded params
 _EXACT = 1e-6  # a solver's error below this is not treated as noise
 _SAME_ERRORS, _ROUNDING = 4, 1e-12  # values this close are the same; wide, as many are compared
 
@@ -48,7 +50,10 @@ class Inversion:
         self._start = float(program.params[asked.param])
         self._whole = self._takes_whole_values()
         self._plans = {self._start: plan_query(program, asked.query, method, budget)}
-        self._runs: list[tuple[float, Answer]] = []
+        chance = program.is_probability(asked.query)
+        # A probability near 1 has little room above it.
+        self._reach = min(_REACH, -asked.log_level / 2 or _REACH) if chance else _MEAN_REACH
+        self._trail = Trail(asked.param, 2 * self._reach, chance, budget.deadline)
 
     def answer(self) -> Answer:
         asked = self._asked
@@ -56,19 +61,15 @@ class Inversion:
             raise NoSolution(f"no value of `{asked.param}` gives a probability of {brief(asked.log_level)}")
         if not math.isfinite(self._start):
             raise Refused(f"the search starts at the value of `{asked.param}`, so give it a finite one")
-        # A probability near 1 has little room above it.
-        reach = (
-            min(_REACH, -asked.log_level / 2 or _REACH) if self._program.is_probability(asked.query) else _MEAN_REACH
-        )
-        search = RootSearch(self._value, self._rule.rel_error, reach, self._whole)
+        search = RootSearch(self._value, self._rule.rel_error, self._reach, self._whole)
         try:
             root = search.root(*self._guess())
             if self._moves_in_whole_steps(search, root):
-                self._whole, search = True, RootSearch(self._value, self._rule.rel_error, reach, True)
+                self._whole, search = True, RootSearch(self._value, self._rule.rel_error, self._reach, True)
                 root = search.root(round(root.x))
             return self._report(root)
         except NoCrossing as failure:
-            raise NoSolution(self._no_crossing(failure.tried)) from None
+            raise NoSolution("; ".join([self._no_crossing(failure.tried), *self._troubles(failure.tried)])) from None
         except (OutOfTime, TimeLimit):
             if not (search.so_far or search.bracket):
                 raise TimeLimit(self._too_late(search.tried)) from None
@@ -79,16 +80,16 @@ class Inversion:
             return self._unfinished(search, "interrupted")
 
     def _takes_whole_values(self) -> bool:
-        """Whether the model refuses fractions, or the param is a number of steps."""
+        """Whether the model refuses fractions, or the param is a number of steps or some other count."""
 
-        def inner(x: float) -> Query | None:
+        def inner(x: float) -> Program | None:
             try:
-                return self._program_at(x).queries[self._asked.query]
+                return self._program_at(x)
             except ModelError:
                 return None
 
         def is_horizon(x: float) -> bool:
-            event = inner(x)
+            event = (program := inner(x)) and program.queries[self._asked.query]
             return isinstance(event, Event) and x in (event.first, event.last)
 
         start = self._start
@@ -96,7 +97,12 @@ class Inversion:
             return False
         if not self._program.process.continuous and is_horizon(start) and is_horizon(start + 1):
             return True
-        return not any(inner(start + shift) for shift in _FRACTIONS)
+        for shift in _FRACTIONS:
+            if program := inner(start + shift):
+                query = program.queries[self._asked.query]
+                event = Event((query.target,)) if isinstance(query, Exponent) else query
+                return isinstance(event, Event) and is_count(program.process, event, shift % 1)
+        return True
 
     def _moves_in_whole_steps(self, search: RootSearch, root: Root) -> bool:
         """Whether the query is flat between the whole values round the root, as when the param bounds a count."""
@@ -116,7 +122,10 @@ class Inversion:
                 with public_errors():
                     program = self._program_at(int(x) if self._whole else x)
                     self._plans[x] = plan_query(program, self._asked.query, self._method, self._budget)
-            except (ModelError, Refused):
+            except ModelError:
+                return None
+            except Refused as refusal:
+                self._trail.refusals[x] = str(refusal)
                 return None
         return self._plans[x]
 
@@ -146,15 +155,16 @@ class Inversion:
         plan = self._plan(x)
         if plan is None:
             return None
-        seed = int(np.random.SeedSequence([self._budget.seed, len(self._runs)]).generate_state(1, np.uint64)[0])
+        trials = self._trail.trials
+        seed = int(np.random.SeedSequence([self._budget.seed, len(trials)]).generate_state(1, np.uint64)[0])
         answer = self._run(plan, replace(self._rule, rel_error=noise, rough=rough), seed)
-        self._runs.append((x, answer))
+        estimate = answer.estimate
+        y = math.nan if not estimate else estimate.log_value - self._asked.log_level if estimate.sign > 0 else -math.inf
+        trials.append(Trial(x, y, plan, answer, rough))
         if answer.ending != "done":
             raise KeyboardInterrupt if answer.ending == "interrupted" else OutOfTime
-        estimate = answer.estimate
         if estimate is None or estimate.rel_error == math.inf:
             raise Refused(f"too few paths hit at {self._asked.param} = {x:.6g} to steer the search; allow more paths")
-        y = estimate.log_value - self._asked.log_level if estimate.sign > 0 else -math.inf
         return Point(x, y, estimate.rel_error if answer.paths or estimate.rel_error > _EXACT else 0.0)
 
     def _report(self, root: Root) -> Answer:
@@ -196,13 +206,13 @@ class Inversion:
         return replace(self._answer_near(x), estimate=estimate, bounds=(min(a.x, b.x), max(a.x, b.x)), ending=ending)
 
     def _answer_near(self, x: float) -> Answer:
-        """The nearest run's method and diagnostics, with the paths of all runs."""
-        _, nearest = min(reversed(self._runs), key=lambda run: abs(run[0] - x))
-        asked, paths = self._asked, sum(answer.paths for _, answer in self._runs)
+        """The nearest run's method and diagnostics, with the paths of all runs and the warnings that bear on x."""
+        nearest, trials = self._trail.nearest(x).answer, self._trail.trials
+        asked, paths = self._asked, sum(trial.answer.paths for trial in trials)
         aim = f"the whole {asked.param} at which {asked.query} is just at or below" if self._whole else None
         aim = aim or f"the {asked.param} at which {asked.query} is"
-        summary = f"{aim} {brief(asked.log_level)}, from {len(self._runs)} values of it: {nearest.summary}"
-        return replace(nearest, summary=summary, paths=paths, log_asymptote=None)
+        summary = f"{aim} {brief(asked.log_level)}, from {len(trials)} values of it: {nearest.summary}"
+        return replace(nearest, summary=summary, paths=paths, log_asymptote=None, warnings=self._trail.warnings(x))
 
     def _no_crossing(self, tried: list[Point]) -> str:
         asked = self._asked
@@ -217,6 +227,11 @@ class Inversion:
             f"no value of `{asked.param}` was found at which `{asked.query}` is {level}: from {low} to {high} "
             f"the nearest it comes is {value}, at {_short(nearest.x)}"
         )
+
+    def _troubles(self, tried: list[Point]) -> list[str]:
+        """What may have kept a search from its root."""
+        x = min(tried, key=lambda point: abs(point.y)).x
+        return list(dict.fromkeys([*self._trail.warnings(x), *self._trail.refusal(x, math.inf)]))
 
     def _too_late(self, tried: list[Point]) -> str:
         asked, nearest = self._asked, min(tried, key=lambda point: abs(point.y), default=None)

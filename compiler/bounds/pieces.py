@@ -39,9 +39,10 @@ def tilted_probes(problem: Problem, log_claim: float) -> Iterator[Probe]:
         if aim.needs_jump or not aim.multipliers.any() or -aim.exponent <= log_claim:
             continue
         tilt = Cumulant(problem.kernel).at(aim.tilt.theta)
-        moves = min(_LATENESS * aim.time, aim.rows.last * (1 + problem.process.continuous)) * float(tilt.pace[0])
+        moves = _LATENESS * aim.time * float(tilt.pace[0]) + _LEAST_MOVES
+        moves = moves if problem.process.continuous else min(moves, max(aim.rows.last, 1))
         if np.isfinite(tilt.value[0]) and moves <= MOST_MOVES:
-            length = math.ceil(moves) + _LEAST_MOVES
+            length = math.ceil(moves)
             way = f"paths under the one tilt θ = {vector(tilt.theta[0])}"
             yield Probe(way, length, partial(_lead, problem, tilt, length))
 

@@ -32,6 +32,7 @@ _RARE = 0.1  # n p; beyond it the overlap eats the bound, and ordinary paths mak
 _MOST_LAWS = 16  # whose draws are looked at
 _LEAST_SHARE = 0.5  # of the first shortfall; no smaller draw counts as the large one, which bounds p
 _CHERNOFF_TILTS = np.geomspace(1, 1e4, 24)  # over the size of the draw
+_LIGHT_EXCESS = 5.0  # in logs, by which that bound is usually above an unbounded light tail
 _TICKS = 50  # idle moves for each one that would leave a kept regime, so that a count of moves measures its time
 
 # For the moves that are made and the paths that make them: the jumps (walks, paths), and their log chances.
@@ -176,10 +177,10 @@ def _tail_beyond(term: Term, approach: Approach, log_needed: float) -> Projectio
     direction, size = approach.normal @ term.loading, approach.first_shortfall
     if not (direction.any() and size > 0):
         return None
-    if not term.atom.tail(direction).heavy:  # Chernoff's bound may spare the cost of tabulating the law
+    if not (kind := term.atom.tail(direction)).heavy:  # Chernoff's bound may spare the cost of tabulating the law
         thetas = np.outer(_CHERNOFF_TILTS / size, approach.normal)
         cumulants = IncrementTable([Increment.of(term.atom, term.loading)]).cumulants(thetas)[0][:, 0]
-        if (cumulants - _CHERNOFF_TILTS).min() <= log_needed:
+        if (cumulants - _CHERNOFF_TILTS).min() <= log_needed + _LIGHT_EXCESS * (kind.kind == "light"):
             return None
     try:
         tail = term.atom.projection(direction)

@@ -20,7 +20,7 @@ _RISK = 1e-9  # that a probe's bound is false
 _HUNCH = 0.5  # a probe goes on while its bound at this risk is above the claim
 _MOST_RARE_MOVES = 6
 _FIRST_STEPS = 1e5  # of a probe; a few milliseconds
-_FEWEST_PATHS, _MOST_PATHS = 64, 1024  # at first; the bound needs some tens of hits
+_FEWEST_PATHS, _MOST_PATHS = 64, 256  # at first; the bound needs some tens of hits
 _ROUNDS, _GROWTH = 4, 3
 _SLACK = 1e-4  # in logs, for ties at a level and for laws that are integrated numerically
 
