@@ -13,7 +13,7 @@ from lundberg.compiler.assumptions.counts import is_count
 from lundberg.compiler.plan import NotApplicable
 
 QUEUE = """
-time continuous | param c = 40 | state n in 0..inf | start stationary
+time continuous | param c = 24 | state n in 0..inf | start stationary
 rate 10: n += 1 | rate min(n, c): n -= 1
 query q = P({} at 0) | query size = solve(q == {}, c)
 """
@@ -31,7 +31,7 @@ def erlang_c(servers):
 
 @pytest.mark.parametrize(
     ("target", "chance", "level"),
-    [("n >= c", erlang_c, 1e-6), ("n >= 45", lambda c: erlang_c(c) * (10 / c) ** (45 - c), 1e-9)],
+    [("n >= c", erlang_c, 1e-6), ("n >= 45", lambda c: erlang_c(c) * (10 / c) ** (45 - c), 1e-12)],
     ids=["a jump at each whole value", "no jump"],
 )
 def test_a_number_of_servers_is_whole_and_on_the_safe_side(target, chance, level):
