@@ -29,6 +29,7 @@ from lundberg.runtime.numerics.arrays import Floats
 if TYPE_CHECKING:
     from lundberg.api.queries.conditional import PathSample
     from lundberg.api.queries.explain import Explanation
+    from lundberg.api.verification.record import Verification
 
 
 def load(path: str | os.PathLike[str], /, **params: Override) -> Model:
@@ -122,6 +123,26 @@ class Model:
             raise UsageError("name a param and its values, as in sweep('ruin', u=[10, 100])")
         settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
         return self._results(query, grid, Session(settings, client, progress))
+
+    def verify(
+        self,
+        query: str | None = None,
+        *,
+        rel_error: float | None = None,
+        paths: float | None = None,
+        max_seconds: float = 60.0,
+        confidence: float = 0.95,
+        seed: int | None = None,
+        method: str = "auto",
+        jobs: int | None = None,
+        client: object = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Verification:
+        """Answers a query by every method that applies, with `method` first. They share `max_seconds`."""
+        from lundberg.api.verification.poll import verify
+
+        settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
+        return verify(self.program, require_query(self.program, query), settings, client, progress)
 
     def check(self, *queries: str, method: str = "auto") -> Checks:
         """The assumptions behind these queries, or behind all."""

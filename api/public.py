@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from lundberg.api.tables import Check as Check
     from lundberg.api.tables import Checks as Checks
     from lundberg.api.tables import Sweep as Sweep
+    from lundberg.api.verification.record import Verification as Verification
 
     __version__: str
 
@@ -52,6 +53,7 @@ _HOMES = {
     "result": ("Interrupted", "Result"),
     "queries.session": ("Progress",),
     "tables": ("Check", "Checks", "Sweep"),
+    "verification.record": ("Verification",),
 }
 
 if not TYPE_CHECKING:

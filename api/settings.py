@@ -22,6 +22,7 @@ class Settings:
     confidence: float = 0.95
     method: str = "auto"
     jobs: int | None = None
+    proofs: bool = True  # whether an evident 0 or 1 comes before the method
 
     def __post_init__(self) -> None:
         require_whole("the seed", self.seed, 0)

@@ -15,10 +15,11 @@ from lundberg.cli.explain import explain
 from lundberg.cli.output import error_records, print_json, tell_error
 from lundberg.cli.paths import paths
 from lundberg.cli.run import run
+from lundberg.cli.verify import verify
 
 # Plain help, since importing rich would double its time.
 app = typer.Typer(rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (run, check, explain, paths, examples):
+for command in (run, verify, check, explain, paths, examples):
     app.command()(command)
 
 

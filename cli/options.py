@@ -60,6 +60,16 @@ Sets = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=EXPR", he
 Method = Annotated[
     str, typer.Option("--method", metavar="NAME", autocompletion=_complete_method, help=f"{', '.join(METHOD_NAMES)}.")
 ]
+RelError = Annotated[
+    float | None,
+    typer.Option("--rel-error", metavar="E", help="Stop at this standard error over the value.  [default: 0.01]"),
+]
+PathCount = Annotated[float | None, typer.Option("--paths", metavar="N", help="Run exactly this many paths instead.")]
+Confidence = Annotated[float, typer.Option("--confidence", metavar="C", help="The level of the intervals.")]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", metavar="N", help="Worker processes. By default a long run takes all cores.")
+]
+ClusterAddress = Annotated[str | None, typer.Option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="By default one is drawn and reported.")]
 MaxSeconds = Annotated[float, typer.Option("--max-seconds", metavar="S", help="The time limit for each query.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -71,6 +81,14 @@ def open_model(name: str, sets: list[str] | None) -> Model:
     if not os.path.exists(name) and name not in shipped() and (close := nearest(name, shipped())):
         raise UsageError(f"there is no file or example {quote(name)}; did you mean the example `{close}`?")
     return lundberg.load(name, **assignments("--set", sets))
+
+
+def chosen_queries(model: Model, names: list[str] | None) -> list[str]:
+    from lundberg.api.names import require_query
+
+    if not (names or model.queries):
+        raise UsageError("the model has no query; add one, such as `query ruin = P(ever U < 0)`")
+    return [require_query(model.program, name) for name in dict.fromkeys(names or model.queries)]
 
 
 def assignments(flag: str, items: list[str] | None) -> dict[str, str]:

@@ -4,9 +4,16 @@ import json
 import os
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from lundberg.api.errors import InternalError, LundbergError, ModelError
+
+_BY_GRAVITY = (130, 70, 2, 1, 3)
+
+
+def gravest(statuses: Container[int]) -> int:
+    """Of the queries' exit statuses, the one that is the command's."""
+    return next((status for status in _BY_GRAVITY if status in statuses), 0)
 
 
 def print_json(document: Mapping[str, object]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,14 +13,12 @@ from lundberg.api.errors import InternalError, ModelError, UsageError
 from lundberg.api.settings import Settings, chosen_seed, path_count
 from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
-from lundberg.cli.output import error_records, print_json, tell, tell_error
+from lundberg.cli.output import error_records, gravest, print_json, tell, tell_error
 
 if TYPE_CHECKING:
     from lundberg.api.model import Model
     from lundberg.api.result import Result
     from lundberg.api.tables import Sweep
-
-_BY_GRAVITY = (130, 70, 2, 1, 3)  # of the queries' exit statuses, the first in this order is the command's
 
 
 def run(
@@ -31,18 +28,14 @@ def run(
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUES", help="Vary a param: 1,2,5 or 10..100:10. Repeatable.")
     ] = None,
-    rel_error: Annotated[
-        float | None, typer.Option(metavar="E", help="Stop at this standard error over the value.  [default: 0.01]")
-    ] = None,
-    paths: Annotated[float | None, typer.Option(metavar="N", help="Run exactly this many paths instead.")] = None,
+    rel_error: options.RelError = None,
+    paths: options.PathCount = None,
     max_seconds: options.MaxSeconds = 60,
-    confidence: Annotated[float, typer.Option(metavar="C", help="The level of the intervals.")] = 0.95,
+    confidence: options.Confidence = 0.95,
     seed: options.Seed = None,
     method: options.Method = "auto",
-    jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Worker processes. By default a long run takes all cores.")
-    ] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    jobs: options.Jobs = None,
+    cluster: options.ClusterAddress = None,
     as_json: options.Json = False,
     as_csv: options.Csv = False,
     plot: options.Plot = None,
@@ -60,11 +53,9 @@ def run(
             require_writable(path, suffixes)
 
     loaded = options.open_model(model, sets)
-    queries = list(dict.fromkeys(query or loaded.queries))
-    if not queries:
-        raise UsageError("the model has no query; add one, such as `query ruin = P(ever U < 0)`")
+    queries = options.chosen_queries(loaded, query)
     results = _gather(loaded, queries, grid, settings, cluster, as_text=not (as_json or as_csv))
-    status = exit_status(results, settings)
+    status = _exit_status(results, settings)
     command = _command(model, [("--query", query), ("--set", sets), ("--sweep", sweep)], settings)
     status = _write_files(loaded, results, settings, command, plot, report) or status
     if as_json:
@@ -140,11 +131,11 @@ def _tell_troubles(result: Result, earlier: Sweep) -> None:
         tell_error(result.error, subject)
 
 
-def exit_status(results: Iterable[Result], settings: Settings) -> int:
+def _exit_status(results: Sweep, settings: Settings) -> int:
     # A doubtful value lacks the precision that was asked for, unless only a number of paths was.
     endings = {"interrupted": 130, "out_of_time": 3, "doubtful": 3 if settings.paths is None else 0}
     statuses = {result.error.exit_status if result.error else endings.get(result.status, 0) for result in results}
-    return next((status for status in _BY_GRAVITY if status in statuses), 0)
+    return gravest(statuses)
 
 
 def _document(model: str, settings: Settings, results: Sweep) -> dict[str, object]:

@@ -53,3 +53,17 @@ class Fatal:
             mark.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return self.toy.sample(rng, roots, deadline)
+
+
+@dataclass(frozen=True)
+class Biased:
+    """A real sampler, broken on purpose: its weights, or a conditional mean's values, are multiplied."""
+
+    sampler: object
+    weights: float = 1.0
+    values: float = 1.0
+
+    def sample(self, rng, roots, deadline):
+        batch = self.sampler.sample(rng, roots, deadline)
+        values = None if batch.values is None else batch.values * self.values
+        return Batch(batch.log_weights + math.log(self.weights), batch.steps, values)

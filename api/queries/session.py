@@ -112,7 +112,7 @@ class Session:
         asked = program.queries[query]
         if isinstance(asked, Solve):
             return Inversion(program, asked, settings.method, rule, settings.confidence, budget, run).answer()
-        return run(plan_query(program, query, settings.method, budget), rule, budget.seed)
+        return run(plan_query(program, query, settings.method, budget, settings.proofs), rule, budget.seed)
 
     def _late(self) -> str:
         aim = "precision" if self._settings.paths is None else "number of paths"

@@ -9,7 +9,7 @@ from lundberg.compiler.additive.kernel import Kernel, along
 from lundberg.compiler.additive.rows import rows_of
 from lundberg.compiler.bounds.probe import MOST_MOVES
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.paths.block import Paths
 
 _MOST_PLANES = 4
@@ -36,10 +36,11 @@ class Approach:
         return speed if math.isfinite(speed) else 0.0
 
     def speed_in(self, state: int) -> float:
-        kernel = self.kernel
-        own = kernel.graph.source == state
+        """Of paths that stay in this state."""
+        kernel, own = self.kernel, moves_within(self.kernel, state)
+        weights = kernel.weight[own] if kernel.continuous else kernel.weight[own] / kernel.weight[own].sum()
         jumps = np.nan_to_num(kernel.table.means[kernel.law[own]], posinf=0.0, neginf=0.0)
-        return float(self.normal @ (kernel.drift[state] + kernel.weight[own] @ jumps)) + self.slope
+        return float(self.normal @ (kernel.drift[state] + weights @ jumps)) + self.slope
 
     def shortfall(self, paths: Paths) -> Floats:
         """What would be left of the gap at the best time, if the paths went on at their usual speed."""
@@ -61,6 +62,10 @@ class Approach:
         if self.kernel.continuous:
             moves += _LATE_MOVES * math.sqrt(moves)
         return math.ceil(min(max(moves, _LEAST_MOVES if time < self.last else 1), MOST_MOVES))
+
+
+def moves_within(kernel: Kernel, state: int) -> Bools:
+    return np.asarray((kernel.graph.source == state) & (kernel.graph.destination == state))
 
 
 def approaches_of(problem: Problem) -> list[Approach]:

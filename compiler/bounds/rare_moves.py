@@ -17,7 +17,7 @@ from numpy.random import Generator
 from lundberg.compiler.additive.cumulant import Tilts
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.walkers import walker_for
-from lundberg.compiler.bounds.approach import Approach, approaches_of
+from lundberg.compiler.bounds.approach import Approach, approaches_of, moves_within
 from lundberg.compiler.bounds.probe import Probe, Troop
 from lundberg.compiler.laws.atom import Increment, Term
 from lundberg.compiler.laws.table import IncrementTable
@@ -65,7 +65,7 @@ class _Forcing:
                 way += f", to {kernel.process.describe(kernel.values[:, regime].tolist())}"
             yield self._probe(way, moves, self._usual_jumps)
             gains = [approach.speed_in(regime) - approach.speed for approach in approaches]
-            if regime != source and max(gains) > 0 and kernel.weight[_within(kernel, regime)].sum() + kernel.continuous:
+            if regime != source and max(gains) > 0 and (kernel.continuous or moves_within(kernel, regime).any()):
                 keep = partial(self._keep, regime, approaches[int(np.argmax(gains))], max(gains))
                 yield self._probe(f"{way}, which then lasts", moves, self._usual_jumps, keep=keep)
 
@@ -143,7 +143,7 @@ class _Forcing:
     def _keep(self, regime: int, approach: Approach, gain: float, troop: Troop) -> Floats:
         """Holds the paths in that state for as long as they need it. Returns the log chance of so long a stay."""
         kernel = self.problem.kernel
-        leaves = (kernel.graph.source == regime) & ~_within(kernel, regime)
+        leaves = (kernel.graph.source == regime) & ~moves_within(kernel, regime)
         leaving = float(kernel.weight[leaves].sum())
         held = replace(
             kernel,
@@ -157,10 +157,6 @@ class _Forcing:
         moves = np.ceil(needed.clip(0, _TICKS * self.n)).astype(np.intp) * (troop.states == regime)
         troop.follow(_untilted(held), moves)
         return np.asarray((troop.paths.time - since) * (-leaving if kernel.continuous else math.log(staying)))
-
-
-def _within(kernel: Kernel, state: int) -> Bools:
-    return np.asarray((kernel.graph.source == state) & (kernel.graph.destination == state))
 
 
 def _untilted(kernel: Kernel) -> Walker:

@@ -29,12 +29,14 @@ def bounds_of(problem: Problem, log_claim: float, deadline: float) -> tuple[Boun
     """The best lower and upper bounds on the event's probability that were found in trying to refute the claim."""
     found: list[Bound] = []
     # A search that fails or runs out of time gives no bound, and must not cost the run its answer.
-    with suppress(NotApplicable, OutOfTime, ArithmeticError):
+    with suppress(NotApplicable, OutOfTime, ArithmeticError), np.errstate(all="ignore"):
         if len(problem.event.goals) > 1 or not problem.about_walks or problem.kernel.recursion:
             return ()
         rng = np.random.default_rng(np.random.SeedSequence(problem.budget.seed, spawn_key=(0, 1)))
         for probe in _probes(problem, log_claim):
             found.append(Bound("lower", _proved(problem, probe, log_claim, rng, deadline) - _SLACK, probe.way))
+            if found[-1].log_value > log_claim:
+                break
         found.append(Bound("upper", log_upper_bound(problem) + _SLACK, "Lundberg's inequality"))
     useful = sorted((bound for bound in found if -math.inf < bound.log_value < 0), key=lambda bound: bound.log_value)
     return tuple({bound.side: bound for bound in useful}.values())
@@ -56,7 +58,7 @@ def _proved(problem: Problem, probe: Probe, log_claim: float, rng: Generator, de
     for _ in range(_ROUNDS):
         troop = Troop(problem, rng, count, deadline)
         weighed = probe.lead(troop)
-        log_weights = np.append(log_weights, np.where(troop.hit, weighed, -np.inf))
+        log_weights = np.append(log_weights, np.where(troop.hit & np.isfinite(weighed), weighed, -np.inf))
         if (proved := at_risk(_RISK)) > log_claim or at_risk(_HUNCH) <= log_claim:
             break
         count = _GROWTH * len(log_weights)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
 from lundberg.compiler.laws.geometry import Hull
+from lundberg.compiler.laws.outcomes import LOG_SMALLEST, counts
 from lundberg.compiler.laws.symbolic import compiled_cumulant
 from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.laws.tails import BOUNDED, Tail
@@ -17,7 +18,7 @@ from lundberg.runtime.formulas.expr import Variable
 from lundberg.runtime.laws.curves.curve import Curve, NamedBase
 from lundberg.runtime.laws.families.family import TiltableFamily
 from lundberg.runtime.laws.maths import NUMPY
-from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.laws.projections import PointProjection, Projection
 from lundberg.runtime.laws.samplers import FamilySampler
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Site
@@ -65,6 +66,9 @@ class Closed(Atom):
         return np.array([0.0, direction[0]]) if self.family.whole else None
 
     def projection(self, direction: Floats) -> Projection:
+        if self.family.whole and self.family.bounds(self.arguments)[1] < math.inf:
+            _, values, logs = counts(self.family, list(np.array(self.arguments)[:, None]), LOG_SMALLEST)
+            return PointProjection.build(values[None], logs, direction)
         return tabulate(Curve(NamedBase(self.family, self.arguments), (Variable(),)), self.site).projection(direction)
 
 

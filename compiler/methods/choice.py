@@ -8,6 +8,8 @@ from lundberg.compiler.plan import NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.spec import Computation
 
+OTHER_KIND = "does not answer this kind of query"
+
 
 def choose(problem: Problem, asked: str) -> Plan:
     """The plan's `passed_over` says why each method before it did not apply."""
@@ -15,7 +17,7 @@ def choose(problem: Problem, asked: str) -> Plan:
     candidates = [method for method in serving if _allows(asked, method)]
     if not candidates:
         names = " or ".join(method.name for method in serving)
-        raise NotApplicable(f"the method {asked} does not answer this kind of query; use {names}")
+        raise NotApplicable(f"the method {asked} {OTHER_KIND}; use {names}")
     refusals: dict[str, list[str]] = {}
     for method in candidates:
         try:

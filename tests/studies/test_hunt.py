@@ -11,7 +11,7 @@ from studies.hunt.verdicts import Terms, judged, outcome_of
 # Kinds whose first question Lundberg does not yet answer.
 OPEN = {
     *("second-scale", "catastrophe-ruin", "rare-regime", "capped-sum", "light-beside-heavy"),
-    *("lattice", "corner", "stop-loss", "layer", "servers"),
+    *("corner", "stop-loss", "layer", "servers"),
 }
 COIN = "time discrete | walk S = 0 | step: S += Bernoulli(p=0.5) | query p = P(S > {} at 2)"
 

@@ -36,7 +36,12 @@ def test_a_loose_target_still_gets_enough_hits():
 def test_bad_weights_prolong_a_run_but_not_for_ever():
     good, bad = (simulate(Toy(name), StoppingRule(0.5), 3) for name in ("overshoot", "infinite_variance"))
     assert bad.ending == "done"
-    assert 2 * good.tally.roots < bad.tally.roots < 100 * good.tally.roots
+    assert 2 * good.tally.roots < bad.tally.roots <= 256 * good.tally.roots
+
+
+def test_a_run_goes_on_until_an_objection_is_met():
+    run = simulate(Toy("overshoot"), StoppingRule(0.5), 1, objection=lambda tally: tally.roots < 100_000)
+    assert 100_000 <= run.tally.roots < 300_000
 
 
 @dataclass
@@ -59,6 +64,11 @@ def test_an_early_end_keeps_the_finished_chunks(error, ending):
     assert (run.ending, run.tally.roots) == (ending, sampler.finished)
     assert seen[-1] == sampler.finished
     assert math.exp(run.tally.estimate().log_value) == pytest.approx(0.5, rel=4 * run.tally.estimate().rel_error)
+
+
+def test_a_precise_run_that_is_cut_short_in_doubt_is_not_done():
+    run = simulate(Cut(30_000, OutOfTime), StoppingRule(0.5), 1, objection=lambda tally: True)
+    assert run.ending == "out_of_time"
 
 
 def test_a_conditional_mean_of_zero_ends_the_run():

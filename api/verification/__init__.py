@@ -1,0 +1,1 @@
+"""`verify`: one query by every method that applies, and whether they agree."""
