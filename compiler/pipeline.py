@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from lundberg.compiler.assumptions.moments import moment_warnings
+from lundberg.compiler.assumptions.moments import has_infinite_mean, moment_warnings
 from lundberg.compiler.chains.structure import validate
 from lundberg.compiler.lowering import cautions
 from lundberg.compiler.lowering.model import with_params
@@ -62,8 +62,16 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
         return plan_decay(
             problem, lambda value: problem_of(with_params(program, {query.param: value}), name, budget), program, query
         )
-    plan = (evident.plan(problem) if proofs else None) or choose(problem, method)
+    plan = (evident.plan(problem) if proofs else None) or _by_a_method(problem, method)
     return replace(plan, warnings=(*plan.warnings, *moment_warnings(problem)), bounds=partial(_bounds, problem))
+
+
+def _by_a_method(problem: Problem, method: str) -> Plan:
+    if problem.event.value is None or has_infinite_mean(problem):
+        return choose(problem, method)
+    from lundberg.compiler.means.plan import plan_mean
+
+    return plan_mean(problem, method)
 
 
 def _bounds(problem: Problem, log_claim: float, deadline: float) -> tuple[Bound, ...]:

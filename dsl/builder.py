@@ -157,6 +157,11 @@ class Builder(Transformer[Token, Any]):
     def expectation(self, value: Expression, *goals: tree.Goal) -> tree.Event:
         return tree.Event(goals, value)
 
+    def mean_at(self, value: Expression, at: Token, time: Expression) -> tree.Event:
+        """The mean given the sure event at that time."""
+        clause = self.clause(at, time)
+        return tree.Event((tree.Goal(False, tree.Number(Fraction(1), clause.keyword.span), (clause,)),), value)
+
     def decay(self, query: Name, param: Name) -> tree.Decay:
         return tree.Decay(query, param)
 

@@ -30,7 +30,7 @@ _FORMS = {
     "noise": "`noise U = Normal(sd=1)`",
     "target": "`target both = A > u and B > u`",
     "query": "`query ruin = P(ever U < 0 within 100)`",
-    "E": "`E(t given ever U < 0)`",
+    "E": "`E(t given ever U < 0)` or `E(S at 10)`",
     "decay": "`decay(ruin, u)`, for a query `ruin` and a param `u`",
     "exponent": "`exponent(q == 10)`",
     "solve": "`solve(ruin == 1e-6, u)`, for a query `ruin` and a param `u`",
@@ -206,10 +206,6 @@ def _habit_in_query(stuck: Stuck, token: Token) -> str | None:
         return _COMPLEMENT
     if token == "=" and previous == "t" and stuck.before[-2] == "at":
         return "write the time alone, as in `P(S > 5 at 10)`"
-    if token == "at" and "GIVEN" in stuck.expected:
-        return (
-            "a mean needs a condition; for the mean at a time, write one that always holds: `E(S given t >= 0 at 10)`"
-        )
     return _QUERY_HINTS.get(token) or (_QUERY_HINTS.get(previous) if previous.type == "NAME" else None)
 
 

@@ -26,6 +26,7 @@ class Batch:
     log_weights: Floats  # -inf for a root with no hit
     steps: int  # the work done, by which chunks are sized without a clock
     values: Floats | None = None
+    log_unit: float = 0.0  # of the values
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,15 @@ _NOT_IN_THE_GALLERY = {
         walk N = 0
         rate 1 + 5 * x: N += 1
         query many = P(N >= 25 at 5)""",
+    "growing penalty": """time discrete
+        walk S = 0
+        step: S += Normal(sd=1)
+        query mean = E(exp(3 * S) given S > 4 at 4)""",
+    "deep deficit": """time continuous
+        walk U = 5
+        drift U = 1.2
+        rate 1: U -= Exponential(mean=1)
+        query cover = E(max(-U - 30, 0) given ever U < 0)""",
 }
 
 
@@ -58,6 +67,8 @@ CASES = (
     Case("tilt", "cramer_lundberg", "ruin", 0.8 * math.exp(-2), {"u": 10}),
     Case("tilt", "cramer_lundberg", "early", 1.181544481e-21, {"horizon": 20}),
     Case("tilt", "cramer_lundberg", "deficit", 1.0, {"u": 10}),
+    Case("tilt", "growing penalty", "mean", 2886044342.693),
+    Case("tilt", "deep deficit", "cover", math.exp(-30)),
     Case("tilt", "renewal_claims", "ruin", 3.203875031e-5),
     Case("tilt", "perturbed", "ruin", 0.6573643789, {"u": 1}),
     Case("tilt", "sequential_test", "error", 3.445440919e-4),

@@ -18,6 +18,7 @@ from lundberg.api.writing.markup import csv_text, table
 from lundberg.compiler import pipeline
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Program
+from lundberg.compiler.stepping.decoding import decoded
 from lundberg.dsl.diagnostics import listing
 from lundberg.runtime.execution import ancestry
 from lundberg.runtime.loop import PathSampler
@@ -146,12 +147,7 @@ def _event(program: Program, query: str | None) -> tuple[str, Event]:
 
 
 def _path(trail: ancestry.Trail, plan: Plan, process: Process) -> Path:
-    states = trail.states if plan.state_values is None else plan.state_values[:, trail.states[0].astype(np.intp)]
-    walks, series = np.split(trail.walks, [len(process.walks)])
-    if len(series):  # tilting carries the real states of a time series as further walks
-        whole, real = iter(states), iter(series)
-        states = np.array([next(real if state.real else whole) for state in process.states])
-    return _without_repeats(Path(trail.time, states[: len(process.states)], walks))
+    return _without_repeats(Path(trail.time, *decoded(process, plan, trail.states, trail.walks)))
 
 
 def _without_repeats(path: Path) -> Path:

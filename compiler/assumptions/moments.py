@@ -7,12 +7,16 @@ for a formula that grows like exp(p · overshoot), with the edge of the cumulant
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from lundberg.compiler.means.formula import rays
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.expr import TRUE, Expr, Walk, uses
 from lundberg.runtime.numerics.arrays import Floats
 
 _BORDER = 1e-3  # orders are measured, so one this near to 1 or 2 is taken to be on it, where the moment is infinite
@@ -21,18 +25,43 @@ _BEYOND_POWERS = 1e9  # stands for the power of a formula that overflows
 _STEPS = np.geomspace(1, 1e12, 200)  # close enough for two to lie just before an exponential overflows
 
 
+def has_infinite_mean(problem: Problem) -> bool:
+    return _least_order(problem)[0] <= 1 + _BORDER
+
+
 def moment_warnings(problem: Problem) -> list[str]:
-    if problem.event.value is None or not problem.about_walks:
-        return []
-    try:
-        order, cause = min(_orders(problem), default=(math.inf, ""))
-    except NotApplicable:
-        return []
+    order, cause = _least_order(problem)
     if order <= 1 + _BORDER:
         return [f"this mean is infinite, because {cause}; the number shown is only what the sample happened to give"]
     if order <= 2 + _BORDER:
         return [f"this mean has an infinite variance, because {cause}; the interval cannot be trusted"]
     return []
+
+
+def _least_order(problem: Problem) -> tuple[float, str]:
+    found = [(math.inf, "")]
+    value = problem.event.value
+    if value is not None and (problem.about_walks or uses(value, Walk)):
+        with suppress(NotApplicable):
+            found += _orders(problem) if problem.about_walks else []
+            found += _orders_across(problem, value)
+    return min(found, key=lambda pair: pair[0])
+
+
+def _orders_across(problem: Problem, value: Expr) -> Iterator[tuple[float, str]]:
+    """The same along the formula's own sums of walks, where the target does not hold them back."""
+    kernel, pieces = problem.kernel, [piece for goal in problem.aims.reachable for piece in goal]
+    for ray in rays(value) if problem.event.stop is None else ():
+        normal = ray.normal(len(problem.process.walks))
+        if not normal.any() or not any(p.curve == TRUE and (p.normals @ normal >= 0).all() for p in pieces):
+            continue
+        lifted = kernel.lifted(normal)
+        tail, step = kernel.table.tail(lifted), normal / (normal @ normal)
+        unit = 1 / (float(np.abs(lifted) @ kernel.spreads) or 1.0)
+        if tail.index < math.inf and (power := _power(problem, step / unit, 0.0)):
+            yield tail.index / power, f"{tail.law} has a power tail of index {tail.index:.4g}"
+        elif tail.edge < math.inf and (growth := _growth(problem, step, tail.edge or unit)):
+            yield tail.edge / growth, f"the formula grows exponentially along the tail of {tail.law}"
 
 
 def _orders(problem: Problem) -> list[tuple[float, str]]:

@@ -87,7 +87,7 @@ def _about_the_query(query: Query) -> Iterator[str]:
     elif isinstance(query, Decay):
         yield f"The decay rate is the limit of −log({query.query}) / {query.param} as {query.param} grows"
     elif isinstance(query, Event) and query.value is not None:
-        yield "The mean is a ratio, E[value; hit] / P(hit), and the method for the probability gives both parts"
+        yield "The mean is a ratio, E[value; hit] / P(hit), whose parts are sampled apart where their masses lie apart"
 
 
 def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: Derivation) -> Derivation:

@@ -15,7 +15,7 @@ from typing import Literal
 
 from lundberg.runtime.execution.chunks import Alone, Crew, Stage
 from lundberg.runtime.execution.tally import Tally
-from lundberg.runtime.execution.weights import diagnose
+from lundberg.runtime.execution.weights import diagnose, is_sparse
 from lundberg.runtime.spec import OutOfTime, Sampler
 
 Ending = Literal["done", "out_of_time", "interrupted"]
@@ -94,8 +94,13 @@ def is_near_zero(tally: Tally, rel_error: float) -> bool:
     return (
         tally.ratio is not None
         and abs(tally.ratio.mean) < _ZERO_ERRORS * tally.standard_error
-        and tally.effective_hits > (_ZERO_PRECISION / rel_error) ** 2
+        and _is_long(tally, rel_error)
+        and not is_sparse(tally)
     )
+
+
+def _is_long(tally: Tally, rel_error: float) -> bool:
+    return tally.effective_hits > (_ZERO_PRECISION / rel_error) ** 2
 
 
 class _Judge:
@@ -127,14 +132,14 @@ class _Judge:
         return precise and not self._is_in_doubt(tally)
 
     def _is_in_doubt(self, tally: Tally) -> bool:
-        return diagnose(tally).heavy_tail or bool(self.objection and self.objection(tally))
+        return diagnose(tally).heavy_tail or is_sparse(tally) or bool(self.objection and self.objection(tally))
 
     def _shortfall(self, tally: Tally) -> float:
         """The factor by which the run must grow to have its precision and its floor of effective hits."""
         estimate = tally.estimate()
         if estimate is None or tally.hits < 2:
             return _MOST_GROWTH
-        if is_near_zero(tally, self.rule.rel_error):
+        if is_near_zero(tally, self.rule.rel_error) or (is_sparse(tally) and _is_long(tally, self.rule.rel_error)):
             return 1.0
         excess = min(estimate.rel_error / self.rule.rel_error, 1e9)
         shortfall = excess if tally.is_constant else excess**2

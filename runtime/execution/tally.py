@@ -28,11 +28,12 @@ class Ratio:
     cross: float = 0.0  # Σ w²(v − mean)
     scatter: float = 0.0  # Σ w²(v − mean)²
     log_largest: Floats = field(default_factory=lambda: np.empty(0))  # of w|v − mean|, ascending
+    log_unit: float = 0.0  # of the values
 
     def centred(self, mean: float, squares: float) -> Ratio:
         shift = self.mean - mean
         scatter = self.scatter + shift * (2 * self.cross + shift * squares)
-        return Ratio(mean, self.cross + shift * squares, max(scatter, 0.0), self.log_largest)
+        return replace(self, mean=mean, cross=self.cross + shift * squares, scatter=max(scatter, 0.0))
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Tally:
         scatter, ratio = float(squared.sum()), None
         if batch.values is not None:
             ratio, squared = _ratio(weights[hit], batch.values[hit], log_scale)
+            ratio = replace(ratio, log_unit=batch.log_unit)
         with np.errstate(over="ignore"):
             fourth = float(np.square(squared).sum())
         largest = _largest(log_weights[hit])
@@ -125,9 +127,11 @@ class Tally:
         if not self.ratio:
             return Estimate(self.log_scale + math.log(self.total / self.roots), self.standard_error)
         size = abs(self.ratio.mean)
-        if not size:
-            return Estimate(-math.inf, math.inf if self.standard_error else 0.0)
-        return Estimate(math.log(size), self.standard_error / size, 1 if self.ratio.mean > 0 else -1)
+        if not size:  # no sample shows that a value is always 0
+            return Estimate(-math.inf, math.inf)
+        return Estimate(
+            math.log(size) + self.ratio.log_unit, self.standard_error / size, 1 if self.ratio.mean > 0 else -1
+        )
 
     def _rescaled(self, log_scale: float) -> Tally:
         if not self.hits:
@@ -160,7 +164,7 @@ def _merge_ratios(a: Tally, b: Tally) -> Ratio | None:
     mean = a.ratio.mean + (b.ratio.mean - a.ratio.mean) * b.total / (a.total + b.total)
     left, right = a.ratio.centred(mean, a.squares), b.ratio.centred(mean, b.squares)
     log_largest = _largest(np.concatenate([left.log_largest, right.log_largest]))
-    return Ratio(mean, left.cross + right.cross, left.scatter + right.scatter, log_largest)
+    return Ratio(mean, left.cross + right.cross, left.scatter + right.scatter, log_largest, a.ratio.log_unit)
 
 
 def _largest(values: Floats) -> Floats:

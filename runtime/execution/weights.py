@@ -18,6 +18,7 @@ _FEW_HITS = 30  # the usual least sample for a normal interval
 _FEW_CARRIERS = 4  # with fewer, the variance is uncertain by more than half
 _HEAVY_CARRIERS = 20  # an infinite variance rests on a few roots however long the run
 _ENOUGH_CARRIERS = 150  # fewer, and a sample that lacks its large weights would pass for settled
+_VAGUE = 0.1  # a mean that is this rough because of a few paths is carried by them
 _LEAST_TAIL = 25  # distinct weights; a shape fitted to fewer is mostly noise
 _TAIL_PART, _TAIL_ROOTS = 5, 3  # the tail is a fifth of n hits, or 3√n; a longer one is steadier but less of a tail
 _TIED = 1e-9  # log weights this close differ by rounding
@@ -57,6 +58,15 @@ def diagnose(tally: Tally) -> Diagnostics:
     return Diagnostics(tally.hits, tally.effective_hits, 1 / tally.total, carriers, shape, heavy)
 
 
+def is_sparse(tally: Tally) -> bool:
+    """Whether a conditional mean rests on a few hits, or on none because all gave 0."""
+    if not (tally.ratio and tally.hits):
+        return False
+    if not tally.influence:
+        return not tally.ratio.mean
+    return tally.influence**2 < _FEW_HITS * tally.fourth and tally.standard_error > _VAGUE * abs(tally.ratio.mean)
+
+
 def warnings(tally: Tally, found: Diagnostics) -> tuple[str, ...]:
     if not tally.roots:
         return ()
@@ -74,6 +84,10 @@ def warnings(tally: Tally, found: Diagnostics) -> tuple[str, ...]:
             f"do not trust the interval: the weights have a heavy tail (shape {found.tail_shape:.2f}; "
             "from 0.5 their variance is infinite), so the value is likely too low",
         )
+    if is_sparse(tally) and not tally.influence:
+        return (f"do not trust the value: the formula was 0 at all {tally.hits:,} hits, but is not proved to be so",)
+    if is_sparse(tally):
+        return (f"do not trust the value: fewer than {_FEW_HITS} unusual paths carry the mean",)
     if found.variance_paths is not None and found.variance_paths < _FEW_CARRIERS:
         return (f"the interval may be too narrow: its width rests on fewer than {_FEW_CARRIERS} unusual paths",)
     return ()

@@ -1,0 +1,111 @@
+"""Cuts an event into strata until none is a risk to the mean."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lundberg.compiler.means.cuts import NEGLIGIBLE, Cut, beyond, cuts_of, far_levels
+from lundberg.compiler.means.formula import Ray, negation, rays
+from lundberg.compiler.means.strata import Stratum, narrowed, plan_toward
+from lundberg.compiler.means.survey import survey
+from lundberg.compiler.methods import evident
+from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.problem import Problem
+from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.process import ModelFault
+
+_MOST_TRIES = 60  # cuts, each of which costs a plan and a pilot
+_OWN_RISK, _SHARED_RISK = math.log(3.0), math.log(0.3)  # a stratum may risk so much of its own mass, or of the mean
+_DANGER = math.log(20.0)  # with a risk this far above the mean, a run may end before it has seen the cause
+_MOST_LOOKS = 6  # rays along which a rare shock is looked for
+
+
+class Refinement:
+    """The strata so far. All hits outside them have the value 0."""
+
+    def __init__(self, problem: Problem, method: str, whole: Stratum) -> None:
+        self.problem, self.method, self.strata = problem, method, [whole]
+
+    @property
+    def log_mean(self) -> float:
+        """Of E[|V|; A]."""
+        return float(np.logaddexp.reduce([-math.inf, *(stratum.log_moment(1) for stratum in self.strata)]))
+
+    def refine(self) -> None:
+        self._cut_while_risky()
+        if self._look_far():
+            self._cut_while_risky()
+
+    def out_of_reach(self) -> list[Ray | Expr]:
+        """The rays and conditions where mass may lie that no sampler is aimed at."""
+        cuts = (cut for stratum in self.strata for cut in cuts_of(self.problem, stratum, self.log_mean))
+        return list(dict.fromkeys(cut.along for cut in cuts if cut.log_risk > self.log_mean + _DANGER))
+
+    def _cut_while_risky(self) -> None:
+        settled: set[Stratum] = set()  # the mean is mostly found to be larger, which lessens their risk
+        for _ in range(_MOST_TRIES):
+            wanted = {s: cut for s in self.strata if s not in settled and (cut := self._wanted(s))}
+            if not wanted:
+                return
+            settled = {*self.strata} - {*wanted}
+            # The stratum with the most mass tells most about the size of the mean.
+            stratum = max(wanted, key=lambda s: s.log_moment(1))
+            self._cut(stratum, wanted[stratum])
+
+    def _wanted(self, stratum: Stratum) -> Cut | None:
+        bearable = max(stratum.log_moment(1) + _OWN_RISK, self.log_mean + _SHARED_RISK)
+        cuts = cuts_of(self.problem, stratum, self.log_mean)
+        return next((cut for cut in cuts if cut.condition is not None and cut.log_risk > bearable), None)
+
+    def _look_far(self) -> bool:
+        """A rare shock leaves no trace in the hits, yet may carry a mean that grows with it. Says if one does."""
+        found = False
+        for ray in rays(self.strata[0].formula)[:_MOST_LOOKS] if self.strata else ():
+            for level in far_levels(self.problem, self._farthest(ray), ray):
+                stratum, condition = self._farthest(ray), beyond(ray, level)
+                far = self._inner(stratum, ray, condition)
+                if far and far.log_moment(1) > self.log_mean + NEGLIGIBLE:
+                    self._replace(stratum, _without(stratum, condition), far)
+                    found = True
+        return found
+
+    def _farthest(self, ray: Ray) -> Stratum:
+        return max(self.strata, key=lambda stratum: float(stratum.survey.shares @ stratum.survey.values(ray.formula)))
+
+    def _cut(self, stratum: Stratum, cut: Cut) -> None:
+        assert cut.condition is not None
+        rest = [] if cut.leaves_nothing else [_without(stratum, cut.condition)]
+        if not isinstance(cut.along, Ray) and self._is_impossible(stratum, cut.condition):
+            self._replace(stratum, *rest)
+        elif inner := self._inner(stratum, cut.along, cut.condition):
+            self._replace(stratum, *rest, inner)
+        else:
+            failures = {**stratum.failures, cut.along: stratum.failures.get(cut.along, 0) + 1}
+            self._replace(stratum, replace(stratum, failures=failures))
+
+    def _inner(self, stratum: Stratum, along: Ray | Expr, condition: Expr) -> Stratum | None:
+        """The part of the stratum that meets the condition; None if no sampler gets there."""
+        heading, conditions = {**stratum.heading, along: condition}, (*stratum.conditions, condition)
+        try:
+            if self._is_impossible(stratum, condition):
+                return None
+            plan = plan_toward(self.problem, heading, conditions, self.method)
+            return Stratum(stratum.formula, heading, conditions, survey(self.problem, plan), plan)
+        except (NotApplicable, ModelFault):  # so far out the formula may overflow, or a state leave its range
+            return None
+
+    def _is_impossible(self, stratum: Stratum, condition: Expr) -> bool:
+        try:
+            event = narrowed(self.problem, [*stratum.conditions, condition])
+            return evident.why_impossible(replace(self.problem, event=event)) is not None
+        except (NotApplicable, ModelFault):
+            return False
+
+    def _replace(self, stratum: Stratum, *parts: Stratum) -> None:
+        place = self.strata.index(stratum)
+        self.strata[place : place + 1] = parts
+
+
+def _without(stratum: Stratum, condition: Expr) -> Stratum:
+    return replace(stratum, conditions=(*stratum.conditions, negation(condition)), plan=None)

@@ -1,0 +1,1 @@
+"""Samplers for a mean whose mass lies apart from that of its event."""

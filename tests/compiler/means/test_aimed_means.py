@@ -1,0 +1,129 @@
+"""Means whose mass lies apart from their event's, against closed forms."""
+
+import math
+import pickle
+
+import pytest
+from scipy import optimize, stats
+
+from lundberg.compiler.pipeline import plan_query
+from lundberg.compiler.plan import Budget
+from lundberg.runtime.loop import PathSampler
+from tests.support import assert_agrees, load, program, run
+
+NORMAL = "time discrete | walk S = 0 | step: S += Normal(sd=1) | query q = "  # its sd is 2 after 4 steps
+RUIN = "time continuous | walk U = 8 | drift U = 1.5 | rate 1: U -= Exponential(mean=1) | query q = "
+PARETO = "time discrete | walk S = 0 | step: S += Pareto(shape={}, scale=1) | query q = "
+UNIFORM = "time discrete | walk S = 0 | step: S += Uniform(low=0, high=1) | query q = "
+tail = stats.norm.sf
+
+
+def stop_loss(level, sd=2):
+    return sd * stats.norm.pdf(level / sd) - level * tail(level / sd)
+
+
+def discounted_ruin(delta):
+    """E[exp(−δτ); ruin] for `RUIN`. The deficit is independent of τ, and exponential."""
+    root = optimize.brentq(lambda r: 1 / (1 - r) - 1 - 1.5 * r - delta, 0.2, 0.999)
+    return (1 - root) * math.exp(-8 * root)
+
+
+CASES = {
+    "indicator": (NORMAL + "E(S > 16 given S > 8 at 4)", tail(8) / tail(4)),
+    "layer": (NORMAL + "E(min(max(S - 14, 0), 0.2) given S > 0 at 4)", 2 * (stop_loss(14) - stop_loss(14.2))),
+    "negative branch": (NORMAL + "E(S if S < -15 else 0 at 4)", -2 * stats.norm.pdf(7.5)),
+    "rare term beside a usual one": (NORMAL + "E(1 + 1e15 * (S > 16) at 4)", 1 + 1e15 * tail(8)),
+    "exponential": (NORMAL + "E(exp(3 * S) given S > 4 at 4)", math.exp(18) * tail(-4) / tail(2)),
+    "two signs": (NORMAL + "E(exp(2 * S) - 3 * exp(-2 * S) at 4)", -2 * math.exp(8)),
+    "power": (NORMAL + "E(S^20 given S > 0 at 4)", 2**20 * math.prod(range(1, 20, 2))),
+    "discounted deficit": (RUIN + "E(exp(-3 * t) * (-U) given ever U < 0)", discounted_ruin(3) / discounted_ruin(0)),
+    "deep deficit": (RUIN + "E(max(-U - 30, 0) given ever U < 0)", math.exp(-30)),
+    "heavy stop-loss": (PARETO.format(3.5) + "E(max(S - 1000, 0) at 1)", 1000**-2.5 / 2.5),
+    "layer as a difference": (
+        PARETO.format(1.2) + "E(max(S - 1e6, 0) - max(S - 3e6, 0) at 1)",
+        5 * (1e6**-0.2 - 3e6**-0.2),
+    ),
+    "real state": (
+        "time discrete | state y in real = 0 | step: y = 0.5 * y + Normal(sd=1) | query q = E(max(y - 6, 0) at 2)",
+        stop_loss(6, math.sqrt(1.25)),
+    ),
+    "product of rare factors": (
+        "time discrete | walk X = 0 | walk Y = 0 | step: X += Normal(sd=1); Y += Normal(sd=1) | "
+        "query q = E(1 + 1e19 * (X > 12) * max(Y - 12, 0) at 4)",
+        1 + 1e19 * tail(6) * stop_loss(12),
+    ),
+    "brownian hit": (
+        "time continuous | walk X = 0 | drift X = -1 | noise X = Normal(sd=1) | "
+        "query q = E(exp(-4 * t) given ever X > 10)",
+        math.exp(-20),
+    ),
+    "rare shock": (
+        "time discrete | walk S = 0 | prob 1e-9: S += 1e10 | prob rest: S += Normal(mean=5, sd=1) | "
+        "query q = E(S at 1)",
+        15,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_mean_is_found_where_its_mass_is(name):
+    model, truth = CASES[name]
+    result = run(model, rel_error=0.03)
+    assert_agrees(result, truth)
+    assert not result.warnings
+
+
+def test_a_deep_overshoot_comes_from_the_rarer_of_two_laws():
+    """From the border, the first claim that passes it is the ruin, as nothing else moves the walk."""
+    model = (
+        "time continuous | walk U = 0 | rate 1: U -= Exponential(mean=1) | rate 1e-6: U -= Exponential(mean=3) | "
+        "query q = E(-U > 90 given ever U < 0)"
+    )
+    assert_agrees(run(model, rel_error=0.04), 1e-6 * math.exp(-30))
+
+
+def test_a_mean_may_lie_beyond_doubles():
+    result = run(NORMAL + "E(S > 100 at 4)", rel_error=0.03)
+    assert abs(result.log10 * math.log(10) - stats.norm.logsf(50)) < 4 * result.rel_error < 0.15
+
+
+def test_an_ordinary_mean_keeps_its_events_sampler():
+    plan = plan_query(program(RUIN + "E(-U * t given ever U < 0)"), "q", "auto", Budget())
+    assert isinstance(plan.spec.sampler, PathSampler)
+
+
+def test_strata_can_be_sent_to_workers():
+    spec = plan_query(program(CASES["deep deficit"][0]), "q", "auto", Budget()).spec
+    assert pickle.loads(pickle.dumps(spec)).sampler.log_unit == pytest.approx(-30, abs=0.5)
+
+
+def test_zero_is_exact_only_where_no_hit_has_another_value():
+    proved = run(UNIFORM + "E(max(S - 5, 0) given S > 1 at 4)")
+    assert (proved.value, proved.rel_error, proved.method) == (0, 0, "exact")
+    assert_agrees(run(UNIFORM + "E(max(S - 3.9, 0) at 4)", rel_error=0.03), 0.1**5 / 120)
+
+
+def test_mass_that_no_sampler_reaches_is_named():
+    result = run(NORMAL + "E(max(S - 16, 0) at 4)", "plain", paths=1000)
+    assert result.status == "doubtful" and result.rel_error != 0
+    assert "may lie where S - 16 > 0" in result.warnings[0] and "0 at all 1,000 hits" in result.warnings[1]
+
+
+def test_a_mean_that_few_paths_carry_is_doubted():
+    result = run(NORMAL + "E(S > 7 at 4)", "plain", paths=20_000)
+    assert result.value > 0 and any("unusual paths carry the mean" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("shape", "formula", "warning"),
+    [(0.9, "S", "is infinite"), (1.9, "S", "infinite variance"), (3, "exp(S / 1e9)", "is infinite")],
+)
+def test_infinite_moments_at_a_fixed_time_are_warned_of(shape, formula, warning):
+    plan = plan_query(program(PARETO.format(shape) + f"E({formula} at 1)"), "q", "auto", Budget())
+    assert any(warning in text for text in plan.warnings)
+
+
+def test_check_and_explain_say_where_the_samplers_are_aimed():
+    model = load(NORMAL + "E(max(S - 16, 0) at 4)")
+    assert "aimed where S - 16 > 0" in " ".join(str(model.check()).split())
+    assert "aimed where S - 16 > 0" in " ".join(str(model.explain()).split())
