@@ -253,12 +253,17 @@ def _operations() -> dict[str, Callable[..., Precise]]:
 @cache
 def _maths() -> SimpleNamespace:
     context = _context()
+
+    def gammaln(x: Precise) -> Precise:
+        """Small arguments only give constants, and mpmath is slow on them at this precision."""
+        return math.lgamma(x) if x < 1e15 else (x - 0.5) * context.log(x) - x
+
     return SimpleNamespace(
         log=context.log,
         log1p=lambda x: context.log(1 + context.mpf(x)),
         log_hypot=lambda x: context.log(1 + x * x) / 2,
-        # Small arguments only give constants, and mpmath is slow on them at this precision.
-        gammaln=lambda x: math.lgamma(x) if x < 1e15 else (x - 0.5) * context.log(x) - x,
+        gammaln=gammaln,
+        log_choose=lambda a, b: gammaln(a + b + 1) - gammaln(a + 1) - gammaln(b + 1),
         xlogy=lambda x, y: x * context.log(y),
         xlog1py=lambda x, y: x * context.log(1 + context.mpf(y)),
     )

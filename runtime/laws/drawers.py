@@ -69,7 +69,7 @@ class DensityDrawer:
             raise self._too_many()
         values = np.empty((1, count))
         for number, case in enumerate(cases):
-            lanes = np.flatnonzero(case_of == number)
+            lanes = np.flatnonzero(case_of.ravel() == number)
             values[:, lanes] = self._sampler(tuple(case)).draw(rng, None, len(lanes))
         return values
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats
 
+_STIRLING = 1e4  # from here, two terms of the series are right to 1e-14
 _FLAT = 1e-9  # the least slope, as the mean is 0 / 0 without any
 _NO_VARIANCE = 1e-13  # a smaller eigenvalue of a correlation matrix is 0 but for rounding
 
@@ -23,6 +24,14 @@ def _special(name: str) -> Callable[..., Any]:
     return call
 
 
+def _log_choose(a: Floats, b: Floats) -> Floats:
+    """log((a + b)! / (a! b!)). Stirling's series takes the larger factorials' ratio, as their logs would cancel."""
+    gammaln = _special("gammaln")
+    few, many = np.minimum(a, b), np.maximum(a, b) + 1.0
+    series = (many - 0.5) * np.log1p(few / many) + few * (np.log(many + few) - 1 - 1 / (12 * many * (many + few)))
+    return np.asarray(np.where(many > _STIRLING, series, gammaln(many + few) - gammaln(many)) - gammaln(few + 1))
+
+
 NUMPY = SimpleNamespace(
     exp=np.exp,
     expm1=np.expm1,
@@ -32,6 +41,7 @@ NUMPY = SimpleNamespace(
     guarded=lambda plain, *branches: np.select([c for _, c in branches], [f for f, _ in branches], plain),
     log_hypot=lambda x: np.log(np.hypot(1, x)),
     gammaln=_special("gammaln"),
+    log_choose=_log_choose,
     xlogy=_special("xlogy"),
     xlog1py=_special("xlog1py"),
 )

@@ -208,6 +208,7 @@ class Design:
             odds = [approach.odds.get(source, np.zeros(len(rungs))) for source in counted]
             boosts = [np.rint(np.log2(1 + np.minimum(o, _MOST_BOOST * o[guide.start]))).astype(np.intp) for o in odds]
             kinds, kind = np.unique(np.column_stack([rungs, *boosts]), axis=0, return_inverse=True)
+            kind = kind.ravel()  # NumPy 2.0.0 gives it a second axis
             sizes = np.append(0.0, bulk.tilts)[kinds[:, 0]]
             numbers.append(np.where(kinds[kind].any(axis=1), kind + sum(map(len, thetas)), 0))
             thetas.append(np.outer(sizes, np.pad(normal, (0, len(counted)))))

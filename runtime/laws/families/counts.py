@@ -16,6 +16,7 @@ from lundberg.runtime.laws.families.family import (
     compact,
 )
 from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.counts import binomial, poisson
 
 _SUCCESS = Domain("above 0 and at most 1", 0, 1, open_low=True)
 
@@ -29,7 +30,7 @@ class Binomial(TiltableFamily):
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:
         n, p = arguments
-        return rng.binomial(compact(n.astype(np.int64)), compact(p), count).astype(np.float64)
+        return binomial(rng, n, p, count)
 
     def bounds(self, arguments: Sequence[Formula]) -> tuple[Formula, Formula]:
         n, _ = arguments
@@ -41,8 +42,7 @@ class Binomial(TiltableFamily):
 
     def log_density(self, m: Maths, x: Formula, arguments: Sequence[Formula]) -> Formula:
         n, p = arguments
-        ways = m.gammaln(n + 1) - m.gammaln(x + 1) - m.gammaln(n - x + 1)
-        return ways + m.xlogy(x, p) + m.xlog1py(n - x, -p)
+        return m.log_choose(x, n - x) + m.xlogy(x, p) + m.xlog1py(n - x, -p)
 
     def cumulant(self, m: Maths, s: Formula, arguments: Sequence[Formula]) -> Formula:
         n, p = arguments
@@ -87,7 +87,7 @@ class Poisson(TiltableFamily):
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:
         (mean,) = arguments
-        return rng.poisson(compact(mean), count).astype(np.float64)
+        return poisson(rng, mean, count)
 
     def bounds(self, arguments: Sequence[Formula]) -> tuple[Formula, Formula]:
         return 0.0, math.inf
@@ -147,9 +147,7 @@ class NegativeBinomial(TiltableFamily):
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:
         n, p = arguments
-        means = rng.standard_gamma(compact(n), count) * ((1 - p) / p)
-        # NumPy's Poisson sampler stops near 1e19, long after the law's spread has become negligible.
-        return np.where(means < 1e18, rng.poisson(np.minimum(means, 1e18)), means)
+        return poisson(rng, rng.standard_gamma(compact(n), count) * ((1 - p) / p), count)
 
     def bounds(self, arguments: Sequence[Formula]) -> tuple[Formula, Formula]:
         return 0.0, math.inf
@@ -160,7 +158,7 @@ class NegativeBinomial(TiltableFamily):
 
     def log_density(self, m: Maths, x: Formula, arguments: Sequence[Formula]) -> Formula:
         n, p = arguments
-        return m.gammaln(x + n) - m.gammaln(x + 1) - m.gammaln(n) + n * m.log(p) + m.xlog1py(x, -p)
+        return m.log_choose(x, n) - m.log1p(x / n) + n * m.log(p) + m.xlog1py(x, -p)
 
     def cumulant(self, m: Maths, s: Formula, arguments: Sequence[Formula]) -> Formula:
         n, p = arguments

@@ -18,6 +18,9 @@ from lundberg.runtime.laws.families.family import (
 )
 from lundberg.runtime.numerics.arrays import Floats
 
+# With the shape 0.001 half of the draws underflow. They are raised to this, which stays above 0 in any allowed unit.
+LEAST_GAMMA = 1e-200
+
 
 class Normal(TiltableFamily):
     parameters = (Parameter("mean", default=0, role="location"), Parameter("sd", NONNEGATIVE, role="scale"))
@@ -84,7 +87,7 @@ class Gamma(TiltableFamily):
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:
         shape, rate = arguments
-        return rng.standard_gamma(compact(shape), count) / rate
+        return np.maximum(rng.standard_gamma(compact(shape), count), LEAST_GAMMA) / rate
 
     def bounds(self, arguments: Sequence[Formula]) -> tuple[Formula, Formula]:
         return 0.0, math.inf
