@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lundberg.compiler.additive.certificate import PAST_EDGE, SHORTFALL, duality_gap
 from lundberg.compiler.additive.cumulant import Cumulant, Tilts
 from lundberg.compiler.additive.dual import Leg, best_multipliers
 from lundberg.compiler.additive.kernel import Kernel
@@ -20,8 +21,8 @@ from lundberg.runtime.spec import check_deadline
 _LEAST_SURVIVAL = 3e-3  # less would save few tilted paths from a stop, and give a hit at a stop a larger weight
 _NEAR_MOVES = 4  # added to the distance, so that even beside the target most paths outlive a move
 _STILL = 1e-9  # in spreads a move: a slower row is not closing, and would give an absurd time
-_SHORTFALL = 1e-3  # of a gap, and of a spread: the solver's tilt may miss a row by this and still meet it
-_PAST_EDGE = 1e-6  # a relative step well above the root's error, so that it leaves the domain from its edge
+_LOOSEST, _LOOSEST_SHARE = 1.0, 1e-3  # a duality gap beyond this plus this share of the exponent is a failed search
+_NEGLIGIBLE = 15.0  # a piece whose lower bound on the exponent is this far above the least needs no good tilt
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Aim:
     time: float
     on_edge: bool  # the tilt lies on the edge of the cumulant's domain, short of the root that it needs
     needs_jump: bool  # the tilted drift leaves a heavy-tailed row unmet
+    doubt: float  # the duality gap: the true exponent is at most about this much larger
 
     @property
     def displacement(self) -> Floats:
@@ -88,7 +90,12 @@ class Aims:
     @cached_property
     def each(self) -> tuple[Aim, ...]:
         """One for each reachable piece of the first goal, its curve left aside."""
-        return tuple(self.at(piece) for piece in self.reachable[0])
+        aims = tuple(self.at(piece) for piece in self.reachable[0])
+        least = min((aim.exponent for aim in aims), default=0.0)
+        for aim in aims:
+            if aim.multipliers.any() and not aim.needs_jump and aim.exponent < least + _NEGLIGIBLE:
+                require_certificate(aim.exponent, aim.doubt)
+        return aims
 
     def heavy_rows(self, rows: Rows) -> Bools:
         return np.array([self.kernel.table.tail(normal).heavy for normal in rows.normals], dtype=np.bool_)
@@ -130,9 +137,15 @@ class Aims:
         time = float(np.clip((gaps[closing] / speeds[closing]).max(initial=0.0), rows.first, rows.last))
         with np.errstate(invalid="ignore", over="ignore"):
             shortfall = np.nan_to_num(gaps - speeds * time, nan=np.inf) * all_rows.units
-        unmet = (shortfall > _SHORTFALL * np.abs(gaps) * all_rows.units + _SHORTFALL) | ((gaps >= 0) & (speeds < 0))
-        farther = self.cumulant.at(tilt.theta * (1 + _PAST_EDGE)).value[0]
-        return Aim(piece, rows, multipliers, tilt, exponent, time, not np.isfinite(farther), bool(unmet[heavy].any()))
+        unmet = (shortfall > SHORTFALL * np.abs(gaps) * all_rows.units + SHORTFALL) | ((gaps >= 0) & (speeds < 0))
+        on_edge = not np.isfinite(self.cumulant.at(tilt.theta * (1 + PAST_EDGE)).value[0])
+        doubt = duality_gap(self.cumulant, [leg_of(rows)], rows.gaps, rows.units, multipliers)
+        return Aim(piece, rows, multipliers, tilt, exponent, time, on_edge, bool(unmet[heavy].any()), doubt)
+
+
+def require_certificate(exponent: float, doubt: float) -> None:
+    if not doubt <= _LOOSEST + _LOOSEST_SHARE * exponent:
+        raise NotApplicable("the search found no tilt whose drift ends in the target at the cost that it promises")
 
 
 def leg_of(rows: Rows) -> Leg:

@@ -3,12 +3,13 @@
 For the piece {A s + c t ≥ b}, any λ ≥ 0 gives the tilt θ = Aᵀλ and the bound exp(−λ·b + max τ G(λ)) on its
 probability, where G(λ) = Λ(Aᵀλ) + c·λ and τ runs over the times allowed. With no horizon that means G(λ) ≤ 0. The
 best λ solves a concave problem, whose value is the decay rate and whose multiplier is the likeliest time. A barrier
-method solves it, because Λ may be flat in some directions and infinite in others.
+method solves it, because Λ may be flat in some directions and infinite in others. The search can stall, so
+its result is to be held against `certificate.duality_gap`.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,11 +29,16 @@ _SHRINK = 0.7  # Newton's steps must shrink by this, as far up an exponential th
 _MOST_GROWTH = 4  # of s in one step, as a flat G would throw it far out
 
 _WEIGHT_CUT = 20  # of the barrier in each stage; a deeper cut needs fewer stages but more steps in each
+_LEAST_CUT = 3  # a stage that stalls after so mild a cut does so for another reason
 _LAST_WEIGHT = 1e-10  # relative to the exponent, whose error is of the order of the weight
 _STAGES, _NEWTON_STEPS, _BACKTRACKS = 120, 40, 40  # caps that only end a search which has stalled
+_OUTGROWN = 4  # a multiplier this far above its scale sets a new one, or the steps would crawl along G = 0
+_SMALL_GAP = 1e-3  # in spreads: such a gap may call for a multiplier of one over the gap, and not over the spread
+_FIRST_STRIDE = 1e-2  # of one over a small gap; the same gain in the exponent shows that it does
 _CENTRED = 1e-2  # of the weight: a smaller gain is lost in the barrier's own bias
 _TO_BORDER = 0.96  # the share of the way to λ = 0 that a step may go, so that the logarithm stays finite
 _ARMIJO = 0.1  # the share of the promised gain that a step must bring, so that it cannot overshoot
+_HARDEST_PULL = 1e100  # of G on the time, which is then at its end to all digits; more could overflow
 _NUDGE = 1e-5  # in units, for the Hessian's differences; it trades rounding against truncation
 
 
@@ -86,27 +92,43 @@ def best_multipliers(cumulant: Cumulant, legs: Sequence[Leg], gaps: Floats, unit
     """The best λ and the exponent that it gives. `units` holds one over each row's spread."""
     start = _interior_point(cumulant, legs, units)
     if start is None:
-        return 0 * units, 0.0
+        idle = [growth(cumulant, leg, 0 * units[None])[0][0] * leg.first for leg in legs if leg.first]
+        return 0 * units, max(-float(sum(idle)), 0.0)  # staying out of stopped states has its price even so
     if len(gaps) == len(legs) == 1 and legs[0].first == 0 and legs[0].last == math.inf:
         best = start * roots_along(cumulant, legs[0], start[None]) * (gaps > 0)
         return best, float(best @ gaps)
     multipliers, exponent = climb_from(start, cumulant, legs, gaps, units)
     relative = multipliers / units
-    return np.where(relative > _SLACK_SHARE * relative.max() + _SLACK, multipliers, 0.0), max(exponent, 0.0)
+    slack = (relative <= _SLACK_SHARE * relative.max() + _SLACK) & (
+        multipliers * (np.abs(gaps) + 1 / units) <= _SLACK_SHARE * max(exponent, 1.0)
+    )
+    return np.where(slack, 0.0, multipliers), max(exponent, 0.0)
 
 
 def climb_from(
     start: Floats, cumulant: Cumulant, legs: Sequence[Leg], gaps: Floats, units: Floats
 ) -> tuple[Floats, float]:
     """Follows the barrier's path from a point that is strictly feasible."""
-    barrier, multipliers = _Barrier(cumulant, legs, gaps, units), start
-    weight = float(units @ np.abs(gaps)) + 1
+    small = (gaps != 0) & (np.abs(gaps) * units < _SMALL_GAP)
+    finest = np.where(small, 1 / np.where(small, np.abs(gaps), 1.0), units)
+    barrier, point = _Barrier(cumulant, legs, gaps, units, LARGEST * finest), start
+    for row in np.flatnonzero(small):
+        farther = np.where(np.arange(len(gaps)) == row, _FIRST_STRIDE * finest, point)
+        if barrier.exponent(farther) > barrier.exponent(point) + _FIRST_STRIDE:
+            barrier, point = replace(barrier, units=np.maximum(barrier.units, farther)), farther
+    weight, cut = float(barrier.units @ np.abs(gaps)) + 1, float(_WEIGHT_CUT)
     for _ in range(_STAGES):
-        multipliers, exponent = barrier.centre(multipliers, weight)
-        if not weight >= _LAST_WEIGHT * max(exponent, 1.0):
+        point, exponent, crawling = barrier.centre(point, weight)
+        if (point > _OUTGROWN * barrier.units).any():
+            barrier = replace(barrier, units=np.maximum(barrier.units, point))
+            weight = max(weight, float(point @ np.abs(gaps)) / cut, exponent / cut)
+        elif weight < _LAST_WEIGHT * max(exponent, 1.0):
             break
-        weight /= _WEIGHT_CUT
-    return multipliers, exponent
+        elif crawling and cut > _LEAST_CUT:  # the weight fell too fast, and left the point too near G = 0
+            weight, cut = weight * cut, math.sqrt(cut)
+        else:
+            weight /= cut
+    return point, exponent
 
 
 def _interior_point(cumulant: Cumulant, legs: Sequence[Leg], units: Floats) -> Floats | None:
@@ -130,10 +152,15 @@ class _Barrier:
     cumulant: Cumulant
     legs: Sequence[Leg]
     gaps: Floats
-    units: Floats
+    units: Floats  # the scale of each multiplier
+    largest: Floats
 
-    def centre(self, point: Floats, weight: float) -> tuple[Floats, float]:
-        """Maximises the smoothed objective by damped Newton steps, and returns the exponent there."""
+    def exponent(self, point: Floats) -> float:
+        height, exponent = self._height(point, 1.0)
+        return exponent if height > -math.inf else -math.inf
+
+    def centre(self, point: Floats, weight: float) -> tuple[Floats, float, bool]:
+        """Maximises the smoothed objective by damped Newton steps. Returns the exponent, and whether they ran out."""
         height, exponent = self._height(point, weight)
         for _ in range(_NEWTON_STEPS):
             gradient, curvature = self._derivatives(point, weight)
@@ -152,7 +179,11 @@ class _Barrier:
             else:
                 break
             point, (height, exponent) = point + share * step, trial
-        return point, exponent
+            if (point > _OUTGROWN * self.units).any():
+                break
+        else:
+            return point, exponent, True
+        return point, exponent, False
 
     def _height(self, point: Floats, weight: float) -> tuple[float, float]:
         # The linear term keeps the two rows of an equality from growing together without bound.
@@ -160,7 +191,7 @@ class _Barrier:
         exponent = float(point @ self.gaps)
         for leg in self.legs:
             g = float(growth(self.cumulant, leg, point[None])[0][0])
-            if g >= (0 if leg.last == math.inf else math.inf) or (point > LARGEST * self.units).any():
+            if g >= (0 if leg.last == math.inf else math.inf) or (point > self.largest).any():
                 return -math.inf, 0.0
             exponent -= g * (leg.last if g > 0 else leg.first)
             height -= _smoothed_time(leg, g, weight)[0]
@@ -199,8 +230,8 @@ def _smoothed_time(leg: Leg, g: float, weight: float) -> tuple[float, float, flo
     if span == math.inf:
         g = min(g, -1e-100)  # rounding may put a point that was feasible on the border
         return leg.first * g - weight * math.log(-g), leg.first - weight / g, weight / g**2
-    pull = abs(g) * span / weight
+    pull = min(abs(g) * span / weight, _HARDEST_PULL)
     near = 2 * span / (2 + pull + math.hypot(2, pull))  # the distance to the nearer end
     duration = leg.last - near if g > 0 else leg.first + near
-    value = duration * g + weight * math.log(near * (span - near))
-    return value, duration, 1 / (weight / near**2 + weight / (span - near) ** 2)
+    value = duration * g + weight * (math.log(near) + math.log(span - near))
+    return value, duration, near * near / (weight * (1 + (near / (span - near)) ** 2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 from lundberg.compiler.additive.perron import Graph, solve_poisson, stationary_law
 from lundberg.compiler.additive.recursion import Recursion, recursion_of
 from lundberg.compiler.algebra import look_up, substitute
+from lundberg.compiler.chains.classes import closed_classes
 from lundberg.compiler.chains.effects import tabulate
 from lundberg.compiler.laws.increments import Increment, decompose
 from lundberg.compiler.laws.table import IncrementTable
@@ -18,9 +20,12 @@ from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ZERO, Expr, Leaf, State, Table, Time, Walk, uses
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Process
+from lundberg.runtime.solvers.elimination import log_stationary
+from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
 
 _RARE_SHARE = 1e-4  # rare states count this much in a spread, as a walk may move nowhere else
+_LEAST_SHARE = 1e-200  # of the time in a recurrent state, so that its moves' rates do not underflow to 0
 _ROUNDING = 1e-13  # of a sum of gains and losses, relative to their sizes, with room for many terms
 
 
@@ -68,7 +73,21 @@ class Kernel:
 
     @cached_property
     def stationary(self) -> Floats:
+        """With one closed class it is 0 outside of it, and right to its own digits in however rare a state."""
+        if self.graph.states > 1 and len(self.closed) == 1:
+            law, recurrent = np.zeros(self.graph.states), self.recurrent
+            with suppress(Unsolvable):
+                law[recurrent] = np.maximum(np.exp(log_stationary(self.network.within(recurrent))), _LEAST_SHARE)
+                return law
         return np.asarray(stationary_law(self.graph, self.weight[None])[0])
+
+    @cached_property
+    def closed(self) -> list[Ints]:
+        return closed_classes(self.network)
+
+    @property
+    def recurrent(self) -> Bools:
+        return np.isin(np.arange(self.graph.states), np.concatenate(self.closed))
 
     @cached_property
     def flux(self) -> Floats:
@@ -91,7 +110,7 @@ class Kernel:
     def covariance(self) -> Floats:
         """The covariance of the walks' central limit in a unit of time, the chain's own part included."""
         finite = np.isfinite(self.mean)
-        means = np.where(finite, self.table.means[self.law], 0.0)
+        means = np.where(finite & (self.flux > 0)[:, None], self.table.means[self.law], 0.0)
         local = self.graph.by_state((self.weight[:, None] * means).T) + self.drift.T
         potential = solve_poisson(self.graph, np.tile(self.weight, (self.dimension, 1)), local).T
         surprise = means + potential[self.graph.destination] - potential[self.graph.source]
@@ -118,12 +137,16 @@ class Kernel:
     def network(self) -> Network:
         return Network(self.graph.states, self.graph.source, self.graph.destination, np.log(self.weight))
 
-    def without_drift(self, normals: Floats, slopes: Floats) -> Bools:
-        """The rows along which gains and losses cancel, to within the rounding of their sum."""
+    def rounding(self, normals: Floats, slopes: Floats) -> Floats:
+        """How far the drift along each row may be off, as a sum of gains and losses in doubles."""
         means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)[self.law]
         turnover = self.flux @ (np.abs(means) + self.table.spreads[self.law]) + self.stationary @ np.abs(self.drift)
+        return np.asarray(_ROUNDING * (np.abs(normals) @ turnover + np.abs(slopes)))
+
+    def without_drift(self, normals: Floats, slopes: Floats) -> Bools:
+        """The rows along which doubles cannot tell the drift from 0. That is no proof; `drift_signs` gives those."""
         speeds = along(normals, self.mean) + slopes
-        return np.asarray(np.abs(speeds) <= _ROUNDING * (np.abs(normals) @ turnover + np.abs(slopes)))
+        return np.asarray(np.isfinite(speeds) & (np.abs(speeds) <= self.rounding(normals, slopes)))
 
     def lifted(self, normals: Floats) -> Floats:
         """Directions in the model's walks, as directions in the kernel's, which include any real states."""

@@ -1,130 +1,177 @@
-"""Whether a piece can be reached at all, by a linear programme.
+"""Whether a piece can be reached at all. A "no" is a proof, in rational arithmetic.
 
-The unknowns are how often each move is made, how long is spent in each state, and what each jump adds, within its
-support. Moves into and out of a state must balance. Every real path gives a solution, so if there is none the
-probability is exactly 0. The converse can fail: counts need not be whole, and a curved condition is left out.
+What a path gains on the piece's rows, and the time that it takes, is a way through the graph of states plus any mix
+of cycles, flows and unbounded jumps, with each jump inside its support. These gains fill a polyhedron. If some mix of
+the rows falls short on all of it, the probability is exactly 0. The converse can fail: counts need not be whole, and
+a curved condition is left out.
 """
 
 import math
-from collections.abc import Iterable
-from typing import cast
+from collections import deque
+from fractions import Fraction
 
 import numpy as np
 
 from lundberg.compiler.additive.kernel import Kernel
+from lundberg.compiler.additive.rationals import ULPS, Fractions, fractions
 from lundberg.compiler.additive.rows import Rows
-from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.compiler.additive.simplex import Generator, separating
+from lundberg.runtime.formulas.evaluate import TIE
+from lundberg.runtime.numerics.arrays import Bools, Floats
 
-_OPEN_END, _CLOSED_END = 1e-13, -1e-9  # rounding at a slab's ends; a point is let in more readily than shut out
-_ROUNDING = 1e-14  # a smaller gain is a 0 that did not quite cancel
-_LEAST_GAIN, _MOST_GAIN = 1e-8, 1e12  # the solver would round an entry beyond these, and might then prove a false 0
-_LEAST_SLACK = 1e-10  # a strict row that is passed by less is only touched
+_ABOVE_ZERO = 1e-300  # a strict row must be passed by this at least, as on a simulated path
+_FULL_RANK = 1e-9  # of noise along the rows, in squared spreads; a wrong guess here only forgoes a proof
+_MOST_VISITS = 500_000  # to states, in one search for the longest way: about a second
+
+
+class _TooLong(Exception):
+    pass
 
 
 def may_reach(kernel: Kernel, rows: Rows, strict: Bools) -> bool:
-    if not rows.allowed.any() or _between_lattice_points(kernel, rows, strict):
-        return False
-    if kernel.recursion or not len(rows) or (len(rows) == 1 and rows.last > 0 and _unbounded(kernel, rows)):
+    gaps = rows.gaps_by_state
+    ends = rows.allowed & ~(gaps == np.inf).any(axis=0)
+    if any(increment.partial for increment in kernel.increments):
         return True
-    programme = _Programme(len(rows))
-    balance = _add_moves(programme, kernel, rows)
-    ends = np.flatnonzero(rows.allowed)
-    programme.add(-rows.gaps_by_state[:, ends].T * rows.units, 0.0, (balance[ends], 1.0), (programme.equation(1), 1.0))
-    starts = np.flatnonzero(kernel.log_start > -np.inf)
-    programme.add(np.zeros((len(starts), len(rows))), 0.0, (balance[starts], -1.0), (programme.equation(1), 1.0))
-    return programme.feasible(strict, rows.first * kernel.pace, rows.last * kernel.pace)
-
-
-def _between_lattice_points(kernel: Kernel, rows: Rows, strict: Bools) -> bool:
-    """Whether two opposite rows leave a slab that holds no multiple of the jumps' span."""
-    if kernel.recursion or kernel.noise is not None:
+    if not ends.any():
         return False
+    if kernel.recursion or not len(rows) or not np.isfinite(gaps[:, ends]).all():
+        return True
+    gaps = _past_ties(kernel, rows, strict, np.where(ends, gaps, 0.0))
+    if _between_lattice_points(kernel, rows, gaps[:, ends].min(axis=1)):
+        return False
+    if _plainly_open(kernel, rows):
+        return True
+    try:
+        gains = _Gains(kernel, rows, gaps, ends)
+        return separating(len(gains.slopes), gains.best_toward) is None
+    except _TooLong:
+        return True
+
+
+def _past_ties(kernel: Kernel, rows: Rows, strict: Bools, gaps: Floats) -> Floats:
+    """Gaps to meet with ≥. A walk that ties with a level is on it, and passing it takes more than rounding."""
+    longest = rows.last if rows.last < math.inf else rows.first
+    sizes = np.abs(gaps) + (np.abs(rows.normals) @ np.abs(kernel.origin) + np.abs(rows.slopes) * longest)[:, None]
+    return np.asarray(gaps + np.where(strict[:, None], 4 * ULPS * np.spacing(sizes) + _ABOVE_ZERO, -TIE * sizes))
+
+
+def _between_lattice_points(kernel: Kernel, rows: Rows, gaps: Floats) -> bool:
+    """Whether two opposite rows leave a slab that holds no multiple of the jumps' span."""
     opposite = (rows.normals[:, None] == -rows.normals).all(axis=2) & (rows.slopes == 0) & (rows.slopes == 0)[:, None]
-    for low, high in np.argwhere(np.triu(opposite, 1)):
-        normal = rows.normals[low]
-        if not (kernel.drift @ normal).any() and (span := kernel.table.lattice(normal)):
-            ends = rows.gaps[[low, high]] / span
-            if np.ceil(ends + np.where(strict[[low, high]], _OPEN_END, _CLOSED_END) * (1 + np.abs(ends))).sum() > 0:
+    for pair in np.argwhere(np.triu(opposite, 1)):
+        normal = rows.normals[pair[0]]
+        flows = (kernel.drift @ normal).any() or (kernel.noise is not None and (kernel.noise @ normal).any())
+        if not flows and (steps := kernel.table.lattice_points(normal)) is not None:
+            values = fractions(np.unique(np.concatenate(steps)))
+            span = Fraction(math.gcd(*(x.numerator for x in values)), math.lcm(*(x.denominator for x in values)))
+            if span and sum(math.ceil(Fraction(gap) / span) for gap in gaps[pair].tolist()) > 0:
                 return True
     return False
 
 
-def _unbounded(kernel: Kernel, rows: Rows) -> bool:
-    normal = rows.normals[0]
-    noisy = kernel.noise is not None and bool((normal @ kernel.noise @ normal > 0).any())
-    return noisy or any((rays @ normal > 0).any() for parts in kernel.table.supports for _, rays in parts)
-
-
-def _add_moves(programme: "_Programme", kernel: Kernel, rows: Rows) -> Ints:
-    """Adds the moves, flows and jumps, and returns each state's equation of balance."""
-    graph, normals, slopes = kernel.graph, rows.normals.T * rows.units, rows.slopes * rows.units
-    balance = np.array([programme.equation(0) for _ in range(graph.states)])
-    links: list[tuple[Ints | int, float]] = [(balance[graph.source], 1.0), (balance[graph.destination], -1.0)]
-    parts = max(map(len, kernel.table.supports))
-    shares = np.full((parts, len(kernel.increments)), -1)
-    for law, support in enumerate(kernel.table.supports):
-        for place, (vertices, rays) in enumerate(support):
-            shares[place, law] = programme.equation(0)
-            programme.add(vertices @ normals, 0.0, (int(shares[place, law]), 1.0))
-            programme.add(_directions(rays @ normals), 0.0)
-    links += [(equations[kernel.law], -1.0) for equations in shares]
-    ticks = 0.0 if kernel.continuous else 1.0
-    programme.add(np.tile(ticks * slopes, (len(kernel.law), 1)), ticks, *links)
-    if kernel.continuous:
-        programme.add((kernel.drift @ normals + slopes) / kernel.pace, 1.0)
+def _plainly_open(kernel: Kernel, rows: Rows) -> bool:
+    """Whether unbounded jumps or noise pass all rows at once. That is the usual case, and it needs no proof."""
+    rays = [rays for parts in kernel.table.supports for _, rays in parts]
     if kernel.noise is not None:
-        shaken = _directions(kernel.noise.sum(axis=0) @ normals)
-        programme.add(np.vstack([shaken, -shaken]), 0.0)
-    return balance
+        rays += [kernel.noise.sum(axis=0), -kernel.noise.sum(axis=0)]
+    gains = np.vstack(rays) @ rows.normals.T * rows.units
+    gains /= np.abs(gains).max(axis=1, keepdims=True) + _ABOVE_ZERO
+    if (gains[(gains >= 0).all(axis=1)] > 0).any(axis=0).all():
+        return True
+    directions = set(map(tuple, gains.tolist()))
+    lines = np.reshape([gain for gain in directions if tuple(-x for x in gain) in directions], (-1, len(rows)))
+    return bool(np.linalg.eigvalsh(lines.T @ lines)[0] > _FULL_RANK)
 
 
-def _directions(rays: Floats) -> Floats:
-    return np.asarray(rays / (np.abs(rays).max(axis=1, keepdims=True, initial=0.0) + 1e-300))
+class _Gains:
+    """What paths gain on each row, less its gap. The limits on time are rows too."""
+
+    def __init__(self, kernel: Kernel, rows: Rows, gaps: Floats, ends: Bools) -> None:
+        limits = [(sign, sign * time) for sign, time in ((1, rows.first), (-1, rows.last)) if time < math.inf]
+        self.kernel, self.ends, self.gaps = kernel, np.flatnonzero(ends).tolist(), gaps
+        self.times = fractions([time for _, time in limits])
+        self.slopes = fractions([*rows.slopes, *(sign for sign, _ in limits)])
+        self.normals = fractions(np.pad(rows.normals, ((0, len(limits)), (0, 0))))
+        self.supports = {
+            law: [fractions(part.vertices) for part in kernel.table.supports[law]] for law in set(kernel.law.tolist())
+        }
+        rays = [part.rays for law in self.supports for part in kernel.table.supports[law]]
+        if kernel.noise is not None:
+            rays += [sign * kernel.noise.reshape(-1, kernel.dimension) for sign in (1, -1)]
+        self.rays = self._gains_of(np.vstack(rays))
+        if kernel.continuous:
+            self.rays = np.vstack([self.rays, self._gains_of(kernel.drift) + self.slopes])
+
+    def best_toward(self, prices: Fractions) -> Generator:
+        if len(self.rays) and (worth := self.rays @ prices).max() > 0:
+            return Generator(self.rays[worth.argmax()], is_point=False)
+        kernel, toward = self.kernel, prices @ self.normals
+        tick = self.slopes * int(not kernel.continuous)
+        jumps = {law: sum(part[(part @ toward).argmax()] for part in parts) for law, parts in self.supports.items()}
+        worths = {law: jump @ toward + tick @ prices for law, jump in jumps.items()}
+        scale = math.lcm(*(worth.denominator for worth in worths.values()))
+        whole = {law: int(worth * scale) for law, worth in worths.items()}
+        ways = _LongestWays(kernel, [whole[law] for law in kernel.law.tolist()])
+
+        def gain(moves: list[int]) -> Fractions:
+            laws, counts = np.unique(kernel.law[moves], return_counts=True)
+            parts = (count * jumps[law] for law, count in zip(laws.tolist(), counts.tolist(), strict=True))
+            return np.asarray(self.normals @ sum(parts, 0 * toward) + len(moves) * tick)
+
+        if ways.cycle:
+            return Generator(gain(ways.cycle), is_point=False)
+        end = max(self.ends, key=lambda state: Fraction(ways.lengths[state], scale) - prices @ self._needs(state))
+        return Generator(gain(ways.moves_into(end)) - self._needs(end), is_point=True)
+
+    def _gains_of(self, changes: Floats) -> Fractions:
+        return np.asarray(fractions(np.unique(changes, axis=0)) @ self.normals.T)
+
+    def _needs(self, state: int) -> Fractions:
+        return np.array([*map(Fraction, self.gaps[:, state].tolist()), *self.times])
 
 
-class _Programme:
-    """Unknowns ≥ 0, each with what it gains on every row, the time that it takes, and its place in some equations."""
+class _LongestWays:
+    """Bellman and Ford's longest ways from the starts to every state, or else a `cycle` of moves that gains."""
 
-    def __init__(self, rows: int) -> None:
-        self.gains: list[Floats] = [np.empty((0, rows + 1))]
-        self.totals: list[float] = []
-        self.entries: list[Floats] = []
-        self.count = 0
+    def __init__(self, kernel: Kernel, worths: list[int]) -> None:
+        graph = kernel.graph
+        self.sources, destinations = graph.source.tolist(), graph.destination.tolist()
+        firsts = np.searchsorted(graph.source, np.arange(graph.states + 1)).tolist()
+        self.lengths: dict[int, int] = dict.fromkeys(np.flatnonzero(kernel.log_start > -np.inf).tolist(), 0)
+        self.last_move: dict[int, int] = {}
+        self.cycle: list[int] = []
+        queue, queued = deque(self.lengths), set(self.lengths)
+        for visit in range(1, _MOST_VISITS):
+            queued.remove(state := queue.popleft())
+            for move in range(firsts[state], firsts[state + 1]):
+                length, there = self.lengths[state] + worths[move], destinations[move]
+                if there not in self.lengths or length > self.lengths[there]:
+                    self.lengths[there], self.last_move[there] = length, move
+                    if there not in queued:
+                        queued.add(there)
+                        queue.append(there)
+            if not queue or (visit % graph.states == 0 and self._finds_cycle()):
+                return
+        raise _TooLong
 
-    def equation(self, total: float) -> int:
-        self.totals.append(total)
-        return len(self.totals) - 1
+    def moves_into(self, end: int) -> list[int]:
+        """Back to a start, or once round a cycle."""
+        moves: list[int] = []
+        state = end
+        while state in self.last_move and not (moves and state == end):
+            moves.append(self.last_move[state])
+            state = self.sources[moves[-1]]
+        return moves
 
-    def add(self, gains: Floats, time: float, *links: tuple[Ints | int, float]) -> None:
-        """A link to equation -1 is left out."""
-        unknowns = self.count + np.arange(len(gains))
-        self.entries += [np.array(np.broadcast_arrays(weight, equations, unknowns)) for equations, weight in links]
-        self.gains.append(np.c_[gains, np.full(len(gains), time)])
-        self.count += len(gains)
-
-    def feasible(self, strict: Bools, first: float, last: float) -> bool:
-        from scipy.optimize import linprog
-        from scipy.sparse import coo_array
-
-        gains = np.vstack(self.gains).T
-        sizes = np.abs(gains[np.abs(gains) > _ROUNDING])
-        if sizes.min(initial=1) < _LEAST_GAIN or sizes.max(initial=1) > _MOST_GAIN:
-            return True
-        entries = np.hstack(self.entries)
-        weights, equations, unknowns = entries[:, entries[1] >= 0]
-        shape = (len(self.totals), self.count + 1)  # the last unknown is the slack of the strict rows
-        limits: Iterable[tuple[Floats, float, float]] = [
-            *((-gain, float(is_strict), 0.0) for gain, is_strict in zip(gains, strict, strict=False)),
-            (-gains[-1], 0.0, -first),
-            *([(gains[-1], 0.0, last)] if last < math.inf else []),
-        ]
-        equal = coo_array((weights, (equations.astype(np.intp), unknowns.astype(np.intp))), shape=shape)
-        found = linprog(
-            np.append(np.zeros(self.count), -1.0),
-            A_ub=np.array([np.append(row, slack) for row, slack, _ in limits]),
-            b_ub=[bound for _, _, bound in limits],
-            A_eq=cast(Floats, equal),  # SciPy's stubs leave out sparse matrices
-            b_eq=self.totals,
-            bounds=[(0.0, math.inf)] * self.count + [(0.0, 1.0)],
-        )
-        return found.status != 2 and (found.x is None or found.status != 0 or bool(found.x[-1] > _LEAST_SLACK))
+    def _finds_cycle(self) -> bool:
+        """A cycle among the last moves gains, as each of them made a way longer."""
+        seen_from: dict[int, int] = {}
+        for first in self.last_move:
+            state = first
+            while state in self.last_move and state not in seen_from:
+                seen_from[state], state = first, self.sources[self.last_move[state]]
+            if seen_from.get(state) == first:
+                self.cycle = self.moves_into(state)
+                return True
+        return False

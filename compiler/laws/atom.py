@@ -94,6 +94,7 @@ class Increment:
     offset: Floats
     covariance: Floats
     terms: tuple[Term, ...] = ()
+    partial: bool = False  # the step has outcomes too unlikely for doubles, which were left out; set by `decompose`
 
     @staticmethod
     def constant(offset: Floats) -> Increment:

@@ -15,7 +15,7 @@ from lundberg.compiler.laws.atom import Increment, Mixture
 from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.laws.rewriting import fill, needs, standardise
-from lundberg.compiler.laws.single import finite_outcomes, law_name, single
+from lundberg.compiler.laws.single import finite_outcomes, has_unlisted_outcomes, law_name, single
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, leaves, uses
@@ -36,12 +36,14 @@ def decompose(drawings: Sequence[Drawing], values: tuple[Expr, ...]) -> Mixture:
 
     Raises `NotApplicable` for a step that has no such form, and `ModelFault` for invalid arguments.
     """
-    return _Decomposer().mixture({drawing.key: drawing for drawing in drawings}, values)
+    decomposer = _Decomposer()
+    mixture = decomposer.mixture({drawing.key: drawing for drawing in drawings}, values)
+    return [(share, replace(part, partial=True)) for share, part in mixture] if decomposer.partial else mixture
 
 
 class _Decomposer:
     def __init__(self) -> None:
-        self.cases = 0
+        self.cases, self.partial = 0, False
 
     def mixture(self, drawings: Mapping[int, Drawing], values: Sequence[Expr]) -> Mixture:
         offset, terms = _linear_terms(values)
@@ -53,7 +55,9 @@ class _Decomposer:
             if len(mixture) > 1 and len(mixture) * len(parts) > max(_MAX_PRODUCT, len(mixture)):
                 parts = [(1.0, Increment.of(Blend.of(parts), np.eye(len(formulas))))]
             parts = [(q, part.mapped(loading)) for q, part in parts]
-            mixture = [(p * q, before + part) for p, before in mixture for q, part in parts if p * q > 0]
+            combined = [(p * q, before + part) for p, before in mixture for q, part in parts if p * q > 0]
+            self.partial |= len(combined) < len(mixture) * len(parts)
+            mixture = combined
         return mixture
 
     def _group(self, drawings: Mapping[int, Drawing], formulas: list[Expr]) -> Mixture:
@@ -61,10 +65,12 @@ class _Decomposer:
         if isinstance(last.law, Compound) and (found := self._random_sum(drawings, last, last.law, formulas)):
             return found
         if len(drawings) == 1 and not isinstance(last.law, Compound):
+            self.partial |= not all(isinstance(formula, Draw) for formula in formulas) and has_unlisted_outcomes(last)
             return [(1.0, single(last, formulas))]
         listed = [(drawing, finite_outcomes(drawing)) for drawing in drawings.values() if not needs(drawing)]
         if finite := [(drawing, found) for drawing, found in listed if found is not None]:
             drawing, (values, logs) = min(finite, key=lambda pair: len(pair[1][1]))
+            self.partial |= has_unlisted_outcomes(drawing) or not np.exp(logs).all()
             return self._by_cases(drawings, formulas, drawing.key, values, logs)
         for drawing in drawings.values():
             if isinstance(drawing.law, Named) and needs(drawing):

@@ -5,9 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from lundberg.compiler.algebra import substitute
 from lundberg.compiler.laws.points import Points
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.expr import Op, Variable, nodes, uses
+from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.runtime.formulas.expr import Op, Variable, Walk, nodes, uses
+from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.laws.curves.cells import GAUSS, Cells, UndefinedValue, cover, refine
 from lundberg.runtime.laws.curves.curve import Curve, DensityBase
 from lundberg.runtime.laws.curves.density import MASS_TOLERANCE, checked_density
@@ -132,6 +135,18 @@ def extreme_values(curve: Curve, cells: Cells, kinks: list[Floats]) -> Floats:
         x.append(curve.place(cells.ray, cells.low + cells.width / 2))
     values = curve.values(np.concatenate(x))
     return values[:, (np.abs(values) < 1e300).all(axis=0)]
+
+
+def bounds_beyond(curve: Curve, cells: Cells) -> tuple[Floats, Floats]:
+    """The least and greatest values past the last cells, by interval arithmetic; NaN where it finds no finite bound."""
+    x = np.concatenate([curve.place(cells.ray, v) for v in (cells.low, cells.low + cells.width)])
+    ends = np.array(curve.base.bounds)
+    stretches = np.array([[ends[0], x.min()], [x.max(), ends[1]]])[np.isinf(ends)]
+    frames = [Frame(walks=side[None]) for side in stretches.T]
+    spans = [bounds(substitute(formula, {Variable(): Walk(0)}), *frames) for formula in curve.formulas]
+    low = np.array([np.where(np.isfinite(least), least, np.inf).min(initial=np.inf) for least, _ in spans])
+    high = np.array([np.where(np.isfinite(most), most, -np.inf).max(initial=-np.inf) for _, most in spans])
+    return np.where(np.isfinite(low), low, np.nan), np.where(np.isfinite(high), high, np.nan)
 
 
 def _log_density_near(curve: Curve, x: Floats) -> Floats:

@@ -47,6 +47,17 @@ def finite_outcomes(drawing: Drawing) -> tuple[Floats, Floats] | None:
     return None if found is None else (found[1], np.log(found[2]))
 
 
+def has_unlisted_outcomes(drawing: Drawing) -> bool:
+    """Whether `finite_outcomes` leaves out some, as too unlikely."""
+    law = drawing.law
+    if not isinstance(law, Named) or not isinstance(family := FAMILIES[law.family], ScalarFamily) or not family.whole:
+        return False
+    arguments = checked_arguments(family, law.arguments, Frame(), drawing.site)
+    low, high = family.bounds(arguments)
+    found = finite_outcomes(drawing) if family.moments(arguments)[1].any() else None
+    return found is not None and bool(np.any(len(found[1]) <= high - low))
+
+
 def single(drawing: Drawing, formulas: Sequence[Expr]) -> Increment:
     """The increment with one walk for each formula."""
     law, linear = drawing.law, all(isinstance(formula, Draw) for formula in formulas)

@@ -91,8 +91,9 @@ class IncrementTable:
     @cached_property
     def supports(self) -> list[list[Hull]]:
         """For each increment, polyhedra whose Minkowski sum contains its support."""
-        roots = np.broadcast_to(self._roots.mT, (len(self._offsets), *self._roots.mT.shape[1:]))
-        lines = (root[root.any(axis=1)] for root in roots)
+        # A covariance's own rows span its range, and unlike a root's they keep an exact dependence.
+        covariances = np.broadcast_to(self._gaussians, (len(self._offsets), *self._gaussians.shape[1:]))
+        lines = (covariance[covariance.any(axis=1)] for covariance in covariances)
         supports = [[Hull(x[None], np.vstack([r, -r]))] for x, r in zip(self._offsets, lines, strict=True)]
         for group in self._groups:
             parts = [term.atom.support.mapped(term.loading) for term in group.terms]

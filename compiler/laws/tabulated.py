@@ -156,8 +156,10 @@ class OfCount(Tabulated):
         base = self.curve.base
         assert isinstance(base, NamedBase)
         # A law with a long tail is followed less deep, so that its table stays small.
-        decay = -float(np.diff(base.log_density(np.array([_FAR_COUNT, _FAR_COUNT + _FAR_SPAN])))[0]) / _FAR_SPAN
-        depth = min(max(_LISTED * decay, _LEAST_DEPTH), DEPTH)
+        depth = DEPTH
+        if base.bounds[1] == math.inf:
+            decay = -float(np.diff(base.log_density(np.array([_FAR_COUNT, _FAR_COUNT + _FAR_SPAN])))[0]) / _FAR_SPAN
+            depth = min(max(_LISTED * decay, _LEAST_DEPTH), DEPTH)
         _, x, logs = counts(base.family, list(np.array(base.arguments)[:, None]), -depth)
         values = self.curve.values(x)
         usable = (np.abs(values) < 1e300).all(axis=0)
@@ -226,7 +228,12 @@ class OfContinuous(Tabulated):
     def support(self) -> Hull:
         if self.bare is not None:
             return box(*np.array(self.bare.bounds)[:, None])
-        return self._enclosure(quadrature.extreme_values(self.curve, *self._cover))
+        samples = quadrature.extreme_values(self.curve, *self._cover)
+        found, beyond = self._enclosure(samples), quadrature.bounds_beyond(self.curve, self._cover[0])
+        axes = np.eye(len(samples))
+        low, high = -found.reach(-axes), found.reach(axes)
+        wider = np.fmin(low, beyond[0]), np.fmax(high, beyond[1])
+        return found if (wider[0] == low).all() and (wider[1] == high).all() else box(*wider)
 
     def lattice(self, direction: Floats) -> Floats | None:
         if self.bare is not None:

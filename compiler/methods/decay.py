@@ -3,17 +3,21 @@
 Where u only moves the start or the target, the slope of the large-deviation exponent is taken far out, at doubling
 values of u, and its limit is extrapolated. Where u changes the model itself and cannot be taken far, −log q or its
 exponent is fitted by a·u + b·log u + c + d/u. Either way, the change from one estimate to the next gives the error.
+An exponent counts only with its certificate, and only if `before` leaves room for the likeliest path.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.compiler.additive.aims import Aims
+from lundberg.compiler.additive.aims import Aim, Aims
+from lundberg.compiler.additive.corridor import has_room, in_brownian_corridor
+from lundberg.compiler.additive.drift import drift_signs
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.choice import choose
-from lundberg.compiler.methods.tilt.cover import least_exponent
+from lundberg.compiler.methods.tilt.cover import cover_of, least_exponent
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
 from lundberg.compiler.methods.tilt.schedules import end_variance
@@ -21,7 +25,9 @@ from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Program
 from lundberg.compiler.targets.regions import Polyhedron
-from lundberg.runtime.numerics.arrays import Ints
+from lundberg.dsl.diagnostics import InvalidModel
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.process import ModelFault
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 _FAR, _FAR_FOR_CURVES = 1e5, 1e3  # the exponent's growth at the first slope; curves are solved less precisely
@@ -37,29 +43,66 @@ _SAFETY = 3  # the error is this many times the last change, which only suggests
 _SETTLED_SLOPE, _SETTLED_FIT = 30, 10  # both refuse a rate whose error is a tenth of it
 _FLAT, _FLAT_FIT = 1e-6, 1e-9  # growth of an exponent, and of its fitted linear term, that is the solvers' noise
 _SUBLINEAR = 1.5  # the param doubles over a fit, so a linear exponent would grow by more than this
+_STRIDE, _STRIDES = 16, 10  # a hit counts as certain for large values if it is so over these twelve orders
+_CERTIFIED = 1e-3  # the largest duality gap, as a share of the exponent; the exponent's own error is about its square
+_LINEAR = 2.01  # a level that grows by no more in a doubling of the param is linear in it
+_EARLY = 1e4  # walls as far off as the level are then a hundred standard deviations away, and leave room
+_CRAMPED = (
+    "the condition after `before` blocks the likeliest path or hems it in on both sides, which costs exponentially "
+    "too; that rate is known only for a Brownian motion between two parallel walls"
+)
 _SAME = 1e-12  # kernels that differ by less differ by rounding
 
 
+@dataclass
 class _Heavy(Exception):
-    """The probability falls more slowly than any exponential; the message says how."""
+    """The probability falls more slowly than any exponential in the level."""
+
+    cause: str
+    index: float
 
 
 def plan_decay(problem: Problem, at: Callable[[float], Problem], program: Program, query: Decay) -> Plan:
     """`at` gives the problem with the param at another value."""
     name, base = query.param, abs(float(program.params[query.param])) or 1.0
-    later = at(4 * base)
-    if reason := evident.why_impossible(later):
+    if reason := evident.why_impossible(at(4 * base)):
         raise NotApplicable(f"the probability is 0 for large {name}, because {reason}, so it has no finite decay rate")
-    if reason := evident.why_certain(later):
-        return _known(0.0, 0.0, f"exactly 0: the probability stays 1, because {reason}")
+    for strides in range(_STRIDES):  # a target that holds at the start, say, may cease to further out
+        if not (certain := evident.certainty(at(4 * base))) or certain.miss:
+            break
+        if strides == _STRIDES - 1 or not _compiles(at, 4 * _STRIDE * base):
+            return _known(0.0, 0.0, f"exactly 0: the probability stays 1, because {certain.reason}")
+        base *= _STRIDE
+        problem = at(base)
     if not problem.has_walks_to_tilt:
         values = math.ceil(max(base, _LEAST_EXACT) / 4) * _MULTIPLES
-        exponents = [_exact_exponent(at(float(value))) for value in values]
-        return _fitted(values, exponents, name, "the exact probabilities")
+        exponents, warnings = zip(*(_exact_exponent(at(float(value))) for value in values), strict=True)
+        plan = _fitted(values, list(exponents), name, "the exact probabilities")
+        return replace(plan, warnings=next(filter(None, reversed(warnings)), ()))
     try:
         return _from_exponents(problem, at, base, name)
     except _Heavy as heavy:
-        return _known(0.0, 0.0, f"exactly 0: {heavy}")
+        if not _same_kernel(problem, at(2 * base)) or _outruns(heavy.index, at(_FAR * base), at(2 * _FAR * base)):
+            message = f"a heavy tail reaches the target, but {name} changes the model or moves the level too fast"
+            raise NotApplicable(f"{message} for that to settle the rate") from None
+        return _known(0.0, 0.0, f"exactly 0: {heavy.cause}")
+
+
+def _compiles(at: Callable[[float], Problem], value: float) -> bool:
+    try:
+        problem = at(value)
+        return not problem.about_walks or bool(problem.kernel)
+    except (NotApplicable, ModelFault, InvalidModel):
+        return False
+
+
+def _outruns(index: float, near: Problem, far: Problem) -> bool:
+    """Whether the levels grow so fast with the param that even a heavy tail may fall exponentially in it."""
+    try:
+        gaps = [max(p.aims.rows(piece).gaps.max(initial=0.0) for piece in p.targets.goals[0]) for p in (near, far)]
+    except (NotApplicable, ValueError):  # a level is out of range, or no piece is left
+        return True
+    return index == math.inf and bool(gaps[1] > _LINEAR * gaps[0])
 
 
 def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: float, name: str) -> Plan:
@@ -79,12 +122,17 @@ def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: floa
     slopes = np.diff([_exponent(at(float(value))) for value in values]) / np.diff(values)
     if slopes[-1] > _BEND * slopes[-2] > 0:
         raise NotApplicable(f"the probability falls faster than any exponential in {name}")
-    if slopes[-1] < slopes[-2] / _BEND or slopes[-1] * far < _FLAT:
-        return _known(0.0, 0.0, f"exactly 0: the large-deviation exponent does not grow in proportion to {name}")
+    if slopes[-1] < slopes[-2] / _BEND or (slopes[-1] * far < _FLAT and not _steady(slopes)):
+        return _known(0.0, 0.0, f"0: the large-deviation exponent does not grow in proportion to {name}")
     early, late = _limit(*slopes[:-1]), _limit(*slopes[1:])
     if not _SETTLED_SLOPE * abs(late - early) < late:
         raise NotApplicable(f"the large-deviation exponent does not settle on a slope by {name} = {values[-1]:.3g}")
     return _known(late, _SAFETY * abs(early / late - 1), f"the slope of the large-deviation exponent in {name}")
+
+
+def _steady(slopes: Floats) -> bool:
+    """Equal slopes are no noise, however small."""
+    return bool(np.ptp(slopes) < _CERTIFIED * slopes.min())
 
 
 def _limit(first: float, second: float, third: float) -> float:
@@ -99,31 +147,71 @@ def _exponent(problem: Problem) -> float:
     if not all(aims.reachable):
         raise NotApplicable("the target cannot be reached once the param is large, so there is no finite decay rate")
     if len(problem.event.goals) > 1:
-        return min(float(order.exponents[0]) for order in orders_of(aims))
+        order = min(orders_of(aims), key=lambda order: order.exponents[0])
+        return _certified(float(order.exponents[0]), order.doubt)
     if problem.targets.curved:
+        if aims.targets.stop:
+            cover = cover_of(aims)
+            if not has_room(aims, cover.tilts.drift[0], float(cover.times[0])):
+                raise NotApplicable(_CRAMPED)
         return least_exponent(aims)
-    for aim in aims.each:
-        if aim.needs_jump and not aim.multipliers.any():
-            raise _Heavy(_power_law(problem, aims, aim.piece))
-        if problem.kernel.recursion and end_variance(problem, aim.tilt) == math.inf:
-            raise NotApplicable("a few large innovations reach the target more cheaply than any steady tilt")
-    return min(aim.exponent for aim in aims.each)
+    # Each exponent is a lower bound, so pieces are made sure of in their order, until none can be cheaper.
+    least = math.inf
+    for aim in sorted(aims.each, key=lambda aim: aim.exponent):
+        if aim.exponent < least * (1 - _SAME):
+            least = min(least, _of_piece(problem, aims, aim))
+    return least
 
 
-def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> str:
+def _of_piece(problem: Problem, aims: Aims, aim: Aim) -> float:
+    by_jump = aim.needs_jump and not aim.multipliers.any()
+    if not has_room(aims, aim.tilt.drift[0], aim.rows.first if by_jump else _duration(aims, aim)):
+        if (found := in_brownian_corridor(aims, aim)) is None:
+            raise NotApplicable(_CRAMPED)
+        return _certified(*found)
+    if by_jump and aim.exponent < _FLAT:
+        raise _power_law(problem, aims, aim.piece)
+    if problem.kernel.recursion and end_variance(problem, aim.tilt) == math.inf:
+        raise NotApplicable("a few large innovations reach the target more cheaply than any steady tilt")
+    if not aim.multipliers.any() and aim.rows.last == math.inf:
+        still = problem.kernel.without_drift(aim.rows.normals, aim.rows.slopes)
+        if (still & (drift_signs(problem.kernel, aim.rows) < 0)).any():
+            raise NotApplicable("the drift is so near 0 that rounding would decide the rate")
+    return _certified(aim.exponent, aim.doubt)
+
+
+def _duration(aims: Aims, aim: Aim) -> float:
+    """Of the likeliest path; where no drift closes a gap, a part of the time that diffusion needs for it."""
+    rows = aim.rows
+    if aim.multipliers.any():
+        return aim.time
+    variances = np.einsum("rv,vw,rw->r", rows.normals, np.nan_to_num(aims.kernel.covariance, posinf=0), rows.normals)
+    idle = aims.kernel.without_drift(rows.normals, rows.slopes) & (rows.gaps > 0) & (variances > 0)
+    return min(max(aim.time, float((rows.gaps[idle] ** 2 / variances[idle]).max(initial=0.0)) / _EARLY), rows.last)
+
+
+def _certified(exponent: float, doubt: float) -> float:
+    if not doubt <= _CERTIFIED * max(exponent, 1.0):
+        raise NotApplicable("the search found no path that ends in the target at the cost which its tilt promises")
+    return exponent
+
+
+def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> _Heavy:
     rows = aims.rows(piece)
     tail = next(tail for tail in map(problem.kernel.table.tail, rows.normals) if tail.heavy)
     cause = f"the tail of {tail.law} is heavy, so the probability falls more slowly than any exponential"
     if tail.index == math.inf or len(rows) > 1:
-        return cause
+        return _Heavy(cause, tail.index)
     power = tail.index - 1 if piece.last == math.inf and problem.event.stop is None else tail.index
-    return f"{cause}: like the level to the power -{power:.6g}"
+    return _Heavy(f"{cause}: like the level to the power -{power:.6g}", tail.index)
 
 
-def _exact_exponent(problem: Problem) -> float:
-    spec = choose(problem, "exact").spec
-    assert isinstance(spec, Computation)
-    return -spec.solver.solve(problem.budget.deadline).log_value
+def _exact_exponent(problem: Problem) -> tuple[float, tuple[str, ...]]:
+    """With the warnings that came with it."""
+    plan = choose(problem, "exact")
+    assert isinstance(plan.spec, Computation)
+    estimate = plan.spec.solver.solve(problem.budget.deadline)
+    return -estimate.log_value, (*plan.warnings, *estimate.warnings)
 
 
 def _same_kernel(one: Problem, other: Problem) -> bool:

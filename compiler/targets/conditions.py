@@ -7,7 +7,7 @@ disguise. What resists is kept whole, as a curve.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
-from math import isinf, prod
+from math import inf, isinf, prod
 
 from lundberg.compiler.algebra import apply, linear_form, number
 from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Expr, Op, Time, Walk, uses
@@ -163,6 +163,8 @@ class _Rewriter:
             image = apply("log", bound) if bound.value > 0 else None
         elif name == "log":
             image = apply("exp", bound)
+            if not (isinstance(image, Const) and 0 < image.value < inf):
+                return None  # beyond the range of doubles, which must not make the condition false
         else:
             return None
         defined = self.below(ZERO, inner, name == "log") if name in ("sqrt", "log") else [Clause()]

@@ -6,18 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, number, substitute
+from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.targets.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
 from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
-from lundberg.runtime.formulas.expr import TRUE, Const, Expr, Time, Walk
+from lundberg.runtime.formulas.expr import TRUE, Const, Draw, Expr, Time, Walk, uses
+from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.paths.region import Piece
 from lundberg.runtime.paths.watch import STOP, Watch
-from lundberg.runtime.process import Event, ModelFault, Process
+from lundberg.runtime.process import Density, Event, ModelFault, Named, Process, Rule
 
 _TINY = 1e-300
+_LONGEST_TIED = 1e3  # in levels: a longer step must not widen a tie, or it would swallow a level that is small
 _INSTANT = 1e-200  # when `t > 0` begins
 _STARTS = 256  # the states that stand for a random start
 _PAST_TIE = 4  # ties after a strict bound on time, so that the comparison no longer sees them as equal
@@ -74,10 +77,10 @@ def watch_for(process: Process, event: Event, targets: Targets | None = None) ->
             "Brownian noise may cross a curved boundary between two jumps, which cannot be decided without bias; "
             "use linear conditions, a fixed time (`at`), or discrete time"
         )
-    starts, steps = np.abs([float(walk.start.value) for walk in process.walks]), _step_sizes(process)
+    starts, (steps, atoms) = np.abs([float(walk.start.value) for walk in process.walks]), _step_sizes(process)
     pieces = (_past_the_start(process, piece, starts + steps) for _, piece in listed)
     return Watch(
-        pieces=tuple(replace(_with_ties(p, starts, steps, process.continuous), site=event.site) for p in pieces),
+        pieces=tuple(replace(_with_ties(p, starts, atoms, process.continuous), site=event.site) for p in pieces),
         roles=tuple(role for role, _ in listed),
         goals=len(targets.goals),
         walk_scales=starts + steps,
@@ -148,11 +151,13 @@ def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, continuous: boo
     """Moves each row by more than rounding can, inward if it is strict and outward if not."""
     signs = np.where(piece.strict, 1.0, -1.0)
     sizes = np.abs(piece.normals)
-    slopes = piece.slopes - signs * TIE * (np.abs(piece.slopes) + (0 if continuous else sizes @ steps))
+    scales = sizes @ starts + [abs(float(x.value)) if isinstance(x, Const) else math.inf for x in piece.levels]
+    moves = np.minimum(sizes @ steps, np.where(scales > 0, _LONGEST_TIED * scales, np.inf))
+    slopes = piece.slopes - signs * TIE * (np.abs(piece.slopes) + (0 if continuous else moves))
     rows = [np.append(normal, slope) for normal, slope in zip(piece.normals, slopes, strict=True)]
     levels = [
         apply("add", level, apply("mul", number(sign * TIE), apply("add", apply("abs", level), number(size))))
-        for level, sign, size in zip(piece.levels, signs, sizes @ (starts + steps) + _TINY / TIE, strict=True)
+        for level, sign, size in zip(piece.levels, signs, sizes @ starts + moves + _TINY / TIE, strict=True)
     ]
     clock = np.append(np.zeros(len(starts)), 1.0)
     if piece.first > 0:
@@ -172,9 +177,12 @@ def _start_frame(process: Process, count: int) -> Frame:
     return Frame(np.outer(states, np.ones(count)), np.outer(walks, np.ones(count)), np.zeros(count))
 
 
-def _step_sizes(process: Process) -> Floats:
-    """Each walk's smallest usual jump, from a fixed sample. It sets the scale at which sums of decimals tie."""
-    sizes, count = np.full(len(process.walks), np.inf), _JUMPS_SAMPLED
+def _step_sizes(process: Process) -> tuple[Floats, Floats]:
+    """Each walk's smallest usual jump, from a fixed sample; and the same among the jumps that may repeat a value.
+
+    The second sets the scale at which sums of decimals tie. A jump with a density ties with nothing.
+    """
+    sizes, count = np.full((2, len(process.walks)), np.inf), _JUMPS_SAMPLED
     rng, draw, start = np.random.default_rng(0), drawers(process), _start_frame(process, count)
     for rule in (rule for stage in process.stages for rule in stage if rule.increments):
         draws: dict[int, Floats] = {}
@@ -185,5 +193,16 @@ def _step_sizes(process: Process) -> Floats:
             for increment in rule.increments:
                 jumps = np.abs(np.atleast_1d(evaluate(increment.value, frame)))
                 if (jumps > 0).any():
-                    sizes[increment.index] = min(sizes[increment.index], np.median(jumps[jumps > 0]))
-    return np.where(np.isfinite(sizes), sizes, 0.0)
+                    usual = np.median(jumps[jumps > 0])
+                    tying = np.inf if np.ptp(jumps) > 0 and _has_density(increment.value, rule) else usual
+                    sizes[:, increment.index] = np.minimum(sizes[:, increment.index], [usual, tying])
+    steps, atoms = np.where(np.isfinite(sizes), sizes, 0.0)
+    return steps, atoms
+
+
+def _has_density(jump: Expr, rule: Rule) -> bool:
+    """Whether the jump is a multiple of one continuous draw, plus a constant."""
+    _, terms = linear_form(jump, lambda expr: uses(expr, Draw))
+    law = next((drawing.law for drawing in rule.drawings if list(terms) == [Draw(drawing.key)]), None)
+    family = FAMILIES[law.family] if isinstance(law, Named) else None
+    return isinstance(law, Density) or (isinstance(family, ScalarFamily) and not family.whole)

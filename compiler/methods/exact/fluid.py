@@ -5,16 +5,17 @@ maximum by an exponential amount, and falls from there by an independent one (th
 phases. That keeps the highest point but not the lowest, so noise allows one barrier only. Time is lost altogether.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lundberg.compiler.additive.kernel import Kernel
+from lundberg.compiler.additive.rationals import fraction, fractions
 from lundberg.compiler.laws.phases import phase_type
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.laws.families.phase_type import exit_rates
 from lundberg.runtime.numerics.arrays import Bools, Floats
-from lundberg.runtime.numerics.logs import log
 from lundberg.runtime.solvers.dense import LOGS, censor
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.solvers.slabs import Fluid
@@ -26,8 +27,8 @@ Entry = list[tuple[int, float]]  # phases, each with the chance of starting in i
 
 
 def level_drift(kernel: Kernel, normal: Floats, slope: float) -> Floats:
-    drift = kernel.drift @ normal + slope
-    return np.where(np.abs(drift) > _CANCELLED * (np.abs(kernel.drift) @ np.abs(normal) + abs(slope)), drift, 0.0)
+    """In fractions, so that drifts which cancel give 0 and those which nearly do keep their sign."""
+    return np.asarray(fractions(kernel.drift) @ fractions(normal) + fraction(slope), dtype=np.float64)
 
 
 def level_variance(kernel: Kernel, normal: Floats) -> Floats:
@@ -53,7 +54,7 @@ def fluid_of(kernel: Kernel, normal: Floats, slope: float, stopped: Bools, deadl
         for move in np.flatnonzero(kernel.graph.source == state):
             entry = jumps.entry(int(kernel.law[move]), int(kernel.graph.destination[move]))
             phases.link(last, entry, kernel.weight[move] / speed)
-    return phases.fluid(list(enumerate(kernel.start.tolist())), deadline)
+    return phases.fluid(kernel.log_start, deadline)
 
 
 def _wiener_hopf(drift: float, variance: float, rate: float) -> tuple[float, float]:
@@ -79,13 +80,15 @@ class _Phases:
     def link(self, phase: int, entry: Entry, rate: float) -> None:
         self.links += [(phase, other, rate * chance) for other, chance in entry if rate * chance > 0 and other != phase]
 
-    def fluid(self, start: Entry, deadline: float) -> Fluid:
+    def fluid(self, log_start: Floats, deadline: float) -> Fluid:
         """Eliminates the phases that stand still. The start rides along as one more phase, which nothing enters."""
         self.directions.append(0)
-        self.link(len(self.directions) - 1, start, 1.0)
-        source, destination, rate = np.array(self.links).T
+        starts = np.flatnonzero(log_start > -np.inf).tolist()
+        links = [(phase, other, math.log(rate)) for phase, other, rate in self.links]
+        links += [(len(self.directions) - 1, state, float(log_start[state])) for state in starts]
+        source, destination, log_rate = np.array(links).T
         directions = np.array(self.directions)
-        network = Network(len(directions), source.astype(np.intp), destination.astype(np.intp), log(rate))
+        network = Network(len(directions), source.astype(np.intp), destination.astype(np.intp), log_rate)
         directions[~network.reversed().reachable(directions != 0)] = -1  # standing still for ever never hits either
         still, rising, falling = (np.flatnonzero(directions[:-1] == way) for way in (0, 1, -1))
         order = np.concatenate([still, rising, falling, [network.size - 1]])

@@ -29,4 +29,5 @@ def least_bound(log_bound: Callable[[Floats], float], aim: Aim) -> tuple[Floats,
         method="Nelder-Mead",
         options={"xatol": float(_TOLERANCE * start.max()), "fatol": _TOLERANCE},
     )
+    # Short of success this is still the best point seen, and any point's bound is true.
     return np.abs(found.x) * units, float(found.fun)

@@ -8,6 +8,7 @@ from itertools import permutations, product
 import numpy as np
 
 from lundberg.compiler.additive.aims import Aim, Aims, leg_of
+from lundberg.compiler.additive.certificate import duality_gap
 from lundberg.compiler.additive.cumulant import Cumulant, Tilts
 from lundberg.compiler.additive.dual import LARGEST, Leg, best_multipliers, roots_along
 from lundberg.compiler.additive.rows import Rows
@@ -46,6 +47,7 @@ class Order:
     tilts: Tilts
     exponents: Floats  # what is left of the exponent when each leg begins
     time: float
+    doubt: float  # the duality gap
 
 
 def route_to(cumulant: Cumulant, aim: Aim, room: int) -> Route:
@@ -142,7 +144,9 @@ def _solve_order(aims: Aims, steps: tuple[tuple[int, int], ...], pieces: list[Ro
     if priced(_LOG_COSTS[0]).exponents[0] <= best.exponents[0]:
         return best
     found = minimize_scalar(lambda x: -priced(x).exponents[0], bounds=_LOG_COSTS, options={"xatol": _PRICE_TOLERANCE})
-    return priced(found.x)
+    # Any price gives a true bound and a valid sampler, but only the best one gives the exponent.
+    best_price = found.success and found.x < _LOG_COSTS[1] - 3 * _PRICE_TOLERANCE
+    return priced(found.x) if best_price else replace(priced(found.x), doubt=math.inf)
 
 
 def _priced_order(
@@ -158,7 +162,7 @@ def _priced_order(
     exponents = (multipliers * ahead) @ gaps
     climbs = np.einsum("jw,jw->j", tilts.theta, tilts.drift) - tilts.value
     time = horizon or float((exponents[climbs > 0] / climbs[climbs > 0]).sum())
-    return Order(steps, tilts, exponents - price * horizon, time)
+    return Order(steps, tilts, exponents - price * horizon, time, duality_gap(cumulant, legs, gaps, units, multipliers))
 
 
 def routes_of_orders(orders: list[Order]) -> list[Route]:

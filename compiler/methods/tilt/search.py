@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -17,7 +18,7 @@ from numpy.random import Generator
 from lundberg.compiler.additive.aims import Aims
 from lundberg.compiler.additive.cumulant import Cumulant
 from lundberg.compiler.algebra import apply, number, substitute
-from lundberg.compiler.plan import NoValidMethod
+from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import TRUE, Expr, Op, State, Walk, leaves, uses
@@ -27,6 +28,7 @@ _RADII = np.append(0.0, np.geomspace(2e-3, 300, 39))  # whitened tilts, from a l
 _TIMES = 32  # on a grid, which is then laid again round the cheap points
 _LATEST = 1e8  # moves; later hits could not be simulated
 _CLIMBS = 120  # more find smaller regions, and each costs a cumulant for the whole crowd
+_RESTARTS = 6  # of a descent that ends without success
 _POLISHED = 4  # regions at most, as each takes a local search
 _DEAR = 25.0  # a point whose exponent is this far above the least adds nothing
 _NEAR = 12  # times whose cost is within this of the least still matter, and get the finer grid
@@ -143,8 +145,7 @@ class PointSearch:
     def polish(self, points: Candidates) -> float:
         """The least cost, to many digits. Regions whose costs the search cannot tell apart are each polished."""
         points = points.take(np.argsort(points.cost))
-        least = float(points.cost[0])
-        points = points.take(points.cost < _TIED * least)
+        least, points = math.inf, points.take(points.cost < _TIED * points.cost[0])
         for _ in range(_POLISHED):
             if len(points):
                 least = min(least, self._descend(points.tilt[0], float(points.time[0]), float(points.cost[0])))
@@ -173,17 +174,25 @@ class PointSearch:
             math.log(max(self.rows.first, _SOONER * time) / time),
             math.log(min(self.rows.last, _LATER * time) / time),
         )
-        best = minimize(
+        descend = partial(
+            minimize,
             share_of_cost,
-            start,
             method="SLSQP",
             bounds=Bounds(*np.array([(-_BOX, _BOX)] * len(self.basis) + [span]).T),
             constraints=[NonlinearConstraint(lambda x: margins_and_cost(x)[0] / units, 0.0, math.inf)],
             tol=_TOLERANCE,
             options={"maxiter": _ITERATIONS},
         )
-        margins, share = margins_and_cost(best.x)
-        return cost * (share if (margins > -_OUTSIDE * units).all() and share < _MOST_RISE else 1.0)
+        before = math.inf
+        for _ in range(_RESTARTS):
+            best = descend(start)
+            (margins, share), start = margins_and_cost(best.x), best.x
+            inside = (margins > -_OUTSIDE * units).all() and share < _MOST_RISE
+            # Rounding can keep the solver from reporting success, but then a fresh start gains nothing either.
+            if inside and (best.success or abs(share - before) < _OUTSIDE):
+                return cost * share
+            before = share
+        raise NotApplicable("the search for the cheapest point of the curved target does not converge")
 
     def velocities(self, tilts: Floats) -> tuple[Floats, Floats]:
         """The drift under each tilt, and its cost in a unit of time; NaN outside the cumulant's domain."""
