@@ -21,9 +21,11 @@ from lundberg.runtime.formulas.expr import (
     Table,
     children,
 )
+from lundberg.runtime.formulas.margin import OfLaw
 
 # Beyond this many bits a fraction becomes a double, so that a tower of powers cannot exhaust the memory.
 _EXACT_BITS = 4096
+_SURE_SCORE = 5  # the chance of a higher one is so near 1 that comparisons would take it for a tie
 
 _EXACT: dict[str, Callable[..., Fraction | int]] = {
     "add": operator.add,
@@ -57,10 +59,13 @@ def apply(name: Operator, *operands: Expr) -> Expr:
         return operands[1] if first.value else operands[2]
     if name == "select" and isinstance(first, Const):
         return operands[1 + int(first.value)] if first.value in range(len(operands) - 1) else Const(math.nan)
+    if (simpler := _in_scores(name, operands)) is not None:
+        return simpler
     op = Op(name, operands)
     constants = [operand for operand in operands if isinstance(operand, Const)]
     if len(constants) == len(operands):
-        return Const(_fold(op, [c.value for c in constants]), op if any(c.origin for c in constants) else None)
+        traced = name == "normal_cdf" or any(c.origin for c in constants)  # a rounded chance remembers its score
+        return Const(_fold(op, [c.value for c in constants]), op if traced else None)
     return _without_identities(op)
 
 
@@ -124,8 +129,54 @@ def _connective(name: Operator, operands: tuple[Expr, ...]) -> Expr:
     return Op(name, rest) if len(rest) > 1 else rest[0] if rest else neutral
 
 
+def _in_scores(name: Operator, operands: tuple[Expr, ...]) -> Expr | None:
+    """Keeps a chance as its normal score where it can, as the chance may round to 1 or to 0."""
+    if name == "normal_quantile":
+        match _traced(operands[0]):
+            case Op("normal_cdf", (score,)):
+                return score
+            case Op("sub", (Const(1), chance)):
+                return apply("neg", apply(name, chance))
+    elif name == "sub" and operands[0] == ONE:
+        match _traced(operands[1]):
+            case Op("normal_cdf", (score,)):
+                return apply("normal_cdf", apply("neg", score))
+    elif name in ("lt", "le"):
+        for side in (0, 1):
+            if isinstance(level := operands[1 - side], Const) and isinstance(op := operands[side], Op):
+                return _inverted(name, op, level, side)
+    return None
+
+
+def _traced(expr: Expr) -> Expr:
+    return expr.origin if isinstance(expr, Const) and isinstance(expr.origin, Op) else expr
+
+
+def _inverted(comparison: Operator, op: Op, level: Const, side: int) -> Expr | None:
+    """Compares the operand of a `cdf` or a `quantile` instead. `side` is 0 if the function is on the left."""
+    inner, *arguments = op.operands
+    if op.name == "neg" and isinstance(inner, Op) and isinstance(inner.name, OfLaw):
+        return _inverted(comparison, inner, Const(-level.value, level.origin and Op("neg", (level,))), 1 - side)
+    if op.name == "normal_cdf":
+        image = apply("normal_quantile", level)
+    elif op.name == "normal_quantile" and level.value < _SURE_SCORE:
+        image = apply("normal_cdf", level)
+    elif isinstance(op.name, OfLaw) and not isinstance(inner, Const) and math.isfinite(level.value):
+        # Where the law has steps, only this holds: value(z) <= x exactly if z <= score(x).
+        if not op.name.margin.smooth and ((op.name.kind == "value") == (side == 0)) != (comparison == "le"):
+            return None
+        image = apply(op.name.inverse, level, *arguments)
+    else:
+        return None
+    if isinstance(image, Const) and not math.isfinite(image.value):
+        return None
+    return apply(comparison, image, inner) if side else apply(comparison, inner, image)
+
+
 def _fold(op: Op, values: list[Fraction | float]) -> Fraction | float:
     fractions = [value for value in values if isinstance(value, Fraction)]
+    if op.name == "normal_quantile" and fractions and 2 * fractions[0] > 1:
+        return -_fold(op, [1 - fractions[0]])
     exact = _fold_exactly(op.name, fractions) if len(fractions) == len(values) else None
     if exact is None:
         rounded = float(evaluate(Op(op.name, tuple(Const(_to_float(value)) for value in values)), Frame()))

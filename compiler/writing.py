@@ -8,6 +8,7 @@ import numpy as np
 
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Table, Time, Variable, Walk, uses
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Argument, Event, Named, Process
 
@@ -21,6 +22,7 @@ _INFIX = {
     "div": ("/", _PRODUCT),
 }
 _COMPARISONS = {"lt": ("<", ">"), "le": ("<=", ">="), "eq": ("==", "=="), "ne": ("!=", "!=")}
+_STANDARD = "Normal(sd=1)"
 _LONGEST = 100_000  # characters in one formula
 
 
@@ -94,7 +96,7 @@ class Writer:
                     parts.append(f"{parameter.reciprocal}={self.formula(inverse)}")
                 case _:
                     parts.append(f"{parameter.name}={self.argument(argument)}")
-        return f"{law.family}({', '.join(parts)})"
+        return FAMILIES[law.family].written(parts)
 
     def event(self, event: Event) -> str:
         first, last = number_text(event.first), number_text(event.last)
@@ -151,6 +153,8 @@ class Writer:
 
     def _operation(self, op: Op) -> tuple[str, int]:
         first, *others = op.operands
+        if isinstance(op.name, OfLaw) or op.name in ("normal_cdf", "normal_quantile"):
+            return self._of_law(op), _ATOM
         if op.name in _INFIX:
             sign, binding = _INFIX[op.name]
             text = f" {sign} ".join([self.formula(first, binding), *(self.formula(o, binding + 1) for o in others)])
@@ -173,6 +177,26 @@ class Writer:
             case "select":
                 return self.choice(first, others), _ATOM
         return f"{op.name}({', '.join(map(self.formula, op.operands))})", _ATOM
+
+    def law_of(self, op: Op) -> str:
+        """The law whose score, value, cdf or quantile the operation takes."""
+        arguments = [self.formula(argument) for argument in op.operands[1:]]
+        return op.name.margin.written(arguments) if isinstance(op.name, OfLaw) else _STANDARD
+
+    def _of_law(self, op: Op) -> str:
+        """A score has no word of its own, so it is written as the normal quantile of a cdf."""
+        first = op.operands[0]
+        inner = first.origin if isinstance(first, Const) else first
+        match op.name, inner:
+            case "normal_cdf", Op(OfLaw(kind="score"), (x, *_)) as score:
+                return f"cdf({self.law_of(score)}, {self.formula(x)})"
+            case OfLaw(kind="value"), Op("normal_quantile", (chance,)):
+                return f"quantile({self.law_of(op)}, {self.formula(chance)})"
+            case OfLaw(kind="value"), _:
+                return f"quantile({self.law_of(op)}, {self._of_law(Op('normal_cdf', (first,)))})"
+            case OfLaw(), _:
+                return f"quantile({_STANDARD}, cdf({self.law_of(op)}, {self.formula(first)}))"
+        return f"{op.name.removeprefix('normal_')}({_STANDARD}, {self.formula(first)})"
 
 
 def walk_groups(names: Sequence[str]) -> Mapping[str, list[int]]:

@@ -11,6 +11,7 @@ from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Variable, Walk, leaves
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Density, Drawing, Named
@@ -140,8 +141,10 @@ class Symbols:
                 )
             case "exp":
                 return exponential(first)
-            case "log" | "sqrt" | "floor":
+            case "log" | "sqrt" | "floor" | "sin" | "cos" | "tan":
                 return getattr(sympy, op.name)(first)
+            case OfLaw() | "normal_cdf" | "normal_quantile":
+                return self._of_law(op, first)
             case "abs":
                 return sympy.Abs(first, evaluate=first.is_number)
             case "where":
@@ -153,6 +156,19 @@ class Symbols:
             return min(parts) if op.name == "min" else max(parts)
         return sympy.Function(op.name)(*parts)
 
+    def _of_law(self, op: Op, first: Any) -> Any:
+        """With F for a law's cdf and Q for its quantile, a score is Φ⁻¹(F(x)), and a value Q(Φ(z))."""
+
+        def normal(name: str, inverse: str, x: Any) -> Any:
+            return x.args[0] if x.func == sympy.Function(inverse) else sympy.Function(name)(x)
+
+        if not isinstance(op.name, OfLaw):
+            return normal("Φ", "Φ⁻¹", first) if op.name == "normal_cdf" else normal("Φ⁻¹", "Φ", first)
+        law = self.writer.law_of(op)
+        if op.name.kind == "score":
+            return normal("Φ⁻¹", "Φ", sympy.Function(self._letter("F", f"is the cdf of {law}"))(first))
+        return sympy.Function(self._letter("Q", f"is the quantile of {law}"))(normal("Φ", "Φ⁻¹", first))
+
     def _mean(self, drawing: Drawing, exponent: Expr, state: Floats | None) -> Any:
         law, x = drawing.law, self.of(Variable())
         if isinstance(law, Density):
@@ -162,7 +178,7 @@ class Symbols:
         family, described = FAMILIES[law.family], self.writer.named(law)
         if isinstance(family, ScalarFamily) and not family.whole:
             density = self._letter("f", f"is the density of {described}")
-            ends = family.bounds([self.of(part, state) for part in law.arguments if isinstance(part, Expr)])
+            ends = self._ends(family, [part for part in law.arguments if isinstance(part, Expr)], state)
             weighed = sympy.Symbol(f"{density}({x})") * exponential(self.of(exponent, state, {Draw(drawing.key): x}))
             return sympy.Integral(weighed, (x, *(rational(e) if isinstance(e, float) else e for e in ends)))
         name = self._letter("X", f"is a draw of {described}")
@@ -170,6 +186,12 @@ class Symbols:
         vector = any(draw.component for draw in own)
         names = {draw: sympy.Symbol(f"{name}[{draw.component}]" if vector else name) for draw in own}
         return sympy.Function("E")(exponential(self.of(exponent, state, names)))
+
+    def _ends(self, family: ScalarFamily, arguments: Sequence[Expr], state: Floats | None) -> tuple[Any, Any]:
+        try:
+            return family.bounds([self.of(part, state) for part in arguments])
+        except TypeError:  # they rest on a comparison of symbols; the density is 0 beyond them
+            return -math.inf, math.inf
 
     def _letter(self, letter: str, meaning: str) -> str:
         return self.legend.setdefault(meaning, subscripted(letter, len(self.legend) + 1))

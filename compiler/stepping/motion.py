@@ -23,6 +23,7 @@ from lundberg.runtime.formulas.expr import (
     nodes,
     uses,
 )
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.drift import Drift, Surface
 from lundberg.runtime.paths.flow import CHORD_ERROR, Flow
@@ -168,6 +169,11 @@ def _derivative(expr: Expr, variable: Leaf) -> Expr:
     """The derivative between the formula's steps and kinks."""
     if not isinstance(expr, Op) or not _is_smooth_in(expr, {variable}):
         return ONE if expr == variable else ZERO
+    if isinstance(expr.name, OfLaw):
+        raise NotApplicable(
+            "a drift or a noise switches where a formula in `cdf` or `quantile` crosses a level, and that moment "
+            "cannot be located; compare the function alone with a constant, or use discrete time"
+        )
     parts = expr.operands
     slopes = [_derivative(part, variable) for part in parts]
     match expr.name:
@@ -192,7 +198,21 @@ def _derivative(expr: Expr, variable: Leaf) -> Expr:
             return apply("div", slopes[0], parts[0])
         case "sqrt":
             return apply("div", slopes[0], apply("mul", number(2), expr))
+        case "sin":
+            return apply("mul", apply("cos", parts[0]), slopes[0])
+        case "cos":
+            return apply("neg", apply("mul", apply("sin", parts[0]), slopes[0]))
+        case "tan":
+            return apply("mul", apply("add", ONE, apply("mul", expr, expr)), slopes[0])
+        case "normal_cdf":
+            return apply("mul", slopes[0], _normal_density(parts[0]))
+        case "normal_quantile":
+            return apply("div", slopes[0], _normal_density(expr))
         case "pow":
             by_base = apply("mul", slopes[0], parts[1], apply("pow", parts[0], apply("sub", parts[1], ONE)))
             return apply("add", by_base, apply("mul", slopes[1], expr, apply("log", parts[0])))
     return ZERO
+
+
+def _normal_density(z: Expr) -> Expr:
+    return apply("div", apply("exp", apply("mul", number(-0.5), z, z)), number(np.sqrt(2 * np.pi).item()))

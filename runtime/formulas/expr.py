@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
 
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
 
 Operator = Literal[
     "add", "mul", "min", "max", "and", "or",  # two or more operands
     "sub", "div", "pow", "lt", "le", "eq", "ne",
-    "neg", "not", "exp", "log", "sqrt", "abs", "floor",
+    "neg", "not", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "normal_cdf", "normal_quantile",
     "where",  # condition, then, otherwise
     "select",  # index from 0, then the options
-]  # fmt: skip
+] | OfLaw  # fmt: skip
 
 
 @dataclass(frozen=True)

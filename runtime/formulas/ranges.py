@@ -8,12 +8,14 @@ ties as `evaluate` does, so on a box of one point the two agree.
 from collections import Counter
 from collections.abc import Callable
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from lundberg.runtime.formulas.evaluate import ARITHMETIC, TIE, Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr, Lookup, Op, Time, Walk, children
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
 
 Span = tuple[Any, Any]
@@ -70,7 +72,7 @@ class _Enclosure:
         if op.name == "select":
             first, last = spans[0]
             return _hull([(first <= place) & (place <= last) for place in range(len(spans) - 1)], spans[1:])
-        return _RULES[op.name](*spans)
+        return _of_law(op.name, spans) if isinstance(op.name, OfLaw) else _RULES[op.name](*spans)
 
     def _product(self, operands: tuple[Expr, ...]) -> Span:
         """Equal factors make a power, which keeps a square from going below 0."""
@@ -167,9 +169,40 @@ def _power(x: Span, y: Span) -> Span:
     )
 
 
-def _rising(name: str, start: float = -np.inf) -> Callable[[Span], Span]:
-    """The rule for an increasing function that is defined from `start` on."""
-    return lambda x: (ARITHMETIC[name](np.maximum(x[0], start)), ARITHMETIC[name](x[1]))
+def _rising(name: str, start: float = -np.inf, end: float = np.inf) -> Callable[[Span], Span]:
+    """The rule for an increasing function that is defined from `start` to `end`."""
+    return lambda x: (ARITHMETIC[name](np.maximum(x[0], start)), ARITHMETIC[name](np.minimum(x[1], end)))
+
+
+def _passes(x: Span, phase: float, period: float) -> Any:
+    """Whether the span holds the phase, give or take whole periods."""
+    return np.ceil((x[0] - phase) / period) <= np.floor((x[1] - phase) / period)
+
+
+def _wave(name: str, crest: float) -> Callable[[Span], Span]:
+    def rule(x: Span) -> Span:
+        ends = ARITHMETIC[name](x[0]), ARITHMETIC[name](x[1])
+        least = np.where(_passes(x, crest + np.pi, 2 * np.pi), -1.0, np.minimum(*ends))
+        return least, np.where(_passes(x, crest, 2 * np.pi), 1.0, np.maximum(*ends))
+
+    return rule
+
+
+def _tangent(x: Span) -> Span:
+    least, most = np.tan(x[0]), np.tan(x[1])
+    pole = (_passes(x, np.pi / 2, np.pi) & (x[0] < x[1])) | (least > most)
+    return np.where(pole, -np.inf, least), np.where(pole, np.inf, most)
+
+
+def _of_law(function: OfLaw, spans: list[Span]) -> Span:
+    """A function that is monotone in each operand has its extremes at corners of the box."""
+    (first, last), *arguments = spans
+    settled = [low == high for low, high in arguments]
+    corners = list(product(*(span[: 2 - bool(np.all(same))] for span, same in zip(arguments, settled, strict=True))))
+    least = reduce(np.minimum, [function(first, *corner) for corner in corners])
+    most = reduce(np.maximum, [function(last, *corner) for corner in corners])
+    known = function.margin.ordered | reduce(np.logical_and, settled, np.True_)
+    return np.where(known, least, -np.inf), np.where(known, most, np.inf)
 
 
 _RULES: dict[str, Callable[..., Span]] = {
@@ -183,4 +216,9 @@ _RULES: dict[str, Callable[..., Span]] = {
     "floor": _rising("floor"),
     "log": _rising("log", start=0.0),
     "sqrt": _rising("sqrt", start=0.0),
+    "sin": _wave("sin", crest=np.pi / 2),
+    "cos": _wave("cos", crest=0.0),
+    "tan": _tangent,
+    "normal_cdf": _rising("normal_cdf"),
+    "normal_quantile": _rising("normal_quantile", start=0.0, end=1.0),
 }

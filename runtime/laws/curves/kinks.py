@@ -4,6 +4,7 @@ import numpy as np
 
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr, Op, Variable, nodes, uses
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.laws.curves.curve import Curve, DensityBase
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -35,6 +36,8 @@ def find_kinks(curve: Curve, ray: int, grid: Floats) -> Floats:
 
 
 def _switches(op: Op) -> bool:
+    if isinstance(op.name, OfLaw):
+        return op.name.margin.stepped and uses(op, Variable)
     if op.name in _SIGNED_OPERAND:
         operand: Expr = op.operands[_SIGNED_OPERAND[op.name]]
         return isinstance(operand, Op) and uses(operand, Variable)  # the variable itself changes sign at an anchor

@@ -35,6 +35,10 @@ def signed_log(expr: Expr, frame: Frame) -> Signed:
                 return _multiply(visit(operand), (-1.0, 0.0))
             case Op("exp", (operand,)):
                 return 1.0, evaluate(operand, frame)
+            case Op("normal_cdf", (operand,)):
+                from scipy.special import log_ndtr
+
+                return 1.0, log_ndtr(evaluate(operand, frame))
             case Op("pow", (base, exponent)):
                 return _power(visit(base), evaluate(exponent, frame))
             case Op("sqrt", (operand,)):

@@ -92,6 +92,10 @@ class Family(ABC):
         ]
         return tuple(f"{self.name}({', '.join(names)})" for names in product(*choices))
 
+    def written(self, arguments: Sequence[str]) -> str:
+        """The call, given each argument as `name=value`."""
+        return f"{self.name}({', '.join(arguments)})"
+
     def shape(self, shapes: Sequence[Shape]) -> Shape:
         """The shape of a draw, () or (d,), given the shapes of the arguments."""
         return ()
