@@ -81,7 +81,7 @@ def _function(evaluator: Caller, node: tree.Call) -> Value:
     if name in _OF_NOTHING and loops.is_empty_list(evaluator, node.arguments[0].value):
         return _OF_NOTHING[name]
     values = [evaluator.value(argument.value) for argument in node.arguments]
-    evaluator.scope.cautions |= cautions.about_call(node, values, evaluator.arithmetic, evaluator.source)
+    evaluator.scope.cautions |= cautions.about_call(node, values, evaluator.arithmetic, evaluator.scope)
     return function.compute(evaluator.arithmetic, *values)
 
 

@@ -1,29 +1,32 @@
 """Warnings for a model that runs, but can hardly mean what it says."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass
 
+from lundberg.compiler.algebra import number, substitute
 from lundberg.compiler.lowering.arithmetic import Arithmetic
-from lundberg.compiler.lowering.values import Array, Value
+from lundberg.compiler.lowering.scope import Scope
+from lundberg.compiler.lowering.values import Array, Value, show
 from lundberg.compiler.program import Decay, Program, Solve
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import quote
-from lundberg.dsl.source import Source, Span
-from lundberg.runtime.formulas.expr import Draw
+from lundberg.dsl.source import Span
+from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, State, Time, Walk
 
 _TOTAL = "add `walk total = 0` and `step: total += {x}` (in continuous time, `drift total = {x}`)"
 _RUNNING = {
-    "max": "ask `P(ever {x} > b within T)`, or add `state peak in real = 0` and `step: peak = max(peak, {x})`",
-    "min": "ask `P(ever {x} < b within T)`, or add `state trough in real = 0` and `step: trough = min(trough, {x})`",
+    "max": "ask `P(ever {x} > b within T)`, or add `state peak in real = {start}` and `step: peak = max(peak, {x})`",
+    "min": "ask `P(ever {x} < b within T)`, or add `state trough in real = {start}` and `step: trough = min(trough, {x})`",
     "sum": _TOTAL,
     "mean": _TOTAL + ", and use `total / t`",
 }
 _NOUNS = {"max": "maximum", "min": "minimum", "sum": "sum", "mean": "mean"}
 
 
-def about_call(node: tree.Call, values: Sequence[Value], arithmetic: Arithmetic, source: Source) -> dict[Span, str]:
+def about_call(node: tree.Call, values: Sequence[Value], arithmetic: Arithmetic, scope: Scope) -> dict[Span, str]:
     """`max`, `min`, `sum` or `mean` of one number that varies. A constant may be a vector at other params."""
-    name = node.function.text
+    name, source = node.function.text, scope.source
     if name not in _RUNNING or len(values) != 1 or isinstance(values[0], Array):
         return {}
     if not (kinds := arithmetic.kinds(values[0])):
@@ -33,8 +36,18 @@ def about_call(node: tree.Call, values: Sequence[Value], arithmetic: Arithmetic,
         advice = "write the number itself" if name == "mean" else f"give a vector of draws, as in `{name}([X, X])`"
         return {node.span: f"{said} one draw, and not a {_NOUNS[name]} over the law or over several draws; {advice}"}
     x = quote(source.excerpt(node.arguments[0].value.span)).strip("`")
-    running = f"not its running {_NOUNS[name]}; for that, {_RUNNING[name].format(x=x)}"
+    running = f"not its running {_NOUNS[name]}; for that, {_RUNNING[name].format(x=x, start=_start(values[0], scope))}"
     return {node.span: f"{said} the present value of one number, and {running}"}
+
+
+def _start(value: Expr, scope: Scope) -> str:
+    """The formula at time 0: a param's name if it is one, and 0 where it is random or undefined."""
+    starts: dict[Leaf, Expr] = {Walk(index): walk.start for index, walk in enumerate(scope.walks)}
+    starts |= {State(index, not state.real): number(state.start or 0) for index, state in enumerate(scope.states)}
+    start = substitute(value, starts | {Time(): ZERO})
+    if not (isinstance(start, Const) and math.isfinite(start.value)):
+        return "0"
+    return start.origin if isinstance(start.origin, str) and start.origin in scope.symbols else show(start.value)
 
 
 def about_query(program: Program, name: str) -> tuple[str, ...]:
