@@ -32,8 +32,9 @@ _Watcher = Callable[[Progress], None]
 def verify(program: Program, query: str, settings: Settings, client: object, progress: _Watcher | None) -> Verification:
     """Raises the query's error if no method has a value."""
     deadline, opinions = time.monotonic() + settings.max_seconds, list[Opinion]()
-    for method in _methods(program, query, settings.method):
-        seconds = max(_SHARE * (deadline - time.monotonic()), _LEAST_SECONDS)
+    methods = _methods(program, query, settings.method)
+    for method in methods:
+        seconds = max((_SHARE if len(methods) > 1 else 1) * (deadline - time.monotonic()), _LEAST_SECONDS)
         # Plain paths need no analysis of the model, so they can test a proof that the probability is 0 or 1.
         proofs = not (method == "plain" and program.is_probability(query))
         own = replace(settings, method=method, max_seconds=seconds, proofs=proofs)

@@ -17,7 +17,7 @@ from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, State,
 _TOTAL = "add `walk total = 0` and `step: total += {x}` (in continuous time, `drift total = {x}`)"
 _RUNNING = {
     "max": "ask `P(ever {x} > b within T)`, or add `state peak in real = {start}` and `step: peak = max(peak, {x})`",
-    "min": "ask `P(ever {x} < b within T)`, or add `state trough in real = {start}` and `step: trough = min(trough, {x})`",
+    "min": "ask `P(ever {x} < b within T)`, or add `state low in real = {start}` and `step: low = min(low, {x})`",
     "sum": _TOTAL,
     "mean": _TOTAL + ", and use `total / t`",
 }

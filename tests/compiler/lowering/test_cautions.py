@@ -16,7 +16,7 @@ COINS = "time discrete | walk S = 0 | step: S += 2 * Bernoulli(p=0.5) - 1"
     ("function", "running", "condition", "truth"),
     [
         ("max", "peak", ">= 1", 1 / 2),
-        ("min", "trough", "<= -1", 1 / 2),
+        ("min", "low", "<= -1", 1 / 2),
         ("sum", "total", ">= 1", 1 / 2),
         ("mean", "total / t", "> 0.25", 1 / 2),
     ],
@@ -34,7 +34,7 @@ def test_the_warning_names_the_line_and_its_hint_runs(function, running, conditi
 def test_a_running_extreme_starts_where_its_formula_does(formula, start):
     model = "time discrete | param u = 100 | state k in 0..5 = 3 | walk U = u | step: U += Normal(sd=1)"
     (caution,) = load(f"{model} | query q = P(min({formula}) < 0 at 9)").program.cautions.values()
-    assert f"`state trough in real = {start}`" in caution
+    assert f"`state low in real = {start}`" in caution
 
 
 def test_the_hint_runs_in_continuous_time():
