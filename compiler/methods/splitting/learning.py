@@ -1,6 +1,8 @@
 """Learns an importance by turns: a pilot runs on the last fit, and its family tree gives the next."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +10,18 @@ from numpy.random import Generator
 
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.methods.splitting.fitting import disagreement, fit, judge
+from lundberg.compiler.methods.splitting.leaning import leaning
 from lundberg.compiler.methods.splitting.margins import features_for
 from lundberg.compiler.methods.splitting.scouting import Tree, Unreached, scout
-from lundberg.compiler.methods.splitting.tails import with_far_draws
+from lundberg.compiler.methods.splitting.tails import FarDraws
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.targets.conditions import Clause, clauses_of
 from lundberg.compiler.targets.regions import watch_for
 from lundberg.runtime.formulas.expr import FALSE, TRUE, Expr, Op, Time
 from lundberg.runtime.methods.plain.by_rules import ByRules
-from lundberg.runtime.methods.splitting.landscape import Landscape
+from lundberg.runtime.methods.splitting.landscape import Landscape, Landscapes
+from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.process import Event
 
 _FIRST_SIZE = 1500  # paths; the first pilot has no guide, and need only find the way
@@ -25,8 +29,9 @@ _MOST_PILOTS = 7  # fits that still disagree by then are used as they are, at a 
 _AGREED = 0.3  # the change in log v at which another pilot is not worth its time
 _PILOT_STEPS, _LEAST_SIZE, _MOST_SIZE = 1.5e6, 500, 8000  # of a guided pilot
 _MOST_ROUTES = 4  # each part of a target takes pilots of its own, so more are learnt as one
-_FIRST_GUESS = -60.0, 500.0  # the log probability and the life for which the first pilot's far draws are made
-_FIRST_STRIDE, _MOST_STRIDE = 4, 16  # moves between two looks by the window; a look costs time
+_FIRST_TRIES = (-60.0, 4), (-500.0, 1)  # the first pilot's guess at the log probability, and its stride
+_FIRST_LIFE = 500.0  # moves, unless the horizon comes sooner
+_MOST_STRIDE = 16  # moves between two looks by the window; a look costs time
 _STRIDE_VARIANCE = 0.6  # of log v in a stride, so that weights stray about as far as the window allows
 
 
@@ -40,6 +45,7 @@ class Lesson:
     late_age: float  # nearly all hits came within this many moves
     stride: int  # the moves in which the importance changes enough to be worth a look
     escapes: float  # see `judge`
+    seen: Paths
 
 
 def learn(problem: Problem, proposal: ByRules, far: bool) -> list[Lesson | Unreached]:
@@ -83,14 +89,27 @@ def _condition(clause: Clause, waits: bool) -> Expr:
     return apply("and", TRUE, *clause.guards, *rows, *clause.curves)
 
 
+def _first_tree(pilot: Callable[[FarDraws, int, float], Tree], life: float) -> Tree:
+    """A pilot that finds no way is followed by one that draws further out."""
+    *modest, (log_probability, stride) = _FIRST_TRIES
+    for likelier, longer in modest:
+        with suppress(Unreached):
+            return pilot(FarDraws.searching(likelier, life), longer, likelier)
+    return pilot(FarDraws.searching(log_probability, life), stride, log_probability)
+
+
 def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, deadline: float) -> Lesson:
     features = features_for(proposal, event, rng)
     landscape: Landscape | None = None
     earlier: Tree | None = None
-    size, stride, escapes, guess = _FIRST_SIZE, _FIRST_STRIDE, 0.0, _FIRST_GUESS
-    for _ in range(_MOST_PILOTS):
-        pilot = replace(with_far_draws(proposal, *guess) if far else proposal, stride=stride)
-        tree = scout(pilot, features, landscape, size, event.first, rng, deadline)
+    size, stride, escapes = _FIRST_SIZE, 1, 0.0
+
+    def pilot(draws: FarDraws, stride: int, log_probability: float) -> Tree:
+        moving = replace(draws.on(proposal) if far else proposal, stride=stride)
+        return scout(moving, features, landscape, size, event.first, log_probability, rng, deadline)
+
+    tree = _first_tree(pilot, min(_FIRST_LIFE, max(proposal.crux, 1.0)))
+    for pilots_left in reversed(range(_MOST_PILOTS)):
         guess = tree.log_probability, tree.life
         if not tree.hits.any():
             break
@@ -98,7 +117,11 @@ def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, dea
         variance, escapes = judge(tree, landscape)
         stride = int(np.clip(_STRIDE_VARIANCE / max(variance, 1e-9), 1, _MOST_STRIDE))
         size = int(np.clip(_PILOT_STEPS / tree.moves, _LEAST_SIZE, min(2 * size, _MOST_SIZE)))
-        if guide and disagreement(tree, guide, landscape) < _AGREED:
+        if not pilots_left or (guide and disagreement(tree, guide, landscape) < _AGREED):
             break
-        earlier = tree if guide else None
-    return Lesson(landscape, *guess, tree.late_age if event.last == math.inf else math.inf, stride, escapes)
+        earlier, draws = tree if guide else None, FarDraws.searching(*guess)
+        if far:
+            learnt = leaning(proposal, Landscapes((landscape,)), tree.seen, guess, 1, rng)
+            draws = replace(draws, situations=learnt.situations, leanings=learnt.leanings)
+        tree = pilot(draws, stride, tree.log_probability)
+    return Lesson(landscape, *guess, tree.late_age if event.last == math.inf else math.inf, stride, escapes, tree.seen)

@@ -3,23 +3,27 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from lundberg.compiler.chains.stationary import start_law
+from lundberg.compiler.methods.splitting.blind_spots import heavy_drawings
 from lundberg.compiler.methods.splitting.graph import steer
+from lundberg.compiler.methods.splitting.leaning import leaning
 from lundberg.compiler.methods.splitting.learning import Lesson, learn
 from lundberg.compiler.methods.splitting.schedule import schedule
-from lundberg.compiler.methods.splitting.tails import heavy_drawings, with_far_draws
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import approximations, interpreter_for
+from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.stepping.warm_up import Memory, memory_of, warmed
 from lundberg.compiler.targets.regions import watch_for
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.plain.by_rules import ByRules, Patience
 from lundberg.runtime.methods.splitting.landscape import Landscapes
+from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.paths.drift import stacked
 from lundberg.runtime.paths.watch import STOP, Watch
 from lundberg.runtime.process import ModelFault, Process
@@ -35,6 +39,7 @@ _WARM = 0.3  # doubling the warm-up may change the log of the pilots' estimate b
 _MOST_ESCAPES = 0.75  # narrow ones on a path that hits; with more, single draws decide most hits
 _HEAVY_TAIL_FLOOR = 1e-5  # above this, the single large draws that matter come up by themselves
 _LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to repay its variance
+_ROUNDS = 3  # of trial moves, from which the run's far draws are learnt
 _ON_LEVEL = 1e-9  # a start this near a level, in the walks' scale, is on it and sets no pace
 
 
@@ -77,7 +82,8 @@ def _plan_with_warm_up(problem: Problem, memory: Memory) -> Plan:
 def _by_rules(problem: Problem) -> ByRules:
     process, watch = problem.process, watch_for(problem.process, problem.event)
     least_share = min(_LEAST_SHARE, _ALL_LEAST_SHARES / max([1, *map(len, process.stages)]))
-    return ByRules(interpreter_for(process, watch, least_share, _least_rate(process, watch)), watch)
+    crux = math.inf if process.continuous else problem.event.first or watch.last
+    return ByRules(interpreter_for(process, watch, least_share, _least_rate(process, watch)), watch, crux=crux)
 
 
 def _plan_by_pilots(problem: Problem) -> tuple[Plan, float]:
@@ -103,12 +109,11 @@ def _plan_by_pilots(problem: Problem) -> tuple[Plan, float]:
     patience = Patience(max(2 * max(lesson.late_age for lesson in lessons), _LEAST_PATIENCE))
     stride = min(lesson.stride for lesson in lessons)
     life = sum(lesson.life * math.exp(lesson.log_probability - log_probability) for lesson in lessons)
-    proposal = replace(
-        proposal if fault else with_far_draws(proposal, log_probability, life),
-        patience=patience,
-        importance=Landscapes(landscapes) if landscapes else None,
-        stride=stride,
-    )
+    importance = Landscapes(landscapes)
+    if not fault:
+        seen, rng = reduce(Paths.join, [lesson.seen for lesson in lessons]), pilot_generator(problem.budget)
+        proposal = leaning(proposal, importance, seen, (log_probability, life), _ROUNDS, rng).on(proposal)
+    proposal = replace(proposal, patience=patience, importance=importance, stride=stride)
     found = Plan(
         method="splitting",
         summary="splitting, on an importance fitted by pilot runs to the distance from the target",

@@ -2,6 +2,8 @@
 
 Before anything is known, paths are shared equally among the orders of magnitude of the distance's upper tail, which
 pushes them to the target in any units and at any rarity. Later pilots put most paths where a fitted importance says.
+A way may begin with a move that brings a path no nearer, such as into a rare regime. So the paths that lie far in the
+tail of some other variable get a share of their own.
 """
 
 from __future__ import annotations
@@ -14,6 +16,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
+from lundberg.runtime.formulas.expr import State, Time, Walk, leaves
 from lundberg.runtime.loop import PathSampler, Turn, Window
 from lundberg.runtime.methods.plain.by_rules import ByRules, age
 from lundberg.runtime.methods.splitting.landscape import Features, Landscape
@@ -32,6 +35,13 @@ _LEAST_HITS, _LEAST_MOVES = 100, 48  # before these, a lull in the hits may be c
 _LATE_SHARE = 0.01  # the pilot ends once the last third of its moves brought less than this share of the hits
 _STALLED = 400  # or once it has come no nearer for this many moves, and for two thirds of its life
 _DENSE_TURNS = 24  # snapshots are taken at every turn at first, and then this many to an e-fold of the age
+_NEAR_CRUX = 6  # and this many to an e-fold of the moves that are left
+_ASIDE = 0.3  # of the paths that climb the distance do so among those alone that are odd in some hidden feature
+_MOST_HIDDEN = 6  # each costs two sorts at every turn
+_ODD, _ODDER = (
+    3.0,
+    4.0,
+)  # the depth in a feature's tail from which a path is odd, and the width of a class
 _LEAST_SIZE_SHARE = 0.1  # an old pilot keeps this share of its paths, or its lines would die out
 _EARLY_SHARE = 0.99  # of the hits, that come before the late age; roulette touches only the rest
 
@@ -54,6 +64,7 @@ class Tree:
     moves: int
     life: float  # the mean number of moves to a hit
     late_age: float  # all but 1 % of the estimate hit within this many moves
+    seen: Paths  # the roots and the records, weighed by the moves that they stand for
 
     def pooled(self, earlier: Tree) -> Tree:
         """Both pilots as one, each with half the weight."""
@@ -76,10 +87,13 @@ class _Scout:
     guide: Landscape | None
     size: int
     opens: float  # the time before which no hit counts
+    hidden: tuple[int, ...]  # features that may lead to the target before the distance shows it
+    floor: float  # about the log of the probability; far lighter paths cannot matter
+    crux: float  # the move that decides most, if one is known; snapshots get denser toward it
     ages: list[int] = field(default_factory=lambda: [0])  # at each turn
     nearest: tuple[float, int] = (-math.inf, 0)  # the best distance so far, and when
     fronts: list[float] = field(default_factory=lambda: [-math.inf])  # the best distance with weight enough to count
-    snapshots: list[tuple[Floats, Floats, Ints, int]] = field(default_factory=list)
+    snapshots: list[tuple[Floats, Paths, Ints, int]] = field(default_factory=list)
     records: int = 0
     next_snapshot: int = 1
     line: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # each lane's latest record
@@ -97,9 +111,10 @@ class _Scout:
         if now >= self.next_snapshot:
             lanes = np.flatnonzero(~(hit | turn.fates.lost))
             living = paths.take(lanes)
-            self.snapshots.append((self.features.of(living), living.log_weight, self.line[lanes], now))
+            self.snapshots.append((self.features.of(living), living, self.line[lanes], now))
             self.line[lanes] = self.records + np.arange(len(lanes))
-            self.records, self.next_snapshot = self.records + len(lanes), now + now // _DENSE_TURNS
+            gap = min(now / _DENSE_TURNS, abs(self.crux - now) / _NEAR_CRUX)
+            self.records, self.next_snapshot = self.records + len(lanes), now + int(gap)
 
     def log_value(self, paths: Paths) -> Floats:
         """Not an importance for all time: it is rescaled at each turn, so that the number of paths stays the same."""
@@ -118,6 +133,8 @@ class _Scout:
         shares += _AWAY * (
             _by_magnitude(_log_tails(-values[0], paths.log_weight), paths.log_weight, _AWAY_DEPTH) - shares
         )
+        if (aside := self._aside(values, paths.log_weight)) is not None:
+            shares += _ASIDE * (aside - shares)
         if self.guide:
             heights = self.guide.at(values)
             shares += _BY_RANK * _by_magnitude(_log_tails(heights, paths.log_weight), paths.log_weight)
@@ -125,6 +142,23 @@ class _Scout:
             shares /= 1 + _BY_RANK + _BY_VALUE
         size = self.size * min(max(_FULL_SIZE_MOVES / self.ages[-1], _LEAST_SIZE_SHARE), 1.0)
         return np.log(np.maximum(shares * size, 1e-300)) - paths.log_weight
+
+    def _aside(self, values: Floats, log_weights: Floats) -> Floats | None:
+        """Equal shares for each class of odd paths, such as those in a rare regime. None if none of them counts."""
+        if not self.hidden:
+            return None
+        tails = np.array(
+            [_log_tails(sign * values[feature], log_weights) for feature in self.hidden for sign in (1, -1)]
+        )
+        depths = tails.max() - tails.min(axis=0)
+        odd = np.flatnonzero((depths > _ODD) & (tails.min(axis=0) > self.floor + math.log(_LATE_SHARE * self.size)))
+        if not len(odd):
+            return None
+        classes = ((depths[odd] - _ODD) // _ODDER).astype(np.intp) * len(tails) + tails[:, odd].argmin(axis=0)
+        shares = np.zeros(len(log_weights))
+        for lanes in np.split(odd[np.argsort(classes)], np.flatnonzero(np.diff(np.sort(classes))) + 1):
+            shares[lanes] = _by_magnitude(_log_tails(values[0, lanes], log_weights[lanes]), log_weights[lanes])
+        return shares / float(shares.sum())
 
     def _is_done(self) -> bool:
         now = self.ages[-1]
@@ -144,21 +178,31 @@ class _Scout:
         advancing = self.fronts[-1] > self.fronts[earlier]  # a slow way may be likelier than the leaps that hit first
         return dried_up and not advancing and (self.hit_count >= _LEAST_HITS or now > _STALLED)
 
-    def tree(self) -> Tree:
-        values, log_weights, parents, ages = zip(*self.snapshots, strict=True)
+    def tree(self, roots: Paths) -> Tree:
+        values, living, parents, ages = zip(*self.snapshots, strict=True)
         sizes, total = [len(part) for part in parents], self.log_totals[-1]
         lines, hit_weights = (np.concatenate(part) for part in zip(*self.hits, strict=True))
+        seen = Paths(
+            *(
+                np.concatenate(parts, axis=-1)
+                for parts in zip(*(vars(p).values() for p in (roots, *living)), strict=True)
+            )
+        )
+        log_weights = seen.log_weight[len(roots) :] - math.log(self.size)
+        spans = np.repeat(np.diff(ages, prepend=0.0), sizes)
+        seen.log_weight = np.append(roots.log_weight - math.log(len(roots)), log_weights + np.log(spans))
         return Tree(
             values=np.hstack(values),
-            log_weights=np.concatenate(log_weights) - math.log(self.size),
+            log_weights=log_weights,
             parents=np.concatenate(parents),
             bounds=np.cumsum([0, *sizes]),
-            spans=np.repeat(np.diff(ages, prepend=0.0), sizes),
+            spans=spans,
             hits=np.bincount(lines + 1, np.exp(hit_weights - total), self.records + 1)[1:].astype(np.float64),
             log_probability=total - math.log(self.size),
             moves=self.ages[-1],
             life=float(np.diff(np.exp(np.array(self.log_totals) - total)) @ self.ages[1:]),
             late_age=self.ages[bisect_right(self.log_totals, total + math.log(_EARLY_SHARE))],
+            seen=seen,
         )
 
 
@@ -168,17 +212,25 @@ def scout(
     guide: Landscape | None,
     size: int,
     opens: float,
+    log_probability: float,
     rng: Generator,
     deadline: float,
 ) -> Tree:
-    pilot = _Scout(features, guide, size, opens)
+    pilot = _Scout(features, guide, size, opens, _hidden(features), log_probability, proposal.crux)
     PathSampler(replace(proposal, importance=pilot), _WINDOW, size).sample(rng, size, deadline, pilot.observe)
     if not pilot.hit_count:
         raise Unreached(
             f"no pilot path reached the target in {pilot.ages[-1]:,} moves: it may be out of reach, or need a single "
             "draw that is too rare to come up"
         )
-    return pilot.tree()
+    return pilot.tree(proposal.start(rng, size))
+
+
+def _hidden(features: Features) -> tuple[int, ...]:
+    """The first few variables, but for one that makes up the distance by itself. States come before walks."""
+    shown = leaves(features.formulas[0]) - {Time()}
+    variables = [place for place, x in enumerate(features.formulas) if isinstance(x, State | Walk) and {x} != shown]
+    return tuple(variables[:_MOST_HIDDEN])
 
 
 def _by_magnitude(tails: Floats, log_weights: Floats, deepest: float = math.inf) -> Floats:

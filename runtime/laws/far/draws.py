@@ -1,91 +1,126 @@
-"""Draws that come from far in a tail more often than they should, with the likelihood ratio that makes up for it.
+"""Draws that come from far in a tail more often than they should, for laws whose quantiles are known.
 
 Splitting copies paths that have come nearer, but it cannot bring about one large draw. A draw's *depth* is minus the
-log of the tail beyond it, so it is exponential under any law. A forced draw takes its depth from a law that gives each
-doubling the same chance. The weight window then drops the paths that gained too little by it.
+log of the tail beyond it, so it is exponential under any law. Both tails count, the one at a finite end too: a small
+draw is a large one to a formula that divides by it. The slots of a `Forcing` cut each tail evenly in the log of the
+depth, and are numbered from the lowest values to the highest.
+
+Every drawer in this folder gives the log likelihood ratio as its last component.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.laws.arguments import checked_arguments
 from lundberg.runtime.laws.drawers import NamedDrawer
 from lundberg.runtime.laws.families.family import Family, TailedFamily
+from lundberg.runtime.laws.far.forcing import Forcing
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
-NEAREST = 2.0  # the depth at which the tail begins
-
-_MIRRORS: dict[str, Callable[[Floats], Floats]] = {
-    "Normal": np.negative,
-    "Laplace": np.negative,
-    "StudentT": np.negative,
-    "LogNormal": np.reciprocal,
-}
+_MEDIAN = math.log(2)  # the depth at which both tails begin
+_LEAST = 1e-300  # a draw that underflows stays positive
 
 
-def has_far_draws(family: Family) -> bool:
-    return isinstance(family, TailedFamily) or family.name in ("Normal", "Laplace", "Exponential", "Gamma")
+def has_quantiles(family: Family) -> bool:
+    return isinstance(family, TailedFamily) or family.name in ("Normal", "Laplace", "Exponential", "Gamma", "Uniform")
 
 
-def far_depths(rng: Generator, forced: Bools, share: Floats, deepest: float, tails: int = 1) -> tuple[Floats, Floats]:
-    """For draws that were forced into a tail or fell there by themselves: each one's depth and log likelihood ratio."""
-    span, uniform = math.log(deepest / NEAREST), rng.random(len(forced))
-    depths = np.where(forced, NEAREST * np.exp(span * uniform), NEAREST - np.log1p(-uniform))
-    gain = (depths <= deepest) * np.exp(depths) / (depths * span * tails)
-    return depths, -np.log1p(share * (gain - 1))
+@dataclass(frozen=True)
+class Depths:
+    """Draws a place in any law."""
+
+    forcing: Forcing
+    deepest: float
+
+    def draw(self, rng: Generator, frame: Frame, count: int) -> tuple[Bools, Floats, Floats]:
+        """Whether it is in the lower tail, its depth there, and the log likelihood ratio."""
+        side, slots = self.forcing.slots // 2, self.forcing.pick(rng, frame, count)
+        width = math.log(self.deepest / _MEDIAN) / side
+        depths, lower = _MEDIAN + rng.standard_exponential(count), rng.integers(2, size=count, dtype=np.bool_)
+        forced = np.flatnonzero(slots < 2 * side)
+        offsets = slots[forced] - side + rng.random(len(forced))
+        depths[forced], lower[forced] = _MEDIAN * np.exp(np.abs(offsets) * width), offsets < 0
+        logs = np.log(depths / _MEDIAN)
+        outward = (logs / width).astype(np.intp)
+        slots = np.where(lower, side - 1 - outward, side + outward)
+        slots[outward >= side] = 2 * side
+        return lower, depths, self.forcing.log_ratios(frame, slots, depths - logs - math.log(_MEDIAN * width))
 
 
 @dataclass(frozen=True)
 class FarDrawer:
-    """Its last component is the log likelihood ratio. It draws the standard law, which it then moves and scales."""
+    """Inverts the standard law, which it then moves and scales."""
 
     plain: NamedDrawer
-    shape: float  # the one argument that does neither, if the law has it
-    share: Expr  # of the draws that are forced
-    deepest: float
+    depths: Depths
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
-        family, mirror = self.plain.family, _MIRRORS.get(self.plain.family.name)
-        arguments = self.plain.constant or checked_arguments(family, self.plain.arguments, frame, self.plain.site)
-        share, drawn = evaluate(self.share, frame), np.empty((2, count))
-        with np.errstate(over="ignore", divide="ignore"):
-            values, forced = family.draw(rng, self._standard_arguments, count), rng.random(count) < share
-            far = forced | (values > self.edge)
-            lanes = np.flatnonzero(far | (values < mirror(self.edge)) if mirror else far)
-            shares = np.broadcast_to(share, count)[lanes]
-            depths, log_ratios = far_depths(rng, forced[lanes], shares, self.deepest, 2 if mirror else 1)
-            tail = self._at_depth(depths)
-            values[lanes] = np.where(rng.random(len(lanes)) < 0.5, mirror(tail), tail) if mirror else tail
-            drawn[0], drawn[1] = _placed(family, values, arguments), -np.log1p(-share)
-        drawn[1, lanes] = log_ratios
-        return drawn
-
-    @cached_property
-    def edge(self) -> Floats:
-        return self._at_depth(np.array([NEAREST]))
-
-    @cached_property
-    def _standard_arguments(self) -> list[Floats]:
-        standard = {None: self.shape, "scale": 1.0, "rate": 1.0}
-        return [np.array([standard.get(parameter.role, 0.0)]) for parameter in self.plain.family.parameters]
-
-    def _at_depth(self, depths: Floats) -> Floats:
         family = self.plain.family
-        if isinstance(family, TailedFamily):
-            return family.tail_quantile(-depths, self.shape)
-        if family.name in ("Exponential", "Laplace"):
-            return depths if family.name == "Exponential" else depths - math.log(2)
-        from scipy.special import gammainccinv, ndtri_exp
+        arguments = self.plain.constant or checked_arguments(family, self.plain.arguments, frame, self.plain.site)
+        lower, depths, log_ratios = self.depths.draw(rng, frame, count)
+        with np.errstate(over="ignore", divide="ignore"):
+            if family.name == "Uniform":
+                return np.array([_between(arguments[0], arguments[1], lower, depths), log_ratios])
+            shape = next((x for p, x in zip(family.parameters, arguments, strict=True) if p.role is None), np.ones(1))
+            return np.array([_placed(family, _standard(family, shape, lower, depths), arguments), log_ratios])
 
-        values = -ndtri_exp(-depths) if family.name == "Normal" else gammainccinv(self.shape, np.exp(-depths))
-        return np.asarray(values, dtype=np.float64)
+
+@dataclass(frozen=True)
+class FarDatum:
+    """An `Empirical` law, whose data are in rising order."""
+
+    data: Floats  # (components, data)
+    depths: Depths
+
+    def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
+        lower, depths, log_ratios = self.depths.draw(rng, frame, count)
+        inward = (np.exp(-depths) * self.data.shape[1]).astype(np.intp)
+        return np.vstack([self.data[:, np.where(lower, inward, -1 - inward)], log_ratios])
+
+
+def standard_normal(lower: Bools, depths: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    return _signed(-np.asarray(ndtri(np.maximum(np.exp(-depths), _LEAST))), lower)
+
+
+def standard_gamma(shape: Floats, lower: Bools, depths: Floats) -> Floats:
+    from scipy.special import gammainccinv, gammaincinv
+
+    shapes, tails, values = np.broadcast_to(shape, len(depths)), np.exp(-depths), np.empty(len(depths))
+    values[lower] = gammaincinv(shapes[lower], tails[lower])
+    values[~lower] = gammainccinv(shapes[~lower], tails[~lower])
+    return np.maximum(values, _LEAST)
+
+
+def _signed(sizes: Floats, lower: Bools) -> Floats:
+    return sizes * (1.0 - 2.0 * lower)
+
+
+def _between(low: Floats, high: Floats, lower: Bools, depths: Floats) -> Floats:
+    """Never an end itself, where the formula may have a pole."""
+    inward = (high - low) * np.exp(-depths)
+    return np.clip(np.where(lower, low + inward, high - inward), np.nextafter(low, high), np.nextafter(high, low))
+
+
+def _standard(family: Family, shape: Floats, lower: Bools, depths: Floats) -> Floats:
+    """The shape may differ from lane to lane, except in Student's law."""
+    if family.name == "Normal":
+        return standard_normal(lower, depths)
+    if family.name == "Laplace":
+        return _signed(depths - _MEDIAN, lower)
+    if family.name == "Gamma":
+        return standard_gamma(shape, lower, depths)
+    if isinstance(family, TailedFamily) and family.symmetric:
+        return _signed(family.tail_quantile(-depths, shape.item()), lower)
+    log_tails = np.where(lower, np.log1p(-np.exp(-depths)), -depths)
+    if isinstance(family, TailedFamily):
+        return np.maximum(family.tail_quantile(log_tails, shape), _LEAST)  # type: ignore[arg-type]
+    return -log_tails
 
 
 def _placed(family: Family, values: Floats, arguments: tuple[Floats, ...]) -> Floats:

@@ -1,4 +1,4 @@
-"""Far draws for laws with no formula for their quantiles. As in `draws.py`, the last component is the log ratio."""
+"""Far draws for laws with no formula for their quantiles."""
 
 from __future__ import annotations
 
@@ -8,37 +8,34 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.laws.arguments import checked_arguments, row_numbers
 from lundberg.runtime.laws.curves.curve import DensityBase, NamedBase
 from lundberg.runtime.laws.drawers import Drawer, NamedDrawer
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.families.finite import ListedFamily, pick
+from lundberg.runtime.laws.far.forcing import Forcing
 from lundberg.runtime.laws.maths import NUMPY
 from lundberg.runtime.numerics.alias import AliasTable
-from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Row, Site
 
 _PROBES = 2000  # draws, so that twenty lie beyond the further quantile
 _LEAST_LOG = -1e4  # stands for the log of 0, so that weights stay finite
-_QUANTILES = [0.9, 0.99]  # a ray starts at the first, and takes its unit from the way to the second
-_PLACES, _PLACE_STEP = np.arange(1, 1200) / 4, 0.25  # in logs of that unit: where a ray's end is sought, how finely
-
-
-def raised(chances: Floats, share: Floats | float) -> tuple[Floats, Floats]:
-    """Each column's law with its rare outcomes made likelier, by at most `share` in all, and the log ratios."""
-    higher = np.where(chances > 0, np.maximum(chances, share / len(chances)), 0.0)
-    higher /= np.maximum(higher.sum(axis=0), 1e-300)
-    return higher, np.log(np.maximum(chances, 1e-300) / np.maximum(higher, 1e-300))
+_QUANTILES = [0.7, 0.99]  # a ray starts at the first, and takes its unit from the way to the second
+_PLACES = np.arange(1, 1200) / 4  # in logs of that unit: where a ray's end is sought
+_RESOLVED = 1e-13  # nearer to an end than this share of it, a point has too few digits left
 
 
 @dataclass(frozen=True)
 class RaisedChoice:
-    """`Bernoulli` or `Discrete`, and so the choice of a `Mixture`."""
+    """`Bernoulli` or `Discrete`, and so the choice of a `Mixture`. Each outcome is a slot.
+
+    One that is forced where it is impossible is not made: its path gets no weight instead.
+    """
 
     plain: NamedDrawer
-    share: Expr
+    forcing: Forcing
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
         family = self.plain.family
@@ -47,15 +44,17 @@ class RaisedChoice:
             chances = family.probabilities(arguments)
         else:
             chances = np.array([1 - arguments[0], arguments[0]])
-        higher, log_ratios = raised(chances, evaluate(self.share, frame))
-        picks = pick(rng, higher, count)
+        usual, slots = pick(rng, chances, count), self.forcing.pick(rng, frame, count)
+        slots = np.where(slots < len(chances), slots, usual)
+        own = chances[slots, np.arange(count) % chances.shape[1]]
+        picks, log_gains = np.where(own > 0, slots, usual), np.where(own > 0, -np.log(own + (own == 0)), -_LEAST_LOG)
         values = family.entries(arguments, picks) if isinstance(family, ListedFamily) else 1.0 * picks
-        return np.vstack([values, log_ratios[picks, np.arange(count) % log_ratios.shape[1]]])
+        return np.vstack([values, self.forcing.log_ratios(frame, slots, log_gains)])
 
 
 @dataclass(frozen=True)
 class RaisedRow:
-    """The next state by a `transitions` matrix."""
+    """The next state by a `transitions` matrix, whose rare entries are made likelier."""
 
     law: Row
     site: Site
@@ -64,9 +63,14 @@ class RaisedRow:
 
     @staticmethod
     def of(law: Row, site: Site, share: float) -> RaisedRow:
-        higher, log_ratios = raised(law.matrix.values.T, share)
-        higher[0, ~higher.any(axis=0)] = 1  # the row of an absorbing state, whose rule never fires
-        return RaisedRow(law, site, AliasTable.from_weights(higher.T.copy()), log_ratios.T)
+        """A row gains at most `share` in all."""
+        chances = law.matrix.values
+        possible = chances > 0
+        higher = possible * np.maximum(chances, share / np.maximum(possible.sum(axis=1, keepdims=True), 1))
+        higher[~possible.any(axis=1), 0] = 1  # the row of an absorbing state, whose rule never fires
+        higher /= higher.sum(axis=1, keepdims=True)
+        ratios = np.divide(chances, higher, out=np.ones_like(higher), where=possible)
+        return RaisedRow(law, site, AliasTable.from_weights(higher), np.log(ratios))
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
         rows = row_numbers(self.law, frame, count, self.site)
@@ -76,78 +80,94 @@ class RaisedRow:
 
 @dataclass(frozen=True)
 class FarCount:
-    """A forced count lies above the mean, with the same chance for each doubling of the excess.
+    """The slots cut each side of the mean evenly in the log of the distance. A count k is any point from k to k + 1.
 
     One that is impossible, or less likely than `exp(-deepest)`, is not made: its path gets no weight instead.
     """
 
     plain: NamedDrawer
     family: ScalarFamily
-    share: Expr
+    forcing: Forcing
     deepest: float
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
         arguments = self.plain.constant or checked_arguments(self.family, self.plain.arguments, frame, self.plain.site)
-        mean, variance = self.family.moments(arguments)
-        start, unit, span = np.floor(mean) + 1, np.maximum(np.sqrt(variance), 1.0), math.log1p(2 * self.deepest)
-        usual, share = self.family.draw(rng, arguments, count), evaluate(self.share, frame)
-        forced = rng.random(count) < share
-        values = np.where(forced, start + np.floor(unit * np.expm1(span * rng.random(count))), usual)
-        below, above = (np.minimum(np.log1p(np.maximum(x - start, 0) / unit), span) for x in (values, values + 1))
+        (mean, variance), (least, most) = self.family.moments(arguments), self.family.bounds(arguments)
+        middle, unit, side = np.floor(mean) + 1, np.maximum(np.sqrt(variance), 1.0), self.forcing.slots // 2
+        usual, slots = self.family.draw(rng, arguments, count), self.forcing.pick(rng, frame, count)
+        forced, within = slots < 2 * side, rng.random(count)
+
+        def width(lower: Bools) -> Floats:
+            room = np.where(lower, middle - least, np.maximum(most + 1 - middle, 1.0))
+            return np.asarray(np.log1p(np.minimum(room / unit, 2 * self.deepest)) / side)
+
+        offsets = slots - side + within
+        away = np.sign(offsets) * unit * np.expm1(np.abs(offsets) * width(offsets < 0))
+        away = np.where(forced, away, usual - middle + within)
+        values, widths = middle + np.floor(away), width(away < 0)
+        offsets = np.sign(away) * np.log1p(np.abs(away) / unit) / widths
         with np.errstate(all="ignore"):
             own = self.family.log_density(NUMPY, values, arguments)
-            made = (values <= self.family.bounds(arguments)[1]) & (own > -self.deepest)
-        gain = made * (above - below) / span * np.exp(-np.where(made, own, 0.0))
-        dropped = forced & ~made
+        made = (values >= least) & (values <= most) & (own > -self.deepest)
+        slots = np.where(forced, slots, np.where(made & (np.abs(offsets) < side), np.floor(offsets) + side, 2 * side))
+        log_gains = -np.where(made, own, _LEAST_LOG * forced) - np.log((unit + np.abs(away)) * widths)
         return np.array(
-            [np.where(dropped, usual, values), np.where(dropped, _LEAST_LOG, -np.log1p(share * (gain - 1)))]
+            [np.where(made, values, usual), self.forcing.log_ratios(frame, slots.astype(np.intp), log_gains)]
         )
 
 
 @dataclass(frozen=True)
 class Ray:
-    """The points `start + unit * (exp(u) - 1)`, with u uniform from 0 to `span`. The unit is negative going down."""
+    """The points `anchor + unit * exp(span * place)`, for places from 0 to 1. The span may be negative."""
 
-    start: float
+    anchor: float
     unit: float
     span: float
 
-    def density(self, points: Floats) -> Floats:
-        growth = np.maximum((points - self.start) / self.unit, 0.0) + 1
-        return np.where((growth > 1) & (growth < math.exp(self.span)), 1 / (growth * abs(self.unit) * self.span), 0.0)
+    @staticmethod
+    def toward(end: float, start: float, further: float, base: NamedBase | DensityBase, deepest: float) -> Ray:
+        """Out to about that depth."""
+        if math.isinf(end):
+            anchor, unit, spans = 2 * start - further, further - start, _PLACES
+        else:
+            anchor, unit, spans = end, start - end, -_PLACES
+        with np.errstate(all="ignore"):
+            gaps = unit * np.exp(spans)
+            matter = base.log_density(anchor + gaps) + np.log(np.abs(gaps)) > -deepest
+        last = np.flatnonzero(matter & (np.abs(gaps) > _RESOLVED * abs(anchor))).max(initial=0)
+        return Ray(anchor, unit, float(spans[last] + spans[0]))
 
 
 @dataclass(frozen=True)
 class AlongRays:
-    """A fixed law with a density. A forced draw gives each doubling of its size the same chance."""
+    """A fixed law with a density. The slots cut a ray toward each end evenly."""
 
     plain: Drawer
     base: NamedBase | DensityBase
-    share: Expr
-    rays: tuple[Ray, ...]
+    forcing: Forcing
+    rays: tuple[Ray, ...]  # down and up
 
     @staticmethod
-    def of(plain: Drawer, base: NamedBase | DensityBase, share: Expr, deepest: float) -> AlongRays:
-        """A ray for each side on which the law is unbounded, out to about that depth."""
-        probes, places, rays = plain.draw(np.random.default_rng(0), Frame(), _PROBES)[0], _PLACES, []
-        for sign in np.sign(base.bounds)[np.isinf(base.bounds)]:
-            start, further = sign * np.quantile(sign * probes, _QUANTILES)
-            unit = further - start
-            with np.errstate(all="ignore"):
-                matter = base.log_density(start + unit * np.expm1(places)) + np.log(abs(unit)) + places > -deepest
-            rays.append(Ray(float(start), float(unit), float(places[matter].max(initial=0.0)) + _PLACE_STEP))
-        return AlongRays(plain, base, share, tuple(rays))
+    def of(plain: Drawer, base: NamedBase | DensityBase, forcing: Forcing, deepest: float) -> AlongRays:
+        probes = plain.draw(np.random.default_rng(0), Frame(), _PROBES)[0]
+        starts = (sign * np.quantile(sign * probes, _QUANTILES) for sign in (-1, 1))
+        rays = (
+            Ray.toward(float(end), two[0], two[1], base, deepest) for end, two in zip(base.bounds, starts, strict=True)
+        )
+        return AlongRays(plain, base, forcing, tuple(rays))
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
-        values, share = self.plain.draw(rng, frame, count)[0], np.broadcast_to(evaluate(self.share, frame), count)
-        chosen = rng.random(count) / share * len(self.rays)
-        for number, ray in enumerate(self.rays):
-            lanes = np.flatnonzero((chosen >= number) & (chosen < number + 1))
-            values[lanes] = ray.start + ray.unit * np.expm1(ray.span * rng.random(len(lanes)))
-        log_ratios = -np.log1p(-share)
-        forced = np.mean([ray.density(values) for ray in self.rays], axis=0)
-        lanes = np.flatnonzero(forced)
-        with np.errstate(all="ignore"):
-            own = np.maximum(self.base.log_density(values[lanes]), _LEAST_LOG)
-        log_ratios[lanes] = -np.logaddexp(-log_ratios[lanes], np.log(share[lanes] * forced[lanes]) - own)
-        return np.array([values, log_ratios])
+        values, picks = self.plain.draw(rng, frame, count)[0], self.forcing.pick(rng, frame, count)
+        side, forced = self.forcing.slots // 2, picks < self.forcing.slots
+        offsets, slots, log_gains = (picks - side + rng.random(count)) / side, picks.copy(), np.zeros(count)
+        for sign, ray in zip((-1, 1), self.rays, strict=True):
+            here = forced & (sign * offsets >= 0)
+            values[here] = ray.anchor + ray.unit * np.exp(ray.span * sign * offsets[here])
+            with np.errstate(all="ignore"):
+                places = np.log((values - ray.anchor) / ray.unit) / ray.span
+                fell = ~forced & (places > 0) & (places < 1)
+                slots[fell] = np.floor(side + sign * side * places[fell])
+                lanes = np.flatnonzero(here | fell)
+                own = np.maximum(self.base.log_density(values[lanes]), _LEAST_LOG)
+            log_gains[lanes] = math.log(side / abs(ray.span * ray.unit)) - ray.span * places[lanes] - own
+        return np.array([values, self.forcing.log_ratios(frame, slots, log_gains)])

@@ -54,6 +54,7 @@ class ByRules:
     patience: Patience = Patience()
     importance: Importance | None = None
     stride: int | None = None
+    crux: float = math.inf  # the move that decides most, toward which the looks come ever sooner
 
     def start(self, rng: Generator, count: int) -> Paths:
         return self.interpreter.start.draw(rng, count, memo_rows=1)
@@ -77,4 +78,5 @@ class ByRules:
         """Few lanes make many moves in a call, but young paths few, as most of theirs might be past their end."""
         gain = _INDEPENDENT_GAIN if self.interpreter.independent else 1
         most = self.stride or gain * min(_CELLS / len(paths), _MOST_MOVES)
-        return int(max(1, min(most, 1 + age(paths).mean() / _YOUTH)))
+        ages = age(paths)
+        return int(max(1, min(most, 1 + ages.mean() / _YOUTH, 1 + np.abs(self.crux - ages).min() / _YOUTH)))

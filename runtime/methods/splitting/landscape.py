@@ -74,12 +74,13 @@ class Landscape:
 
 @dataclass(frozen=True)
 class Landscapes:
-    """The sum of one importance for each way into the target."""
+    """The sum of one importance for each way into the target. With none it is flat."""
 
     landscapes: tuple[Landscape, ...]
 
     def log_value(self, paths: Paths) -> Floats:
-        return reduce(np.logaddexp, [landscape.log_value(paths) for landscape in self.landscapes])
+        heights = [landscape.log_value(paths) for landscape in self.landscapes]
+        return reduce(np.logaddexp, heights) if heights else np.zeros(len(paths))
 
 
 def _locate(values: Floats, knots: Floats) -> tuple[Ints, Floats]:

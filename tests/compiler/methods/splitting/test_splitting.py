@@ -148,7 +148,7 @@ def test_rare_rules_before_a_horizon():
 
 
 def test_a_heavy_tail_with_no_far_draws_is_warned_of_and_then_refused(monkeypatch):
-    text = "time discrete | state s in real = 3 | walk S = 0 | step: S += Lomax(shape=s, scale=1) | query p = "
+    text = "time discrete | state s in real = 3 | walk S = 0 | step: S += StudentT(df=s) | query p = "
     assert "heavy tail" in run(text + "P(S > 20 at 5)", "splitting", paths=100).warnings[0]
     monkeypatch.setattr(splitting, "_HEAVY_TAIL_FLOOR", 0.01)
     with pytest.raises(lundberg.Refused, match="heavy tail"):
