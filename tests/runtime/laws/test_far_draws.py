@@ -29,7 +29,7 @@ def lowered(law):
 def draws(law):
     model = lowered(law)
     watch = watch_for(model.process, model.queries["p"])
-    proposal = FarDraws(share=0.9, after_far=0.9, deepest=28.0, row_share=0.1).on(
+    proposal = FarDraws(share=0.9, after_far=0.5, deepest=28.0, row_share=0.1).on(
         ByRules(interpreter_for(model.process, watch), watch)
     )
     rng = np.random.default_rng(1)
@@ -49,7 +49,7 @@ def assert_mean(terms, truth):
         ("Normal(mean=-s, sd=2 * s)", stats.norm(-3, 6)),
         ("Laplace(loc=1, scale=s)", stats.laplace(1, 3)),
         ("StudentT(df=4, loc=s, scale=2)", stats.t(4, 3, 2)),
-        ("sum(MvStudentT(df=3, loc=[s, 1], shape=[[s, -1], [-1, 3]]))", stats.t(3, 4, 2)),
+        ("sum(MvStudentT(df=1, loc=[s, 1], shape=[[s, -1], [-1, 3]]))", stats.t(1, 4, 2)),
         ("LogNormal(mu=s, sigma=0.5)", stats.lognorm(0.5, scale=np.exp(3))),
         ("Cauchy", stats.cauchy()),
         ("Hump", stats.beta(2, 2)),
