@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from lundberg.compiler.lowering import declarations, loops
+from lundberg.compiler.lowering.coins import with_coins
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.flows import Flows
 from lundberg.compiler.lowering.overrides import match_params
@@ -156,7 +157,7 @@ class _Lowering:
             continuous=self.continuous,
             states=states,
             walks=walks,
-            stages=self._stages(),
+            stages=tuple(tuple(map(with_coins, stage)) for stage in self._stages()),
             drift=self.flows.drift(len(walks)),
             noise=self.flows.noise(len(walks)),
             stationary_site=self.model.source.site(stationary.span) if stationary else None,
