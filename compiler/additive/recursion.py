@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
-from lundberg.compiler.chains.dependence import substitute_in
+from lundberg.compiler.chains.dependence import leaves_behind, rule_with, substitute_in
+from lundberg.compiler.laws.rewriting import standardise
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.expr import TRUE, ZERO, Const, Expr, Leaf, State, Walk, leaves, uses
+from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, State, Walk, leaves, uses
+from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.process import Assignment, Process, Rule, WalkVariable
+from lundberg.runtime.process import Assignment, Named, Process, Rule, WalkVariable
 
 _UNIT_MARGIN = 1e-7  # a double root at 1 is computed only to about the square root of rounding
 
@@ -48,9 +50,8 @@ def recursion_of(process: Process) -> Recursion | None:
     # Noise that is added before a later rule's matrix would have to pass through it, so such rules are merged.
     cut = next((i for i, stage in enumerate(process.stages) if any(_touches(rule, real) for rule in stage)), None)
     early, late = process.stages[:cut], process.stages[cut:] if cut is not None else ()
-    if any(len(stage) > 1 for stage in late[1:]):
-        raise NotApplicable("a rule with a condition follows the rule that moves the real states")
-    merged = [_then(rule, [stage[0] for stage in late[1:]]) for rule in late[0]] if late else []
+    later = [_as_one(process, stage) for stage in late[1:]]
+    merged = [_relocated(_then(rule, later)) for rule in late[0]] if late else []
     parts = [_split(rule, walks, real, kept, renamed) for rule in merged]
     if len({carry for _, carry in parts}) != 1:
         raise NotApplicable("the real states do not follow one linear recursion with constant coefficients")
@@ -90,14 +91,64 @@ def _is_real(leaf: Leaf) -> bool:
 
 def _touches(rule: Rule, real: list[int]) -> bool:
     formulas = [change.value for change in (*rule.states, *rule.increments)]
-    return any(change.index in real for change in rule.states) or any(map(_is_real, leaves(*formulas)))
+    return any(change.index in real for change in rule.states) or any(
+        map(_is_real, leaves_behind(formulas, rule.drawings))
+    )
+
+
+def _as_one(process: Process, stage: tuple[Rule, ...]) -> Rule:
+    """A `when ... step` as a rule that always fires. Its draws are then always made, so their laws must be fixed."""
+    rule, *others = stage
+    if not others and rule.guard == TRUE:
+        return rule
+    idle = len(others) == 1 and not (others[0].states or others[0].increments)
+    if not idle or rule.weight != ONE or any(law_leaves(drawing.law) for drawing in rule.drawings):
+        raise NotApplicable("a rule with a condition follows the rule that moves the real states")
+    old = [State(index, not state.real) for index, state in enumerate(process.states)]
+    states = (replace(c, value=apply("where", rule.guard, c.value, old[c.index])) for c in rule.states)
+    increments = (replace(c, value=apply("where", rule.guard, c.value, ZERO)) for c in rule.increments)
+    return replace(rule, guard=TRUE, states=tuple(states), increments=tuple(increments))
+
+
+def _relocated(rule: Rule) -> Rule:
+    """`Normal(mean=a * y, sd=s)` as `a * y + s * Normal(sd=1)`, and so for each law that a real state moves."""
+    for place in range(len(rule.drawings)):
+        drawing = rule.drawings[place]
+        if not isinstance(drawing.law, Named) or not any(map(_is_real, law_leaves(drawing.law))):
+            continue
+        standard, location, scale = standardise(drawing.law)
+        constant, terms = linear_form(scale, lambda part: any(map(_is_real, leaves(part))))
+        if terms:
+            raise NotApplicable(f"a real state sets the scale of the law on line {drawing.site[0]}")
+        moved: dict[Leaf, Expr] = {
+            Draw(drawing.key, i): apply("add", entry, apply("mul", constant, Draw(drawing.key, i)))
+            for i, entry in enumerate(location)
+        }
+        drawings = (*rule.drawings[:place], replace(drawing, law=standard), *rule.drawings[place + 1 :])
+        rule = rule_with(replace(rule, drawings=drawings), moved) if location else rule
+    return rule
+
+
+def _linear(formula: Expr) -> tuple[Expr, dict[Expr, Expr]]:
+    """The noise and the terms in the walks. What all the arms of an `if` or a `Mixture` share is taken out of it."""
+    noise, terms = linear_form(formula, lambda expr: uses(expr, Walk))
+    for term, factor in terms.items():
+        if isinstance(term, Op) and term.name in ("where", "select") and not uses(term.operands[0], Walk):
+            noises, shared = zip(*map(_linear, term.operands[1:]), strict=True)
+            if all(each == shared[0] for each in shared):
+                hoisted = apply("add", apply(term.name, term.operands[0], *noises), *_products(shared[0]))
+                others = _products({other: c for other, c in terms.items() if other != term})
+                return _linear(apply("add", noise, apply("mul", factor, hoisted), *others))
+    return noise, terms
+
+
+def _products(terms: dict[Expr, Expr]) -> list[Expr]:
+    return [apply("mul", factor, term) for term, factor in terms.items()]
 
 
 def _then(first: Rule, others: list[Rule]) -> Rule:
     """One rule that does what these do in turn."""
     for second in others:
-        if second.guard != TRUE:
-            raise NotApplicable("a rule with a condition follows the rule that moves the real states")
         now: dict[Leaf, Expr] = {State(c.index, whole): c.value for c in first.states for whole in (True, False)}
         states = {c.index: c for c in first.states} | {
             c.index: replace(c, value=substitute(c.value, now)) for c in second.states
@@ -135,7 +186,7 @@ def _split(
     formulas |= {walks + real.index(c.index): substitute(c.value, renamed) for c in rule.states if c.index in real}
     carry, increments = [], []
     for index in range(size):
-        noise, terms = linear_form(formulas.get(index, Walk(index)), lambda expr: uses(expr, Walk))
+        noise, terms = _linear(formulas.get(index, Walk(index)))
         row = tuple(c for column in range(size) if isinstance(c := terms.pop(Walk(column), ZERO), Const))
         if terms or len(row) < size or any(row[column].value != (column == index) for column in range(walks)):
             raise NotApplicable("the real states do not follow a linear recursion with constant coefficients")
