@@ -22,6 +22,7 @@ _EVIDENCE = 3000.0  # the tree counts as this many observations, against a bend 
 _RIDGE = 0.01  # pulls a sheet to 0 where no record speaks, and leaves common height to the levels
 _LEVEL_KNOTS, _TIME_KNOTS = 12, 7  # more follow log v better, but fit more of the pilot's noise
 _SHEET_SHAPES = {3: (5, 7), 7: (3, 4), np.inf: (2, 4)}  # the knots of a sheet, by the number of sheets
+_TIMED_SHEETS = 2  # the first features also get a sheet against time
 _EDGE = 0.002  # the share of the hits' moves beyond the outer knots
 _FEW_VALUES = 8  # a feature with no more values than this gets a knot at each
 _NEWTON_STEPS = 30  # a cap only: the loss is convex, and a rough fit costs no bias
@@ -108,6 +109,12 @@ def _blank(tree: Tree, features: Features, occupancy: Floats) -> Landscape:
             columns = np.append(columns, columns[-1] - np.ptp(columns) * _LAST_MOMENTS)
         columns = _widened(columns, tree.values[feature])
         sheets.append(Sheet(feature, rows, columns, np.zeros((len(rows), len(columns)))))
+    if sheets and sheets[0].feature == 1:  # what a hidden variable is worth depends on the time that is left
+        times = sheets[0].columns
+        sheets += [
+            Sheet(s.feature, times, s.columns, np.zeros((len(times), len(s.columns))), along=1)
+            for s in sheets[1 : 1 + _TIMED_SHEETS]
+        ]
     return Landscape(features, knots, np.zeros(len(knots)), tuple(sheets))
 
 
@@ -184,7 +191,7 @@ def _design(landscape: Landscape, values: Floats) -> Floats:
     def hats(feature: int, knots: Floats) -> Floats:
         return np.array([np.interp(values[feature], knots, peak) for peak in np.eye(len(knots))])
 
-    sheets = (hats(0, sheet.rows)[:, None] * hats(sheet.feature, sheet.columns) for sheet in landscape.sheets)
+    sheets = (hats(sheet.along, sheet.rows)[:, None] * hats(sheet.feature, sheet.columns) for sheet in landscape.sheets)
     return np.vstack([hats(0, landscape.knots), *(sheet.reshape(-1, values.shape[1]) for sheet in sheets)])
 
 

@@ -15,7 +15,7 @@ from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, State, uses
 from lundberg.runtime.laws.arguments import argument_leaves, argument_shape, law_leaves
 from lundberg.runtime.laws.curves.curve import DensityBase, NamedBase
-from lundberg.runtime.laws.drawers import CompoundDrawer, Drawer, NamedDrawer
+from lundberg.runtime.laws.drawers import CompoundDrawer, Drawer, NamedDrawer, RowDrawer
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.far.draws import Depths, FarDatum, FarDrawer, has_quantiles
 from lundberg.runtime.laws.far.forcing import Forcing
@@ -37,7 +37,6 @@ _DEEPER, _DEEPEST = 16.0, 600.0  # the margin past the depth at which one draw i
 _PER_RARITY, _MOST_SHARE = 0.7, 0.3  # far draws in a pilot path's life for each e-fold of rarity, and in one move
 _NEIGHBOURS = 3  # the draws after a far one that are forced more often
 _AFTER_FAR = 0.5  # the chance that a pilot forces one of those
-_ROW_SHARE = 0.1  # of the moves by a `transitions` matrix, at most, go to its rare entries
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,6 @@ class FarDraws:
     share: float
     after_far: float  # the same, for the draws that follow a far one in its move
     deepest: float
-    row_share: float
     situations: Situations | None = None
     leanings: Mapping[Channel, Floats] = field(default_factory=dict)  # the chances of a `Forcing`
 
@@ -56,7 +54,7 @@ class FarDraws:
         """For an event of about that probability, whose paths take about `life` moves."""
         rarity = -log_probability
         share = 0.0 if rarity < _RARE else min(_PER_RARITY * rarity / life, _MOST_SHARE)
-        return FarDraws(share, _AFTER_FAR, min(rarity + math.log(life) + _DEEPER, _DEEPEST), min(share, _ROW_SHARE))
+        return FarDraws(share, _AFTER_FAR, min(rarity + math.log(life) + _DEEPER, _DEEPEST))
 
     def on(self, proposal: ByRules, audited: dict[Channel, Forcing] | None = None) -> ByRules:
         """If `audited` is given, it gets each forcing, and they keep receipts."""
@@ -134,8 +132,8 @@ class _Maker:
         match drawing.law, drawer(drawing):
             case Compound() as law, CompoundDrawer() as plain:
                 return self._sum(law, plain)
-            case Row() as row, _:
-                return RaisedRow.of(row, drawing.site, self.far.row_share)
+            case Row() as row, RowDrawer() as plain_row:
+                return RaisedRow.of(plain_row, forcing(int((row.matrix.values > 0).sum(axis=1).max())))
             case Density() as density, sampler:
                 return AlongRays.of(sampler, DensityBase(density), forcing(), deepest)
             case Named("Bernoulli" | "Discrete", arguments), NamedDrawer() as named:

@@ -11,14 +11,12 @@ from numpy.random import Generator
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.laws.arguments import checked_arguments, row_numbers
 from lundberg.runtime.laws.curves.curve import DensityBase, NamedBase
-from lundberg.runtime.laws.drawers import Drawer, NamedDrawer
+from lundberg.runtime.laws.drawers import Drawer, NamedDrawer, RowDrawer
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.families.finite import ListedFamily, pick
 from lundberg.runtime.laws.far.forcing import Forcing
 from lundberg.runtime.laws.maths import NUMPY
-from lundberg.runtime.numerics.alias import AliasTable
-from lundberg.runtime.numerics.arrays import Bools, Floats
-from lundberg.runtime.process import Row, Site
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _PROBES = 2000  # draws, so that twenty lie beyond the further quantile
 _LEAST_LOG = -1e4  # stands for the log of 0, so that weights stay finite
@@ -29,10 +27,7 @@ _RESOLVED = 1e-13  # nearer to an end than this share of it, a point has too few
 
 @dataclass(frozen=True)
 class RaisedChoice:
-    """`Bernoulli` or `Discrete`, and so the choice of a `Mixture`. Each outcome is a slot.
-
-    One that is forced where it is impossible is not made: its path gets no weight instead.
-    """
+    """`Bernoulli` or `Discrete`, and so the choice of a `Mixture`. Each outcome is a slot."""
 
     plain: NamedDrawer
     forcing: Forcing
@@ -46,36 +41,40 @@ class RaisedChoice:
             chances = np.array([1 - arguments[0], arguments[0]])
         usual, slots = pick(rng, chances, count), self.forcing.pick(rng, frame, count)
         slots = np.where(slots < len(chances), slots, usual)
-        own = chances[slots, np.arange(count) % chances.shape[1]]
-        picks, log_gains = np.where(own > 0, slots, usual), np.where(own > 0, -np.log(own + (own == 0)), -_LEAST_LOG)
+        picks, log_gains = _where_possible(slots, usual, chances[slots, np.arange(count) % chances.shape[1]])
         values = family.entries(arguments, picks) if isinstance(family, ListedFamily) else 1.0 * picks
         return np.vstack([values, self.forcing.log_ratios(frame, slots, log_gains)])
 
 
 @dataclass(frozen=True)
 class RaisedRow:
-    """The next state by a `transitions` matrix, whose rare entries are made likelier."""
+    """The next state by a `transitions` matrix. The slots are a row's possible entries, and then impossible ones."""
 
-    law: Row
-    site: Site
-    choice: AliasTable
-    log_ratios: Floats
+    plain: RowDrawer
+    forcing: Forcing
+    columns: Ints  # (rows, slots)
+    slots: Ints  # (rows, columns)
 
     @staticmethod
-    def of(law: Row, site: Site, share: float) -> RaisedRow:
-        """A row gains at most `share` in all."""
-        chances = law.matrix.values
-        possible = chances > 0
-        higher = possible * np.maximum(chances, share / np.maximum(possible.sum(axis=1, keepdims=True), 1))
-        higher[~possible.any(axis=1), 0] = 1  # the row of an absorbing state, whose rule never fires
-        higher /= higher.sum(axis=1, keepdims=True)
-        ratios = np.divide(chances, higher, out=np.ones_like(higher), where=possible)
-        return RaisedRow(law, site, AliasTable.from_weights(higher), np.log(ratios))
+    def of(plain: RowDrawer, forcing: Forcing) -> RaisedRow:
+        columns = np.argsort(plain.law.matrix.values == 0, axis=1, kind="stable")
+        return RaisedRow(plain, forcing, columns[:, : forcing.slots], np.argsort(columns, axis=1))
 
     def draw(self, rng: Generator, frame: Frame, count: int) -> Floats:
-        rows = row_numbers(self.law, frame, count, self.site)
-        picks = self.choice.draw(rng, rows, (count,))
-        return np.array([picks, self.log_ratios[rows, picks]], dtype=np.float64)
+        law = self.plain.law
+        rows = row_numbers(law, frame, count, self.plain.site)
+        usual, slots = self.plain.choice.draw(rng, rows, (count,)), self.forcing.pick(rng, frame, count)
+        slots = np.where(slots < self.forcing.slots, slots, self.slots[rows, usual])
+        picks, log_gains = _where_possible(
+            self.columns[rows, slots], usual, law.matrix.values[rows, self.columns[rows, slots]]
+        )
+        return np.array([picks, self.forcing.log_ratios(frame, slots, log_gains)])
+
+
+def _where_possible(picks: Ints, usual: Ints, chances: Floats) -> tuple[Ints, Floats]:
+    """The outcomes and their log gains. An impossible one is not made: its path gets no weight instead."""
+    possible = chances > 0
+    return np.where(possible, picks, usual), np.where(possible, -np.log(chances + ~possible), -_LEAST_LOG)
 
 
 @dataclass(frozen=True)

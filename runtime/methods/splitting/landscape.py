@@ -1,6 +1,6 @@
 """An importance that is piecewise linear, in logs, in a few features of a path.
 
-    log v = levels(m) + Σ sheet_j(m, x_j)
+    log v = levels(m) + Σ sheet_j(m, x_j) + Σ sheet_k(t, x_k)
 
 Here m, the first feature, is the signed distance to the target. Beyond its last knots each part is flat.
 """
@@ -41,12 +41,16 @@ class Features:
 @dataclass(frozen=True)
 class Sheet:
     feature: int
-    rows: Floats  # knots in the distance
+    rows: Floats  # knots in the feature `along`
     columns: Floats  # knots in the feature
     heights: Floats
+    along: int = 0
 
     def at(self, values: Floats) -> Floats:
-        (row, down), (column, across) = _locate(values[0], self.rows), _locate(values[self.feature], self.columns)
+        (row, down), (column, across) = (
+            _locate(values[self.along], self.rows),
+            _locate(values[self.feature], self.columns),
+        )
         width = len(self.columns)
         cell = row * width + column
         near, right, below, far = (self.heights.take(cell + shift) for shift in (0, 1, width, width + 1))

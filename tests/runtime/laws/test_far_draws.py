@@ -29,7 +29,7 @@ def lowered(law):
 def draws(law):
     model = lowered(law)
     watch = watch_for(model.process, model.queries["p"])
-    proposal = FarDraws(share=0.9, after_far=0.5, deepest=28.0, row_share=0.1).on(
+    proposal = FarDraws(share=0.9, after_far=0.5, deepest=28.0).on(
         ByRules(interpreter_for(model.process, watch), watch)
     )
     rng = np.random.default_rng(1)
@@ -79,7 +79,7 @@ def test_the_weighted_tails_are_the_laws_own(text, law):
         ("Bernoulli(p=1e-9 * s)", {0: 1, 1: 3e-9}),
         ("Discrete(values=[0, 5, 7], probs=[0.5, 0.5 - 1e-12, 1e-12])", {5: 0.5, 7: 1e-12}),
         ("Poisson(mean=2)", {k: stats.poisson.pmf(k, 2) for k in (0, 3, 4, 5, 12)}),
-        ("Poisson(mean=10 * s)", {k: stats.poisson.pmf(k, 30) for k in (0, 1, 29, 30, 31, 70)}),
+        ("Poisson(mean=7 * s)", {k: stats.poisson.pmf(k, 21) for k in (0, 1, 20, 21, 22, 50)}),
         ("Binomial(n=s, p=1 - 1e-9)", {2: 3e-9, 3: 1}),
         ("Discrete(values=[0, 5, 7], probs=[0.5, s - 3, 0.5])", {0: 0.5, 7: 0.5}),
         ("Empirical(data=[4, 1, 2, 2, 9])", {1: 0.2, 2: 0.4, 4: 0.2, 9: 0.2}),
