@@ -27,6 +27,7 @@ Verdict = Literal["agree", "disagree", "only one method"]
 ROUGHEST = 0.1  # a larger relative error rests on too few hits to be normal, and would agree with nearly anything
 _FALSE_ALARM = 1e-5
 _ROUNDING = 1e-6  # of a value; laws that are integrated numerically are no finer
+_LATE_HITS = 0.0025  # as an error against a probability of 1, of which paths lack the few hits that come very late
 _NEXT_WHOLE = Decimal("0.25")  # as a standard error, it lets noise carry a whole root to its neighbour and no further
 _HEDGE = re.compile("may be too")  # low, short or narrow
 
@@ -93,6 +94,7 @@ def _distance(a: Result, b: Result) -> float:
         return 0.0
     errors = [math.hypot(result.rel_error or 0.0, _ROUNDING) for result in (a, b)]
     if a.is_probability:
+        errors += [_LATE_HITS for result in (a, b) if result.decimal == 1 and not result.paths]
         return abs(estimate_of(a).log_value - estimate_of(b).log_value) / math.hypot(*errors)
     if not (a.decimal.is_finite() and b.decimal.is_finite()):
         return math.inf
