@@ -34,14 +34,16 @@ def duality_gap(cumulant: Cumulant, legs: Sequence[Leg], gaps: Floats, units: Fl
     if not np.isfinite(values).all() or np.isnan(speeds).any():
         return math.inf
     speeds = speeds.clip(-1e100, 1e100)
+    # A row that the tilt brings to a halt is judged by the speed that it had, if its multiplier prices the rest.
+    untilted = np.array([growth(cumulant, leg, 0 * multipliers[None])[1][0, ~jumps] for leg in legs])
+    turns = np.where(prices > 0, np.abs(np.nan_to_num(untilted)).clip(max=1e100), 0.0)
     best_times = np.array(
         [leg.last if g > 0 and leg.last < math.inf else leg.first for leg, g in zip(legs, values, strict=True)]
     )
 
     def gap_at(times: Floats) -> float:
         lead = times @ speeds - gaps
-        sizes = np.abs(gaps) + times @ np.abs(speeds) + 1 / units
-        if ((-lead > SHORTFALL * sizes) & (prices * sizes < SHORTFALL)).any():  # else the multiplier prices the lack
+        if (-lead > SHORTFALL * (np.abs(gaps) + times @ (np.abs(speeds) + turns) + 1 / units)).any():
             return math.inf
         return float(prices @ np.abs(lead) + np.abs(values) @ np.abs(times - best_times))
 

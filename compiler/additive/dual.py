@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lundberg.compiler.additive.cumulant import Cumulant, Tilts
-from lundberg.compiler.additive.kernel import along
+from lundberg.compiler.additive.kernel import Kernel, along
 from lundberg.runtime.numerics.arrays import Floats
 
 LARGEST = 1e12  # a multiplier's bound, in units of one over the row's spread, which long idle spells may inflate
@@ -111,7 +111,8 @@ def climb_from(
     """Follows the barrier's path from a point that is strictly feasible."""
     small = (gaps != 0) & (np.abs(gaps) * units < _SMALL_GAP)
     finest = np.where(small, 1 / np.where(small, np.abs(gaps), 1.0), units)
-    barrier, point = _Barrier(cumulant, legs, gaps, units, LARGEST * finest), start
+    scales = np.maximum(units, _halting(cumulant.kernel, legs[0]))
+    barrier, point = _Barrier(cumulant, legs, gaps, scales, LARGEST * np.maximum(finest, scales)), start
     for row in np.flatnonzero(small):
         farther = np.where(np.arange(len(gaps)) == row, _FIRST_STRIDE * finest, point)
         if barrier.exponent(farther) > barrier.exponent(point) + _FIRST_STRIDE:
@@ -129,6 +130,16 @@ def climb_from(
         else:
             weight /= cut
     return point, exponent
+
+
+def _halting(kernel: Kernel, leg: Leg) -> Floats:
+    """The multiplier that halts each row of a Gaussian process. Where the drift dwarfs the noise it is many units."""
+    if not kernel.gaussian:
+        return np.zeros(len(leg.slopes))
+    variances = np.einsum("rv,vw,rw->r", leg.normals, kernel.covariance, leg.normals)
+    speeds = np.abs(leg.normals @ kernel.mean + leg.slopes)
+    noisy = variances > _STILL * np.square(leg.normals) @ kernel.covariance.diagonal()
+    return np.asarray(speeds / np.where(noisy, variances, np.inf))
 
 
 def _interior_point(cumulant: Cumulant, legs: Sequence[Leg], units: Floats) -> Floats | None:

@@ -53,20 +53,27 @@ def _past_ties(kernel: Kernel, rows: Rows, strict: Bools, gaps: Floats) -> Float
     """Gaps to meet with ≥. A walk that ties with a level is on it, and passing it takes more than rounding."""
     longest = rows.last if rows.last < math.inf else rows.first
     sizes = np.abs(gaps) + (np.abs(rows.normals) @ np.abs(kernel.origin) + np.abs(rows.slopes) * longest)[:, None]
-    return np.asarray(gaps + np.where(strict[:, None], 4 * ULPS * np.spacing(sizes) + _ABOVE_ZERO, -TIE * sizes))
+    moves = max(longest * kernel.pace, 1.0) / rows.units[:, None]  # irrational steps round too, as they add up
+    tie = TIE * (sizes + np.where(sizes > 0, np.minimum(moves, sizes), moves))
+    return np.asarray(gaps + np.where(strict[:, None], 4 * ULPS * np.spacing(sizes) + _ABOVE_ZERO, -tie))
 
 
 def _between_lattice_points(kernel: Kernel, rows: Rows, gaps: Floats) -> bool:
-    """Whether two opposite rows leave a slab that holds no multiple of the jumps' span."""
+    """Whether two opposite rows leave a slab that holds no point of the jumps' lattice, at a fixed step or at any."""
     opposite = (rows.normals[:, None] == -rows.normals).all(axis=2) & (rows.slopes == 0) & (rows.slopes == 0)[:, None]
     for pair in np.argwhere(np.triu(opposite, 1)):
         normal = rows.normals[pair[0]]
         flows = (kernel.drift @ normal).any() or (kernel.noise is not None and (kernel.noise @ normal).any())
-        if not flows and (steps := kernel.table.lattice_points(normal)) is not None:
-            values = fractions(np.unique(np.concatenate(steps)))
-            span = Fraction(math.gcd(*(x.numerator for x in values)), math.lcm(*(x.denominator for x in values)))
-            if span and sum(math.ceil(Fraction(gap) / span) for gap in gaps[pair].tolist()) > 0:
-                return True
+        if flows or (found := kernel.table.lattice_points(normal)) is None:
+            continue
+        firsts, steps = fractions(np.unique(found[0][kernel.law])), fractions(np.unique(found[1]))
+        each_step = firsts[0] if rows.first == rows.last and not kernel.continuous else Fraction(0)
+        values, offset = [*(firsts - each_step), *steps], each_step * Fraction(rows.first)
+        span = Fraction(math.gcd(*(x.numerator for x in values)), math.lcm(*(x.denominator for x in values)))
+        tie = Fraction(TIE) * abs(offset)
+        low, high = Fraction(gaps[pair[0]]) - offset - tie, -Fraction(gaps[pair[1]]) - offset + tie
+        if span and math.ceil(low / span) > math.floor(high / span):
+            return True
     return False
 
 

@@ -102,7 +102,7 @@ def _outruns(index: float, near: Problem, far: Problem) -> bool:
         gaps = [max(p.aims.rows(piece).gaps.max(initial=0.0) for piece in p.targets.goals[0]) for p in (near, far)]
     except (NotApplicable, ValueError):  # a level is out of range, or no piece is left
         return True
-    return index == math.inf and bool(gaps[1] > _LINEAR * gaps[0])
+    return far.targets.curved or (index == math.inf and bool(gaps[1] > _LINEAR * gaps[0]))
 
 
 def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: float, name: str) -> Plan:
@@ -198,9 +198,10 @@ def _certified(exponent: float, doubt: float) -> float:
 
 def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> _Heavy:
     rows = aims.rows(piece)
-    tail = next(tail for tail in map(problem.kernel.table.tail, rows.normals) if tail.heavy)
+    away = [-normal for stop in aims.targets.stop for normal in aims.rows(stop).normals]
+    tail = next(tail for tail in map(problem.kernel.table.tail, [*rows.normals, *away]) if tail.heavy)
     cause = f"the tail of {tail.law} is heavy, so the probability falls more slowly than any exponential"
-    if tail.index == math.inf or len(rows) > 1:
+    if tail.index == math.inf or len(rows) != 1:
         return _Heavy(cause, tail.index)
     power = tail.index - 1 if piece.last == math.inf and problem.event.stop is None else tail.index
     return _Heavy(f"{cause}: like the level to the power -{power:.6g}", tail.index)

@@ -9,10 +9,12 @@ import numpy as np
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.drawers import drawers
+from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.targets.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
 from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
 from lundberg.runtime.formulas.expr import TRUE, Const, Draw, Expr, Time, Walk, uses
+from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.paths.region import Piece
@@ -20,6 +22,7 @@ from lundberg.runtime.paths.watch import STOP, Watch
 from lundberg.runtime.process import Density, Event, ModelFault, Named, Process, Rule
 
 _TINY = 1e-300
+_ROUNDING = 2e-15  # of a start, a level and a slope, which still tie in a walk that has not moved
 _LONGEST_TIED = 1e3  # in levels: a longer step must not widen a tie, or it would swallow a level that is small
 _INSTANT = 1e-200  # when `t > 0` begins
 _STARTS = 256  # the states that stand for a random start
@@ -77,10 +80,13 @@ def watch_for(process: Process, event: Event, targets: Targets | None = None) ->
             "Brownian noise may cross a curved boundary between two jumps, which cannot be decided without bias; "
             "use linear conditions, a fixed time (`at`), or discrete time"
         )
-    starts, (steps, atoms) = np.abs([float(walk.start.value) for walk in process.walks]), _step_sizes(process)
+    require_draws_in_range(process)
+    starts, (steps, smooth) = np.abs([float(walk.start.value) for walk in process.walks]), _step_sizes(process)
     pieces = (_past_the_start(process, piece, starts + steps) for _, piece in listed)
     return Watch(
-        pieces=tuple(replace(_with_ties(p, starts, atoms, process.continuous), site=event.site) for p in pieces),
+        pieces=tuple(
+            replace(_with_ties(p, starts, steps, smooth, process.continuous), site=event.site) for p in pieces
+        ),
         roles=tuple(role for role, _ in listed),
         goals=len(targets.goals),
         walk_scales=starts + steps,
@@ -147,17 +153,21 @@ def _past_the_start(process: Process, piece: Polyhedron, sizes: Floats) -> Polyh
     return replace(piece, first=float(waits.max(initial=_INSTANT)))
 
 
-def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, continuous: bool) -> Piece:
-    """Moves each row by more than rounding can, inward if it is strict and outward if not."""
-    signs = np.where(piece.strict, 1.0, -1.0)
+def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, smooth: Bools, continuous: bool) -> Piece:
+    """Moves each row by more than rounding can, inward if it is strict and outward if not.
+
+    A row in one `smooth` walk has no lattice to keep to, and a tie would only cut into a thin target.
+    """
     sizes = np.abs(piece.normals)
+    untied = (np.count_nonzero(sizes, axis=1) == 1) & (sizes @ ~smooth == 0)
+    ties = np.where(piece.strict, 1.0, -1.0) * np.where(untied & (not continuous), _ROUNDING, TIE)
     scales = sizes @ starts + [abs(float(x.value)) if isinstance(x, Const) else math.inf for x in piece.levels]
-    moves = np.minimum(sizes @ steps, np.where(scales > 0, _LONGEST_TIED * scales, np.inf))
-    slopes = piece.slopes - signs * TIE * (np.abs(piece.slopes) + (0 if continuous else moves))
+    moves = np.minimum(sizes @ steps * ~untied, np.where(scales > 0, _LONGEST_TIED * scales, np.inf))
+    slopes = piece.slopes - ties * (np.abs(piece.slopes) + (0 if continuous else moves))
     rows = [np.append(normal, slope) for normal, slope in zip(piece.normals, slopes, strict=True)]
     levels = [
-        apply("add", level, apply("mul", number(sign * TIE), apply("add", apply("abs", level), number(size))))
-        for level, sign, size in zip(piece.levels, signs, sizes @ starts + moves + _TINY / TIE, strict=True)
+        apply("add", level, apply("mul", number(tie), apply("add", apply("abs", level), number(size))))
+        for level, tie, size in zip(piece.levels, ties, sizes @ starts + moves + _TINY / TIE, strict=True)
     ]
     clock = np.append(np.zeros(len(starts)), 1.0)
     if piece.first > 0:
@@ -177,32 +187,35 @@ def _start_frame(process: Process, count: int) -> Frame:
     return Frame(np.outer(states, np.ones(count)), np.outer(walks, np.ones(count)), np.zeros(count))
 
 
-def _step_sizes(process: Process) -> tuple[Floats, Floats]:
-    """Each walk's smallest usual jump, from a fixed sample; and the same among the jumps that may repeat a value.
+def _step_sizes(process: Process) -> tuple[Floats, Bools]:
+    """Each walk's smallest usual jump, from a fixed sample, and whether all its jumps have a density.
 
-    The second sets the scale at which sums of decimals tie. A jump with a density ties with nothing.
+    The size sets the scale at which sums of decimals tie.
     """
-    sizes, count = np.full((2, len(process.walks)), np.inf), _JUMPS_SAMPLED
+    sizes, count = np.full(len(process.walks), np.inf), _JUMPS_SAMPLED
+    smooth = np.ones(len(sizes), dtype=np.bool_)
     rng, draw, start = np.random.default_rng(0), drawers(process), _start_frame(process, count)
     for rule in (rule for stage in process.stages for rule in stage if rule.increments):
         draws: dict[int, Floats] = {}
         frame = replace(start, draws=draws)
+        for increment in rule.increments:
+            smooth[increment.index] &= _has_density(increment.value, rule)
         with suppress(ModelFault):  # the rule may be disabled in this state, and its arguments invalid
             for drawing in rule.drawings:
                 draws[drawing.key] = draw[drawing.key].draw(rng, frame, count)
             for increment in rule.increments:
                 jumps = np.abs(np.atleast_1d(evaluate(increment.value, frame)))
                 if (jumps > 0).any():
-                    usual = np.median(jumps[jumps > 0])
-                    tying = np.inf if np.ptp(jumps) > 0 and _has_density(increment.value, rule) else usual
-                    sizes[:, increment.index] = np.minimum(sizes[:, increment.index], [usual, tying])
-    steps, atoms = np.where(np.isfinite(sizes), sizes, 0.0)
-    return steps, atoms
+                    sizes[increment.index] = min(sizes[increment.index], np.median(jumps[jumps > 0]))
+                smooth[increment.index] &= bool(np.ptp(jumps) > 0)
+    return np.where(np.isfinite(sizes), sizes, 0.0), smooth & np.isfinite(sizes)
 
 
 def _has_density(jump: Expr, rule: Rule) -> bool:
-    """Whether the jump is a multiple of one continuous draw, plus a constant."""
+    """Whether the jump is a multiple of one draw from a fixed continuous law, plus a constant."""
     _, terms = linear_form(jump, lambda expr: uses(expr, Draw))
     law = next((drawing.law for drawing in rule.drawings if list(terms) == [Draw(drawing.key)]), None)
+    if law is None or law_leaves(law) or not all(isinstance(factor, Const) for factor in terms.values()):
+        return False
     family = FAMILIES[law.family] if isinstance(law, Named) else None
     return isinstance(law, Density) or (isinstance(family, ScalarFamily) and not family.whole)

@@ -14,6 +14,7 @@ from lundberg.runtime.laws.families.family import (
     TailedFamily,
     compact,
 )
+from lundberg.runtime.laws.families.light import LEAST_DRAW
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -120,7 +121,7 @@ class Weibull(TailedFamily):
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:
         shape, scale = arguments
-        return scale * rng.standard_exponential(count) ** (1 / shape)
+        return scale * np.maximum(rng.standard_exponential(count) ** (1 / shape), LEAST_DRAW)
 
     def bounds(self, arguments: Sequence[Formula]) -> tuple[Formula, Formula]:
         return 0.0, math.inf

@@ -18,8 +18,8 @@ from lundberg.runtime.laws.families.family import (
 )
 from lundberg.runtime.numerics.arrays import Floats
 
-# With the shape 0.001 half of the draws underflow. They are raised to this, which stays above 0 in any allowed unit.
-LEAST_GAMMA = 1e-200
+# Half of the gamma draws of shape 0.001 underflow. They are raised to this, which stays above 0 in any allowed unit.
+LEAST_DRAW = 1e-200
 
 
 class Normal(TiltableFamily):
@@ -87,7 +87,7 @@ class Gamma(TiltableFamily):
 
     def draw(self, rng: np.random.Generator, arguments: Sequence[Floats], count: int) -> Floats:
         shape, rate = arguments
-        return np.maximum(rng.standard_gamma(compact(shape), count), LEAST_GAMMA) / rate
+        return np.maximum(rng.standard_gamma(compact(shape), count), LEAST_DRAW) / rate
 
     def bounds(self, arguments: Sequence[Formula]) -> tuple[Formula, Formula]:
         return 0.0, math.inf
