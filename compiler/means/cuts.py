@@ -8,6 +8,7 @@ A point's *depth* along a ray is −log of the share of hits beyond it. All size
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ import numpy as np
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.laws.tails import BOUNDED, Tail, worst
 from lundberg.compiler.means.formula import Ray, branches, forced, negation, rays, support
-from lundberg.compiler.means.strata import Stratum
+from lundberg.compiler.means.strata import Stratum, is_impossible
 from lundberg.compiler.means.survey import Survey
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
@@ -37,6 +38,7 @@ _LEAST_DEPTH = 0.5  # of a cut
 _LEAST_CORRELATION = 0.25  # below this, that another coordinate moves with a ray is taken for noise
 _FAR = 20.0  # a depth at which the hits' own tail has no mass left
 _APART, _MOST_SHOCKS = 2.0, 3  # jumps within this factor count as one size, and only the largest are looked for
+_CLEARANCE = 1e-3  # of the tail's scale; a cut keeps this far from a value that hits have, where ties would decide
 _PROBES = 32  # hits that are moved along a ray
 
 
@@ -70,8 +72,9 @@ def _at_branches(stratum: Stratum) -> Iterator[Cut]:
     def cut(condition: Expr, log_risk: float, leaves_nothing: bool = False) -> Cut:
         return Cut(condition, None if condition in stratum.failures else condition, log_risk, leaves_nothing)
 
-    if not stratum.heading and is_open(nonzero := support(formula)) and share(nonzero) < _RARE_SUPPORT * shares.sum():
-        yield cut(nonzero, stratum.log_moment(2) if share(nonzero) else math.inf, leaves_nothing=True)
+    seen = float(shares @ (survey.values(formula) != 0))
+    if not stratum.heading and seen < _RARE_SUPPORT * shares.sum() and is_open(nonzero := support(formula)):
+        yield cut(nonzero, stratum.log_moment(2) if seen else math.inf, leaves_nothing=True)
     rare = [b for b in branches(formula) if is_open(b.condition) and share(b.condition) < _RARE_BRANCH * shares.sum()]
     # A product of two rare factors shows its size only when both branches are taken.
     together = np.abs(survey.values(forced(formula, rare))) if rare else 0.0
@@ -98,7 +101,7 @@ class Profile:
         excess = np.maximum(depths - self.start, 0.0)
         fitted = self.threshold + self.scale * (np.expm1(self.shape * excess) / self.shape if self.shape else excess)
         places = np.minimum(np.searchsorted(np.sort(self.depths), depths), len(self.order) - 1)
-        return np.where(depths >= self.start, fitted, self.order[places])
+        return np.where(depths >= self.start, fitted, self.order[places]) + _CLEARANCE * self.scale
 
 
 def profile_of(problem: Problem, stratum: Stratum, ray: Ray) -> Profile:
@@ -132,7 +135,11 @@ def _along(problem: Problem, stratum: Stratum, ray: Ray, log_mean: float) -> tup
     reach = _HEAVY_REACH if profile.shape else _LIGHT_REACH
     edges = profile.start + np.append(np.linspace(0, 6, 24, endpoint=False), np.geomspace(6, reach, 48))
     middles, log_cells = (edges[1:] + edges[:-1]) / 2, -edges[:-1] + np.log(-np.expm1(-np.diff(edges)))
-    log_sizes = _moved(problem, stratum, ray, profile.level(middles))
+    levels = profile.level(middles)
+    log_sizes = _moved(problem, stratum, ray, levels)
+    if ray in stratum.failures:  # the tail may have an end
+        end = bisect_left(levels.tolist(), True, key=lambda level: is_impossible(problem, stratum, beyond(ray, level)))
+        log_sizes[end:] = -np.inf
     masses, squares = (log_cells + log_sum(k * log_sizes) - math.log(_PROBES) for k in (1, 2))
     # What is too rare to matter to the mean will not come up, and adds no variance.
     matters = survey.log_probability + np.logaddexp.accumulate(masses[::-1])[::-1] > log_mean + NEGLIGIBLE

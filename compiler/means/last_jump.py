@@ -12,7 +12,7 @@ from lundberg.compiler.means.survey import sampler_of
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.targets.regions import targets_of
-from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.formulas.expr import TRUE, Expr
 from lundberg.runtime.methods.means.last_jump import JumpMenu, LastJump
 from lundberg.runtime.methods.tilt.steered import Steered
 from lundberg.runtime.numerics.arrays import Floats
@@ -22,6 +22,7 @@ from lundberg.runtime.spec import Simulation
 _MOST_TILTS = 10  # for one overshoot; their mean jumps rise by equal factors
 _STEEPEST = 200.0  # a tilt, over a usual jump; it puts a bounded law at its end
 _HALVINGS = 40
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Excess:
 
     normal: Floats
     size: float
+    possible: bool  # false if no jump is that large
 
 
 def overshoot_of(problem: Problem, condition: Expr) -> Excess | None:
@@ -44,13 +46,23 @@ def overshoot_of(problem: Problem, condition: Expr) -> Excess | None:
         for asked in map(problem.aims.rows, pieces if len(pieces) == 1 else ()):
             for plane in map(problem.aims.rows, problem.aims.reachable[0]):
                 ours, theirs = (np.c_[rows.normals, rows.slopes] * rows.units[:, None] for rows in (asked, plane))
-                for i, j in np.argwhere(np.isclose(ours[:, None], theirs, atol=0).all(axis=2)):
+                for i, j in np.argwhere(np.isclose(ours[:, None], theirs, rtol=_ROUNDING, atol=0).all(axis=2)):
                     size = float(asked.gaps[i] * asked.units[i] - plane.gaps[j] * plane.units[j])
                     if 0 < size < math.inf and not problem.kernel.table.tail(asked.normals[i]).heavy:
-                        return Excess(ours[i, :-1], size)
+                        return Excess(ours[i, :-1], size, size <= _largest(problem, ours[i]) * (1 + _ROUNDING))
     except NotApplicable:
         pass
     return None
+
+
+def _largest(problem: Problem, row: Floats) -> float:
+    """The largest overshoot of a target that is one fixed plane, which a path passes from outside by one jump."""
+    kernel, (piece, *others) = problem.kernel, problem.aims.reachable[0]
+    plane = problem.aims.rows(piece)
+    fixed = len(plane) == 1 and not row[-1] and piece.guard == piece.curve == TRUE and np.ptp(plane.gaps_by_state) == 0
+    if others or not fixed or piece.first > 0 or plane.gaps[0] < 0 or any(law.partial for law in kernel.increments):
+        return math.inf
+    return max(sum(float(hull.reach(row[:-1, None])[0]) for hull in hulls) for hulls in kernel.table.supports)
 
 
 def with_last_jump(plan: Plan, problem: Problem, overshoots: Mapping[Expr, Excess]) -> Plan:

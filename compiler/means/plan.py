@@ -46,11 +46,19 @@ def plan_mean(problem: Problem, method: str) -> Plan:
     found = _assembled(refinement, whole)
     if method not in ("auto", "simulate", found.method):
         raise NotApplicable(f"{method} does not apply: the event is sure, and the mean has no rare part to aim at")
-    if missed := refinement.out_of_reach():
-        places = first_few([_place(problem, along) for along in missed], " or ")
-        detail = f"much of the mean may lie {places}, and no sampler could be aimed there"
+    if detail := _doubt(refinement):
         return replace(_judged(found, "fails", detail), warnings=(*found.warnings, f"do not trust the value: {detail}"))
     return _judged(found, "holds", _division(refinement))
+
+
+def _doubt(refinement: Refinement) -> str | None:
+    if missed := refinement.out_of_reach():
+        places = first_few([_place(refinement.problem, along) for along in missed], " or ")
+        return f"much of the mean may lie {places}, and no sampler could be aimed there"
+    for stratum, bound in refinement.refuted():
+        places = " and ".join(_place(refinement.problem, along) for along in stratum.heading)
+        return f"part of the mean lies {places}, and its sampler misses a way there ({bound.source})"
+    return None
 
 
 def _known(value: float, reason: str) -> Plan:

@@ -1,23 +1,31 @@
 """Cuts an event into strata until none is a risk to the mean."""
 
 import math
+import time
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from lundberg.compiler.bounds.search import bounds_of
 from lundberg.compiler.means.cuts import NEGLIGIBLE, Cut, beyond, cuts_of, far_levels
 from lundberg.compiler.means.formula import Ray, negation, rays
-from lundberg.compiler.means.strata import Stratum, narrowed, plan_toward
+from lundberg.compiler.means.strata import Stratum, is_impossible, narrowed, plan_toward
 from lundberg.compiler.means.survey import survey
-from lundberg.compiler.methods import evident
-from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.plan import Bound, NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.process import ModelFault
+from lundberg.runtime.spec import OutOfTime
 
 _MOST_TRIES = 60  # cuts, each of which costs a plan and a pilot
+_TIME_SHARE = 0.4  # of the time that is left; planning the final strata takes about half as long again
 _OWN_RISK, _SHARED_RISK = math.log(3.0), math.log(0.3)  # a stratum may risk so much of its own mass, or of the mean
 _DANGER = math.log(20.0)  # with a risk this far above the mean, a run may end before it has seen the cause
+_REFUTING_ERRORS = 5  # a pilot this many standard errors below a bound has missed something
+_NOTICEABLE = math.log(3e-3)  # a share of the mean that would show beside the usual error
+_LOG_LARGEST = 600.0  # a run would meet values that overflow where its pilot meets larger ones
 _MOST_LOOKS = 6  # rays along which a rare shock is looked for
 
 
@@ -33,14 +41,31 @@ class Refinement:
         return float(np.logaddexp.reduce([-math.inf, *(stratum.log_moment(1) for stratum in self.strata)]))
 
     def refine(self) -> None:
-        self._cut_while_risky()
-        if self._look_far():
+        """It ends early if it would leave the run no time, and `out_of_reach` then tells what is missing."""
+        problem, now = self.problem, time.monotonic()
+        deadline = now + _TIME_SHARE * (problem.budget.deadline - now)
+        self.problem = replace(problem, budget=replace(problem.budget, deadline=deadline))
+        with suppress(OutOfTime):
             self._cut_while_risky()
+            if self._look_far():
+                self._cut_while_risky()
+        self.problem = problem
 
     def out_of_reach(self) -> list[Ray | Expr]:
         """The rays and conditions where mass may lie that no sampler is aimed at."""
         cuts = (cut for stratum in self.strata for cut in cuts_of(self.problem, stratum, self.log_mean))
         return list(dict.fromkeys(cut.along for cut in cuts if cut.log_risk > self.log_mean + _DANGER))
+
+    def refuted(self) -> Iterator[tuple[Stratum, Bound]]:
+        """The strata whose sampler misses a way there, as a lower bound on the probability of the heading shows."""
+        for stratum in (stratum for stratum in self.strata if stratum.heading):
+            pilot = stratum.survey
+            claim = pilot.log_probability + _REFUTING_ERRORS * pilot.rel_error
+            derived = replace(self.problem, event=narrowed(self.problem, list(stratum.heading.values())))
+            for bound in bounds_of(derived, claim, self.problem.budget.deadline):
+                log_mass = stratum.log_moment(1) + bound.log_value - pilot.log_probability
+                if bound.side == "lower" and bound.log_value > claim and log_mass > self.log_mean + _NOTICEABLE:
+                    yield stratum, bound
 
     def _cut_while_risky(self) -> None:
         settled: set[Stratum] = set()  # the mean is mostly found to be larger, which lessens their risk
@@ -76,7 +101,7 @@ class Refinement:
     def _cut(self, stratum: Stratum, cut: Cut) -> None:
         assert cut.condition is not None
         rest = [] if cut.leaves_nothing else [_without(stratum, cut.condition)]
-        if not isinstance(cut.along, Ray) and self._is_impossible(stratum, cut.condition):
+        if not isinstance(cut.along, Ray) and is_impossible(self.problem, stratum, cut.condition):
             self._replace(stratum, *rest)
         elif inner := self._inner(stratum, cut.along, cut.condition):
             self._replace(stratum, *rest, inner)
@@ -88,19 +113,13 @@ class Refinement:
         """The part of the stratum that meets the condition; None if no sampler gets there."""
         heading, conditions = {**stratum.heading, along: condition}, (*stratum.conditions, condition)
         try:
-            if self._is_impossible(stratum, condition):
+            if is_impossible(self.problem, stratum, condition):
                 return None
             plan = plan_toward(self.problem, heading, conditions, self.method)
-            return Stratum(stratum.formula, heading, conditions, survey(self.problem, plan), plan)
+            inner = Stratum(stratum.formula, heading, conditions, survey(self.problem, plan), plan)
         except (NotApplicable, ModelFault):  # so far out the formula may overflow, or a state leave its range
             return None
-
-    def _is_impossible(self, stratum: Stratum, condition: Expr) -> bool:
-        try:
-            event = narrowed(self.problem, [*stratum.conditions, condition])
-            return evident.why_impossible(replace(self.problem, event=event)) is not None
-        except (NotApplicable, ModelFault):
-            return False
+        return inner if inner.log_sizes.max() < _LOG_LARGEST else None
 
     def _replace(self, stratum: Stratum, *parts: Stratum) -> None:
         place = self.strata.index(stratum)

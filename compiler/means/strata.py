@@ -11,6 +11,7 @@ from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.means.formula import Ray
 from lundberg.compiler.means.last_jump import overshoot_of, with_last_jump
 from lundberg.compiler.means.survey import Survey
+from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -18,7 +19,7 @@ from lundberg.compiler.targets.regions import targets_of
 from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Expr, State, Time, Walk, uses
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log, log_sum
-from lundberg.runtime.process import Event
+from lundberg.runtime.process import Event, ModelFault
 
 # The conditions at the hit toward which paths are steered. A cut along a ray replaces the one before it on that ray.
 Heading = Mapping[Ray | Expr, Expr]
@@ -51,6 +52,17 @@ class Stratum:
     def log_moment(self, order: int) -> float:
         """P × E[|value|^order given the heading]^(1 / order), as the pilot saw it."""
         return self.survey.log_probability + float(log_sum(log(self.survey.shares) + order * self.log_sizes)) / order
+
+
+def is_impossible(problem: Problem, stratum: Stratum, condition: Expr) -> bool:
+    """Whether it is proved that no hit in the stratum meets the condition."""
+    try:
+        if (excess := overshoot_of(problem, condition)) and not excess.possible:
+            return True
+        event = narrowed(problem, [*stratum.conditions, condition])
+        return evident.why_impossible(replace(problem, event=event)) is not None
+    except (NotApplicable, ModelFault):
+        return False
 
 
 def plan_toward(problem: Problem, heading: Heading, conditions: tuple[Expr, ...], method: str) -> Plan:

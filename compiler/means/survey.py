@@ -34,6 +34,7 @@ class Survey:
     states: int
     shares: Floats  # they add up to 1
     log_probability: float
+    rel_error: float  # of that probability
     second_moment: float  # of a root's weight, over its squared mean
     cost: float  # steps of a root
 
@@ -77,6 +78,7 @@ def survey(problem: Problem, plan: Plan) -> Survey:
         states=len(problem.process.states),
         shares=np.exp(log_weights - log_sum(log_weights)),
         log_probability=float(log_sum(roots)) - math.log(len(roots)),
+        rel_error=1 / math.sqrt(hits),
         second_moment=len(roots) / hits,
         cost=max(log.steps / len(roots), 1.0),
     )

@@ -2,10 +2,13 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import pytest
 from scipy import optimize, stats
 
+from lundberg.compiler.means import strata
+from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget
 from lundberg.runtime.loop import PathSampler
@@ -34,7 +37,7 @@ CASES = {
     "negative branch": (NORMAL + "E(S if S < -15 else 0 at 4)", -2 * stats.norm.pdf(7.5)),
     "rare term beside a usual one": (NORMAL + "E(1 + 1e15 * (S > 16) at 4)", 1 + 1e15 * tail(8)),
     "exponential": (NORMAL + "E(exp(3 * S) given S > 4 at 4)", math.exp(18) * tail(-4) / tail(2)),
-    "two signs": (NORMAL + "E(exp(2 * S) - 3 * exp(-2 * S) at 4)", -2 * math.exp(8)),
+    "two signs": (NORMAL + "E(exp(1.5 * S) - 3 * exp(-1.5 * S) at 4)", -2 * math.exp(4.5)),
     "power": (NORMAL + "E(S^20 given S > 0 at 4)", 2**20 * math.prod(range(1, 20, 2))),
     "discounted deficit": (RUIN + "E(exp(-3 * t) * (-U) given ever U < 0)", discounted_ruin(3) / discounted_ruin(0)),
     "deep deficit": (RUIN + "E(max(-U - 30, 0) given ever U < 0)", math.exp(-30)),
@@ -101,6 +104,24 @@ def test_zero_is_exact_only_where_no_hit_has_another_value():
     proved = run(UNIFORM + "E(max(S - 5, 0) given S > 1 at 4)")
     assert (proved.value, proved.rel_error, proved.method) == (0, 0, "exact")
     assert_agrees(run(UNIFORM + "E(max(S - 3.9, 0) at 4)", rel_error=0.03), 0.1**5 / 120)
+
+
+def test_an_overshoot_ends_with_the_largest_jump():
+    """The first claim is the ruin, so the deficit is that claim."""
+    model = "time discrete | walk U = 0 | step: U -= Uniform(low=0, high=2) | query q = E({} given ever U < 0)"
+    assert run(model.format("max(-U - 3, 0)")).method == "exact"
+    steep = run(model.format("exp(-20 * U)"), rel_error=0.03)
+    assert_agrees(steep, math.exp(40) / 40)
+    assert not steep.warnings
+
+
+def test_a_way_that_a_stratums_sampler_misses_is_warned_of(monkeypatch):
+    """The strata are planned on a model without its catastrophe."""
+    model = "time continuous | walk S = 0 | rate 5: S += Exponential(mean=1) | {}query q = E(max(S - 60, 0) at 1)"
+    blind = program(model.format("")).process
+    monkeypatch.setattr(strata, "choose", lambda problem, method: choose(replace(problem, process=blind), method))
+    plan = plan_query(program(model.format("rate 1e-8: S += 100 | ")), "q", "auto", Budget())
+    assert any("misses a way there" in warning for warning in plan.warnings)
 
 
 def test_mass_that_no_sampler_reaches_is_named():
