@@ -13,8 +13,8 @@ import numpy as np
 from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
+from lundberg.api.queries.logbook import Logbook, Trial
 from lundberg.api.queries.roots import NoCrossing, Point, Root, RootSearch
-from lundberg.api.queries.trail import Trail, Trial
 from lundberg.api.writing.digits import brief, rounded
 from lundberg.compiler.assumptions.counts import is_count
 from lundberg.compiler.lowering.model import with_params
@@ -53,7 +53,7 @@ class Inversion:
         chance = program.is_probability(asked.query)
         # A probability near 1 has little room above it.
         self._reach = min(_REACH, -asked.log_level / 2 or _REACH) if chance else _MEAN_REACH
-        self._trail = Trail(asked.param, 2 * self._reach, chance, budget.deadline)
+        self._logbook = Logbook(asked.param, 2 * self._reach, chance, budget.deadline)
 
     def answer(self) -> Answer:
         asked = self._asked
@@ -125,7 +125,7 @@ class Inversion:
             except ModelError:
                 return None
             except Refused as refusal:
-                self._trail.refusals[x] = str(refusal)
+                self._logbook.refusals[x] = str(refusal)
                 return None
         return self._plans[x]
 
@@ -155,7 +155,7 @@ class Inversion:
         plan = self._plan(x)
         if plan is None:
             return None
-        trials = self._trail.trials
+        trials = self._logbook.trials
         seed = int(np.random.SeedSequence([self._budget.seed, len(trials)]).generate_state(1, np.uint64)[0])
         answer = self._run(plan, replace(self._rule, rel_error=noise, rough=rough), seed)
         estimate = answer.estimate
@@ -207,12 +207,12 @@ class Inversion:
 
     def _answer_near(self, x: float) -> Answer:
         """The nearest run's method and diagnostics, with the paths of all runs and the warnings that bear on x."""
-        nearest, trials = self._trail.nearest(x).answer, self._trail.trials
+        nearest, trials = self._logbook.nearest(x).answer, self._logbook.trials
         asked, paths = self._asked, sum(trial.answer.paths for trial in trials)
         aim = f"the whole {asked.param} at which {asked.query} is just at or below" if self._whole else None
         aim = aim or f"the {asked.param} at which {asked.query} is"
         summary = f"{aim} {brief(asked.log_level)}, from {len(trials)} values of it: {nearest.summary}"
-        return replace(nearest, summary=summary, paths=paths, log_asymptote=None, warnings=self._trail.warnings(x))
+        return replace(nearest, summary=summary, paths=paths, log_asymptote=None, warnings=self._logbook.warnings(x))
 
     def _no_crossing(self, tried: list[Point]) -> str:
         asked = self._asked
@@ -231,7 +231,7 @@ class Inversion:
     def _troubles(self, tried: list[Point]) -> list[str]:
         """What may have kept a search from its root."""
         x = min(tried, key=lambda point: abs(point.y)).x
-        return list(dict.fromkeys([*self._trail.warnings(x), *self._trail.refusal(x, math.inf)]))
+        return list(dict.fromkeys([*self._logbook.warnings(x), *self._logbook.refusal(x, math.inf)]))
 
     def _too_late(self, tried: list[Point]) -> str:
         asked, nearest = self._asked, min(tried, key=lambda point: abs(point.y), default=None)

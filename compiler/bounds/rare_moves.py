@@ -17,7 +17,7 @@ from numpy.random import Generator
 from lundberg.compiler.additive.cumulant import Tilts
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.walkers import walker_for
-from lundberg.compiler.bounds.approach import Approach, approaches_of, moves_within
+from lundberg.compiler.bounds.hurdles import Hurdle, hurdles_of, moves_within
 from lundberg.compiler.bounds.probe import Probe, Troop
 from lundberg.compiler.laws.atom import Increment, Term
 from lundberg.compiler.laws.table import IncrementTable
@@ -40,10 +40,10 @@ _Jumps = Callable[[Troop, Ints, Ints], tuple[Floats, Floats | float]]
 
 
 def rare_move_probes(problem: Problem, log_claim: float) -> Iterator[Probe]:
-    if approaches := approaches_of(problem):
-        forcing = _Forcing(problem, max(approach.moves for approach in approaches))
-        yield from forcing.large_draws(approaches, log_claim)
-        yield from forcing.rare_rules(approaches, log_claim)
+    if hurdles := hurdles_of(problem):
+        forcing = _Forcing(problem, max(hurdle.moves for hurdle in hurdles))
+        yield from forcing.large_draws(hurdles, log_claim)
+        yield from forcing.rare_rules(hurdles, log_claim)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Forcing:
     problem: Problem
     n: int
 
-    def rare_rules(self, approaches: list[Approach], log_claim: float) -> Iterator[Probe]:
+    def rare_rules(self, hurdles: list[Hurdle], log_claim: float) -> Iterator[Probe]:
         """Moves with one law and chances of one size go together. The rarest come first, as they go furthest."""
         kernel, shares = self.problem.kernel, self._shares
         rare = (log(self.n * shares) > log_claim) & (self.n * shares < _RARE)
@@ -64,22 +64,22 @@ class _Forcing:
             if regime != source:
                 way += f", to {kernel.process.describe(kernel.values[:, regime].tolist())}"
             yield self._probe(way, moves, self._usual_jumps)
-            gains = [approach.speed_in(regime) - approach.speed for approach in approaches]
+            gains = [hurdle.speed_in(regime) - hurdle.speed for hurdle in hurdles]
             if regime != source and max(gains) > 0 and (kernel.continuous or moves_within(kernel, regime).any()):
-                keep = partial(self._keep, regime, approaches[int(np.argmax(gains))], max(gains))
+                keep = partial(self._keep, regime, hurdles[int(np.argmax(gains))], max(gains))
                 yield self._probe(f"{way}, which then lasts", moves, self._usual_jumps, keep=keep)
 
-    def large_draws(self, approaches: list[Approach], log_claim: float) -> Iterator[Probe]:
+    def large_draws(self, hurdles: list[Hurdle], log_claim: float) -> Iterator[Probe]:
         kernel = self.problem.kernel
         for law in np.unique(kernel.law)[:_MOST_LAWS]:
             moves, increment = kernel.law == law, kernel.increments[law]
             log_tries = math.log(self.n * self._chances(moves).max())
-            for term, approach in ((term, approach) for term in increment.terms for approach in approaches):
-                tail = _tail_beyond(term, approach, log_claim - log_tries)
-                least = _LEAST_SHARE * approach.first_shortfall
+            for term, hurdle in ((term, hurdle) for term in increment.terms for hurdle in hurdles):
+                tail = _tail_beyond(term, hurdle, log_claim - log_tries)
+                least = _LEAST_SHARE * hurdle.first_shortfall
                 if tail and log_tries + (log_chance := float(tail.log_tail(np.array([least]))[0])) < math.log(_RARE):
                     rest = replace(increment, terms=tuple(other for other in increment.terms if other is not term))
-                    jumps = partial(_large_jumps, IncrementTable([rest]), term, tail, approach, least)
+                    jumps = partial(_large_jumps, IncrementTable([rest]), term, tail, hurdle, least)
                     yield self._probe(f"paths with one large draw of {term.atom.name}", moves, jumps, log_chance)
 
     @cached_property
@@ -140,7 +140,7 @@ class _Forcing:
         kernel = self.problem.kernel
         return _draw(IncrementTable([kernel.increments[kernel.law[made[0]]]]), troop.rng, len(lanes)), 0.0
 
-    def _keep(self, regime: int, approach: Approach, gain: float, troop: Troop) -> Floats:
+    def _keep(self, regime: int, hurdle: Hurdle, gain: float, troop: Troop) -> Floats:
         """Holds the paths in that state for as long as they need it. Returns the log chance of so long a stay."""
         kernel = self.problem.kernel
         leaves = (kernel.graph.source == regime) & ~moves_within(kernel, regime)
@@ -152,7 +152,7 @@ class _Forcing:
             law=np.where(leaves, 0, kernel.law),
         )
         staying = float(held.weight[kernel.graph.source == regime].sum())
-        needed = approach.shortfall(troop.paths) / gain * (staying if kernel.continuous else 1)
+        needed = hurdle.shortfall(troop.paths) / gain * (staying if kernel.continuous else 1)
         since = troop.paths.time.copy()
         moves = np.ceil(needed.clip(0, _TICKS * self.n)).astype(np.intp) * (troop.states == regime)
         troop.follow(_untilted(held), moves)
@@ -168,13 +168,13 @@ def _draw(table: IncrementTable, rng: Generator, count: int) -> Floats:
     return table.sampler(np.zeros((1, len(table.increments[0].offset)))).sample(rng, None, None, (count,))
 
 
-def _tail_beyond(term: Term, approach: Approach, log_needed: float) -> Projection | None:
-    """The term's tail along the approach, if it makes up the shortfall with more than the needed chance."""
-    direction, size = approach.normal @ term.loading, approach.first_shortfall
+def _tail_beyond(term: Term, hurdle: Hurdle, log_needed: float) -> Projection | None:
+    """The term's tail toward the hurdle, if it makes up the shortfall with more than the needed chance."""
+    direction, size = hurdle.normal @ term.loading, hurdle.first_shortfall
     if not (direction.any() and size > 0):
         return None
     if not (kind := term.atom.tail(direction)).heavy:  # Chernoff's bound may spare the cost of tabulating the law
-        thetas = np.outer(_CHERNOFF_TILTS / size, approach.normal)
+        thetas = np.outer(_CHERNOFF_TILTS / size, hurdle.normal)
         cumulants = IncrementTable([Increment.of(term.atom, term.loading)]).cumulants(thetas)[0][:, 0]
         if (cumulants - _CHERNOFF_TILTS).min() <= log_needed + _LIGHT_EXCESS * (kind.kind == "light"):
             return None
@@ -189,13 +189,13 @@ def _large_jumps(
     rest: IncrementTable,
     term: Term,
     tail: Projection,
-    approach: Approach,
+    hurdle: Hurdle,
     least: float,
     troop: Troop,
     lanes: Ints,
     made: Ints,
 ) -> tuple[Floats, Floats]:
-    sizes = np.maximum(approach.shortfall(troop.paths.take(lanes)), least)
+    sizes = np.maximum(hurdle.shortfall(troop.paths.take(lanes)), least)
     log_chances = tail.log_tail(sizes)
     draws = tail.draw_between(troop.rng, np.where(log_chances > -np.inf, sizes, least))
     return _draw(rest, troop.rng, len(lanes)) + term.loading @ draws, log_chances

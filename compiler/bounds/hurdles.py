@@ -19,7 +19,7 @@ _LATE_MOVES = 2  # standard deviations of the number of moves within a horizon, 
 
 
 @dataclass(frozen=True)
-class Approach:
+class Hurdle:
     """The plane `normal @ (walks − start) + slope * t >= gap`, from time `first` to `last`."""
 
     kernel: Kernel
@@ -68,12 +68,12 @@ def moves_within(kernel: Kernel, state: int) -> Bools:
     return np.asarray((kernel.graph.source == state) & (kernel.graph.destination == state))
 
 
-def approaches_of(problem: Problem) -> list[Approach]:
+def hurdles_of(problem: Problem) -> list[Hurdle]:
     """For the first few planes whose time a probe can reach."""
     kernel, found = problem.kernel, []
     for piece in problem.targets.goals[0][:_MOST_PLANES]:
         rows = rows_of(kernel, piece, kernel.origin)
         if rows.allowed.any() and rows.first * kernel.pace <= MOST_MOVES:
             planes = zip(rows.normals, rows.slopes.tolist(), rows.gaps.tolist(), strict=True)
-            found += [Approach(kernel, *plane, rows.first, rows.last) for plane in planes]
+            found += [Hurdle(kernel, *plane, rows.first, rows.last) for plane in planes]
     return found[:_MOST_PLANES]

@@ -21,7 +21,7 @@ class Trial:
 
 
 @dataclass
-class Trail:
+class Logbook:
     """Simulated values within `reach` of the level, in logs, give the root its place or its slope."""
 
     param: str
