@@ -11,6 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from lundberg.compiler.assumptions.moments import has_infinite_mean, moment_warnings
+from lundberg.compiler.chains.stationary import start_warnings
 from lundberg.compiler.chains.structure import validate
 from lundberg.compiler.lowering import cautions
 from lundberg.compiler.lowering.model import with_params
@@ -63,7 +64,10 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
             problem, lambda value: problem_of(with_params(program, {query.param: value}), name, budget), program, query
         )
     plan = (evident.plan(problem) if proofs else None) or _by_a_method(problem, method)
-    return replace(plan, warnings=(*plan.warnings, *moment_warnings(problem)), bounds=partial(_bounds, problem))
+    of_start = start_warnings(problem.process) if isinstance(plan.spec, Simulation) else ()
+    return replace(
+        plan, warnings=(*plan.warnings, *of_start, *moment_warnings(problem)), bounds=partial(_bounds, problem)
+    )
 
 
 def _by_a_method(problem: Problem, method: str) -> Plan:

@@ -174,7 +174,8 @@ class _Search:
         log_start[self.starts] = self.start.log_probabilities
         cut[self.frontier] = True
         source, destination, weight = map(np.concatenate, zip(*self.moves, strict=True))
-        return Chain(self.process.continuous, self.states.values.copy(), log_start, source, destination, weight, cut)
+        values, lossy = self.states.values.copy(), self.successors.lossy
+        return Chain(self.process.continuous, values, log_start, source, destination, weight, cut, lossy)
 
 
 def _reached(guesses: Numbering, moves: Moves, roots: int) -> Bools:

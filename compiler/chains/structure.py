@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lundberg.compiler.algebra import apply
-from lundberg.compiler.chains.chain import Chain
+from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.classes import class_labels, closed_classes, name_states, period
 from lundberg.compiler.chains.dependence import Part, event_formulas, part_moving, require_chain, state_indices
 from lundberg.compiler.chains.exploration import explore
@@ -44,7 +44,8 @@ def findings(process: Process, event: Event) -> list[Finding]:
     if not part.process.states:
         return [rules]
     if not chain.complete:
-        return [rules, Finding(_CLASSES, "unknown", f"only the first {chain.size:,} states were listed")]
+        listed = Finding(_CLASSES, "unknown", f"only the first {chain.size:,} states were listed")
+        return [rules, listed, *_start_findings(start_of_chain(part.process))]
     labels = class_labels(chain.network())
     closed = closed_classes(chain.network(), labels)
     found = [rules, _classes_finding(part.process, chain, labels, closed, decided_by_states(process, event))]
@@ -121,6 +122,16 @@ def _rules_finding(process: Process, part: Part, chain: Chain, event: Event) -> 
         names = ", ".join(f"`{state.name}`" for state in part.process.states)
         return Finding(_RULES, "unknown", f"{claim} for {names}; the other rules are checked as paths run")
     return Finding(_RULES, "holds", f"{claim} in {count(chain.size, 'reachable state')}")
+
+
+def _start_findings(start: StartLaw) -> list[Finding]:
+    if start.log_neglected == -math.inf:
+        return []
+    if start.warnings:
+        return [Finding("stationary law", "unknown", start.warnings[0])]
+    mass = f"1e{math.ceil(start.log_neglected / math.log(10))}"
+    detail = f"the drift pulls the chain back, so less than {mass} of the mass lies beyond {start.size:,} states"
+    return [Finding("stationary law", "holds", detail)]
 
 
 def _classes_finding(process: Process, chain: Chain, labels: Ints, closed: list[Ints], by_states: bool) -> Finding:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -9,13 +10,17 @@ from lundberg.compiler.chains.dependence import drawings_behind
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
+from lundberg.runtime.formulas.expr import Const, Expr, Op
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.rules import check_range, stage_weights
 from lundberg.runtime.process import Drawing, Process, Rule
 
 MOVE_LIMIT = 12_000_000  # at three numbers a move, about 300 MB
 _CROWD = 32  # moves from a state, above which merging them repays its cost
+_LEAST_WEIGHT = 1e-308  # stands for any that underflows, so that the graph keeps the move
+_CLEAR = 1e-6  # a smaller sum may be the rounding of 0
+_NEAR_CUT_OFF = 1e-140  # of a count's outcomes; if one was left out as below 1e-300, its neighbour is below this
 
 # Takes a label for each lane, and gives the label after the rule has fired there with the frame's states and draws.
 Labeller = Callable[[Ints, Rule, Frame], Ints]
@@ -29,7 +34,8 @@ class Moves:
     label: Ints
 
     def take(self, lanes: Ints, factor: Floats) -> "Moves":
-        return Moves(self.origin[lanes], self.values[:, lanes], self.weight[lanes] * factor, self.label[lanes])
+        weight = np.maximum(self.weight[lanes] * factor, _LEAST_WEIGHT)
+        return Moves(self.origin[lanes], self.values[:, lanes], weight, self.label[lanes])
 
     def merged(self) -> "Moves":
         """Equal moves as one. Otherwise each stage of a step would multiply their number."""
@@ -51,6 +57,7 @@ def listed_drawings(rule: Rule) -> tuple[Drawing, ...]:
 class Successors:
     def __init__(self, process: Process, labeller: Labeller | None = None) -> None:
         self.process, self.labeller = process, labeller
+        self.lossy = False  # whether outcomes have been left out so far
         self.listed = {id(rule): listed_drawings(rule) for stage in process.stages for rule in stage}
 
     def of(self, values: Floats) -> Moves:
@@ -67,7 +74,7 @@ class Successors:
         weights = stage_weights(self.process, stage, Frame(before.values), len(before.origin))
         parts = []
         for rule, row in zip(stage, weights, strict=True):
-            if len(lanes := row.nonzero()[0]):
+            if len(lanes := _enabled(rule, row, Frame(before.values))):
                 parts.append(self._fire(rule, before.take(lanes, row[lanes])))
                 require_few_moves(sum(len(part.origin) for part in parts))
         if len(parts) <= 1:
@@ -82,7 +89,7 @@ class Successors:
     def _fire(self, rule: Rule, moves: Moves) -> Moves:
         draws: dict[int, Floats] = {}
         for drawing in self.listed[id(rule)]:
-            moves, draws = _branch(drawing, moves, draws)
+            moves, draws = self._branch(drawing, moves, draws)
         frame, after = Frame(moves.values, draws=draws), moves.values.copy()
         for change in rule.states:
             values = evaluate(change.value, frame)
@@ -91,19 +98,42 @@ class Successors:
         label = self.labeller(moves.label, rule, frame) if self.labeller else moves.label
         return Moves(moves.origin, after, moves.weight, label)
 
+    def _branch(self, drawing: Drawing, moves: Moves, draws: dict[int, Floats]) -> tuple[Moves, dict[int, Floats]]:
+        listing = outcomes(drawing, Frame(moves.values, draws=draws), len(moves.origin))
+        if listing is None:
+            raise NotApplicable(f"a state depends on the draw on line {drawing.site[0]}, whose values cannot be listed")
+        lanes, values, probabilities = listing
+        require_few_moves(len(lanes))
+        possible = moves.weight[lanes] * probabilities > 0
+        self.lossy |= bool(probabilities.min(initial=1.0) < _NEAR_CUT_OFF or not possible.all())
+        lanes = lanes[possible]
+        earlier = {key: drawn[:, lanes] for key, drawn in draws.items()}
+        return moves.take(lanes, probabilities[possible]), earlier | {drawing.key: values[:, possible]}
+
 
 def require_few_moves(count: int) -> None:
     if count > MOVE_LIMIT:
         raise NotApplicable(f"the chain has more than {MOVE_LIMIT:,} moves, the limit for listing them")
 
 
-def _branch(drawing: Drawing, moves: Moves, draws: dict[int, Floats]) -> tuple[Moves, dict[int, Floats]]:
-    listing = outcomes(drawing, Frame(moves.values, draws=draws), len(moves.origin))
-    if listing is None:
-        raise NotApplicable(f"a state depends on the draw on line {drawing.site[0]}, whose values cannot be listed")
-    lanes, values, probabilities = listing
-    require_few_moves(len(lanes))
-    possible = moves.weight[lanes] * probabilities > 0
-    lanes = lanes[possible]
-    earlier = {key: drawn[:, lanes] for key, drawn in draws.items()}
-    return moves.take(lanes, probabilities[possible]), earlier | {drawing.key: values[:, possible]}
+def _enabled(rule: Rule, weights: Floats, frame: Frame) -> Ints:
+    """The lanes in which the rule can fire, even if its weight has underflowed there."""
+    if rule.weight is None or weights.all() or (isinstance(rule.weight, Const) and float(rule.weight.value)):
+        return weights.nonzero()[0]
+    return np.flatnonzero((weights > 0) | (_never_zero(rule.weight, frame) & holds(rule.guard, frame)))
+
+
+def _never_zero(weight: Expr, frame: Frame) -> Bools:
+    """Where a product has no factor that is truly 0. A sum counts only if it stands clear of rounding."""
+    match weight:
+        case Const(value):
+            return np.asarray(value != 0)
+        case Op("exp", (power,)):
+            return np.asarray(evaluate(power, frame) > -np.inf)
+        case Op("pow" | "div" | "sqrt", (first, *_)):
+            return _never_zero(first, frame)
+        case Op("mul" | "min", operands):
+            return np.asarray(reduce(np.logical_and, (_never_zero(operand, frame) for operand in operands)))
+        case Op("where", (condition, then, otherwise)):
+            return np.where(holds(condition, frame), _never_zero(then, frame), _never_zero(otherwise, frame))
+    return np.asarray(np.abs(evaluate(weight, frame)) > _CLEAR)

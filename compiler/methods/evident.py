@@ -56,7 +56,7 @@ def holds_at_start(problem: Problem, condition: Expr) -> Bools:
         return np.array([False, True])
     walks = np.array([float(walk.start.value) for walk in problem.process.walks])
     found = np.atleast_1d(holds(condition, Frame(start.values, walks[:, None], 0.0)))
-    return np.array([False, True]) if start.log_neglected > -math.inf and uses(condition, State) else found
+    return np.array([False, True]) if not start.complete and uses(condition, State) else found
 
 
 def starts_inside(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ def absorb(network: Network, live: Bools, start: Floats, degree: int, continuous
     Every live state must be able to reach one that is not. With N the inverse of the live block, start N^(k+1) W is
     the mean of τ^k / k! in continuous time, and of τ(τ+1)...(τ+k-1) / k! in discrete time.
     """
-    factors, occupied = _factors(network, live, deadline), np.where(live, start, -np.inf)
+    factors, occupied = live_factors(network, live, deadline), np.where(live, start, -np.inf)
     moments = np.empty((degree + 1, network.size))
     for moment in moments:
         occupied[live] = factors.occupation(occupied[live])
@@ -29,5 +29,6 @@ def absorb(network: Network, live: Bools, start: Floats, degree: int, continuous
     return moments
 
 
-def _factors(network: Network, live: Bools, deadline: float) -> Elimination:
+def live_factors(network: Network, live: Bools, deadline: float) -> Elimination:
+    """The factors of the live states, from which every move to another state is a leak."""
     return Elimination(network.within(live), network.times(np.where(live, -np.inf, 0.0))[live], deadline)

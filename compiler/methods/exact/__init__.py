@@ -6,5 +6,5 @@ of Grassmann, Taksar and Heyman (1985). A horizon takes the transient law, by un
 `exponent`: the decay rate of P(τ > t) is the least eigenvalue of the generator off the target (Noda, 1971).
 
 They assume that integer states alone decide the query, or one line in continuous time. They fail by refusing: when
-the chain is too large, or when paths can leave every truncation undecided.
+the chain is too large, or when paths can leave every truncation undecided. A cut with no bound gives a warning.
 """

@@ -1,23 +1,28 @@
 """The exponent of a hitting time, as an eigenvalue of the chain outside the target.
 
 An infinite chain is truncated in two ways, with paths ending at the edge and held back by it, and the truncation grows
-until both values agree and stand still. That is evidence, not a bound: the chain could differ further out. If paths can
-drift off for good the two never agree, and the method does not apply.
+until both values agree and stand still. A drift argument then shows that no state beyond it holds paths for longer;
+every state where that argument fails is listed first. If paths can drift off for good, the method does not apply.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain
+from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, UNDERFLOW, Chain, StartLaw
+from lundberg.compiler.chains.drift.exponential import outlasting_states
+from lundberg.compiler.chains.drift.quadratic import find_pull
+from lundberg.compiler.chains.drift.steps import Steps
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.stationary import start_of_chain
-from lundberg.compiler.methods.exact.question import question_of
+from lundberg.compiler.methods.exact.question import Question, question_of
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.numerics.arrays import Bools
-from lundberg.runtime.process import Event
+from lundberg.runtime.formulas.evaluate import Frame, holds
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.process import Event, ModelFault
 from lundberg.runtime.solvers.elimination import FRONT_LIMIT
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.survival import Survival, survival
@@ -28,6 +33,7 @@ _LIMITS = (500, 2_000, 8_000, 32_000, 130_000, STATE_LIMIT)  # states; close eno
 _LARGEST_TRUNCATION = 40_000  # each costs two eigenproblems, so a larger chain is solved only if it is complete
 _COSTLY = 50_000  # with so many moves in the first truncation, it is enough that its two kinds agree
 _TIGHT, _LOOSE = 1e-10, 1e-4  # the relative error that ends the search, and the most that is accepted
+_LEAST_MARGIN = 1e-7  # the drift is proved at a rate this share lower, to leave room for rounding
 _ROUNDING = 1e-12  # a smaller relative error is reported as none
 _LOG_TINY_LEAK = -40  # below this, -log(1 - μ) is μ to the last digit
 _LEAST_STAYING = 1e-13  # a smaller chance to survive a step is mostly the rounding of 1 - μ
@@ -37,21 +43,38 @@ def plan(problem: Problem) -> Plan:
     question = question_of(problem.process, Event(problem.event.goals[:1], site=problem.event.site))
     if question.timed:
         raise NotApplicable("the target or a rule depends on `t`, so the exponent is no eigenvalue")
-    (target,), deadline = question.event.goals, problem.budget.deadline
+    deadline = problem.budget.deadline
+    start = start_of_chain(question.process, deadline)
+    chain, found = _search(question, start, start.values[:, :0], deadline)
+    if chain.complete or found.log_rate == -math.inf:
+        return _plan(chain, found)
+    lingering = _lingering_states(question, chain, found, deadline)
+    if lingering is not None and not chain.lists(lingering):
+        # Paths may never get to these states, and then the rules need not be valid there.
+        with suppress(ModelFault):
+            chain, found = _search(question, start, lingering, deadline)
+            if not chain.complete and found.log_rate > -math.inf:
+                lingering = _lingering_states(question, chain, found, deadline)
+    return _plan(chain, found, chain.complete or (lingering is not None and chain.lists(lingering)))
+
+
+def _search(question: Question, start: StartLaw, wanted: Floats, deadline: float) -> tuple[Chain, Survival]:
+    """Widens a list that includes the `wanted` states until the value stands still."""
+    (target,), extra = question.event.goals, wanted.shape[1]
+    limits = [min(limit + extra, STATE_LIMIT) for limit in _LIMITS]
     earlier: Survival | None = None
-    best: Plan | None = None
+    best: tuple[Chain, Survival] | None = None
     try:
-        start = start_of_chain(question.process, deadline)
-        for chain in explore_in_stages(question.process, start, target, _LIMITS, deadline):
+        for chain in explore_in_stages(question.process, start.including(wanted), target, limits, deadline):
             if chain.complete:
-                return _plan(chain, _solve(chain, chain.where(target), deadline))
+                return chain, _solve(chain, chain.where(target), deadline)
             if chain.cut.sum() > 2 * FRONT_LIMIT:
                 break
-            if chain.size > _LARGEST_TRUNCATION or not chain.where(target).any():
+            if chain.size > _LARGEST_TRUNCATION + extra or not chain.where(target).any():
                 continue
             found, earlier = _truncated(chain, chain.where(target), earlier, deadline)
-            best = _plan(chain, found) if found.rel_error <= _LOOSE else None
-            enough = found.rel_error <= _TIGHT or chain.size > _LIMITS[2]
+            best = (chain, found) if found.rel_error <= _LOOSE else None
+            enough = found.rel_error <= _TIGHT or chain.size > limits[2]
             if best and enough and not question.bounded:
                 return best
     except Unsolvable as limit:
@@ -62,9 +85,23 @@ def plan(problem: Problem) -> Plan:
     return best
 
 
+def _lingering_states(question: Question, chain: Chain, found: Survival, deadline: float) -> Floats | None:
+    """States outside which paths are proved not to linger longer than the exponent allows; None with no proof."""
+    (target,), rate = question.event.goals, math.exp(found.log_rate) * (1 - max(found.rel_error, _LEAST_MARGIN))
+    try:
+        steps = Steps(question.process, target)
+    except NotApplicable:
+        return None
+    radius = np.abs(chain.values[steps.wide][:, chain.cut] - steps.origin[:, None]).max(axis=0).min() / 2
+    pull = find_pull(steps, deadline, rate)[0]
+    states = pull.core if pull else outlasting_states(steps, rate, float(radius // 1), deadline)
+    return None if states is None else states[:, ~np.broadcast_to(holds(target, Frame(states)), states.shape[1])]
+
+
 def _solve(chain: Chain, target: Bools, deadline: float) -> Survival:
     """Paths end in the target and in cut states."""
-    live, network = ~target & ~chain.cut, chain.network()
+    network = chain.network()
+    live = ~target & ~chain.cut & network.reachable(chain.log_start > -np.inf)
     if not np.any(chain.log_start[live] > -np.inf):
         raise NotApplicable("the chain starts in the target, so there is no exponent")
     leak = network.times(np.where(live, -np.inf, 0.0))
@@ -95,7 +132,9 @@ def _held_back(chain: Chain) -> Chain:
     return replace(chain, destination=np.where(past, instead, chain.destination))
 
 
-def _plan(chain: Chain, found: Survival) -> Plan:
+def _plan(chain: Chain, found: Survival, proved: bool = True) -> Plan:
+    if chain.hangs_on_faint_moves or (found.log_rate < LOG_NEAR_UNDERFLOW and (chain.lossy or chain.faint)):
+        raise NotApplicable(UNDERFLOW)
     if found.log_rate == -math.inf:
         summary = "exactly 0: the chain can reach states from which the target cannot be reached"
         return Plan("exact", summary, Computation(Known(Estimate(-math.inf))))
@@ -114,8 +153,13 @@ def _plan(chain: Chain, found: Survival) -> Plan:
     else:
         summary += ", truncated where the value has stopped changing (the error is that change, not a bound)"
         detail = f"the value changes by a share of {error:.1g} with the size and the kind of the truncation"
-        finding = Finding("truncation", "holds", detail)
-    return Plan("exact", summary, Computation(Known(estimate)), SOURCE, (finding,), notes)
+        finding = Finding("truncation", "holds", f"{detail}, and the drift beyond it rules out a slower decay")
+    warnings: tuple[str, ...] = ()
+    if not proved:
+        doubt = f"the chain is cut off after {chain.size:,} states, and the exponent is not bounded from below"
+        warnings = (f"{doubt}: no proof was found that paths cannot linger beyond the cut",)
+        finding = Finding("truncation", "unknown", warnings[0])
+    return Plan("exact", summary, Computation(Known(estimate)), SOURCE, (finding,), notes, warnings=warnings)
 
 
 def _per_step(found: Survival) -> tuple[float, float]:

@@ -4,6 +4,7 @@ The likeliest single path to the target, found by Dijkstra's method in −log pr
 from below. Sweeps v ← Pv add the other paths. The moves are then drawn mostly in proportion to P(x, y)·v(y), which
 serves even where one move is too rare for splitting alone, and the weight window takes up what v has left out.
 An infinite chain is cut where, by the same sweeps, a hit by way of the edge is far less likely than any other.
+For paths that drift off for good, a drift argument bounds the chance of coming back.
 """
 
 import math
@@ -12,10 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lundberg.compiler.algebra import apply, substitute
-from lundberg.compiler.chains.chain import Chain
+from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, UNDERFLOW, Chain, StartLaw
 from lundberg.compiler.chains.dependence import Part, part_moving, state_indices
+from lundberg.compiler.chains.drift.boxes import greatest_size
+from lundberg.compiler.chains.drift.exponential import log_return_chances
 from lundberg.compiler.chains.exploration import explore_in_stages
-from lundberg.compiler.chains.stationary import start_of_chain
+from lundberg.compiler.chains.stationary import start_too_narrow, widening_starts
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -38,6 +41,9 @@ _ROUND = 40  # sweeps between two rescalings; they cannot overflow
 _SETTLED = 0.1  # as many sweeps again, at the present pace, would add at most this to log v
 _MOST_UNSTEERED = 0.1  # the share of a move that keeps its own law; more would spread the weights
 
+# The log of v, its sweeps, the share of the value that the edge may cost, and whether that rests on no guess.
+_Swept = tuple[Floats, int, float, bool]
+
 
 @dataclass(frozen=True)
 class Steering:
@@ -45,6 +51,7 @@ class Steering:
     states: int
     sweeps: int
     neglected: float  # the share of the value that the truncation may lose
+    warnings: tuple[str, ...]
 
 
 def steer(problem: Problem, by_rules: ByRules) -> Steering:
@@ -55,23 +62,54 @@ def steer(problem: Problem, by_rules: ByRules) -> Steering:
         raise NotApplicable("the query needs more than the states")
     part = part_moving(problem.process, state_indices(read))
     goal = part.translate(event.goals[0])
-    ends = apply("or", goal, part.translate(event.stop or FALSE))
-    for chain in explore_in_stages(part.process, start_of_chain(part.process, deadline), ends, _LIMITS, deadline):
-        moves, targets = _normalised(chain.network().without_loops().merged()), chain.where(goal)
-        inside = not chain.complete and _target_lies_inside(part.process, chain, goal)
-        if targets.any() and (found := _importance(chain, moves, targets, inside, deadline)):
+    stop = part.translate(event.stop or FALSE)
+    for start in widening_starts(part.process, deadline):
+        chain, moves, (log_values, sweeps, neglected, bounded) = _listed(part.process, start, goal, stop, deadline)
+        log_value, targets = float(log_sum(chain.log_start + log_values)), chain.where(goal)
+        if start.log_neglected <= log_value + _NEGLIGIBLE:
             break
     else:
-        raise NotApplicable(f"the first {_LIMITS[-1]:,} states of the chain do not decide the event")
-    log_values, sweeps, neglected = found
+        raise NotApplicable(start_too_narrow(start))
+    if log_value < LOG_NEAR_UNDERFLOW and (chain.lossy or chain.faint or start.lossy):
+        raise NotApplicable(UNDERFLOW)
+    doubt = "" if bounded else "no proof was found that they do not come back"
     values = None
     if event.value is not None:
-        values = np.broadcast_to(evaluate(part.translate(event.value), Frame(chain.values)), chain.size).copy()
+        value = part.translate(event.value)
+        values = np.broadcast_to(evaluate(value, Frame(chain.values)), chain.size).copy()
         if not np.isfinite(values[targets]).all():
             raise NotApplicable("the formula in E(...) is undefined in some states of the target")
+        share = neglected + math.exp(start.log_neglected - log_value)
+        if not (chain.complete and start.complete) and mean_may_lie_beyond(part.process, chain, value, goal, share):
+            doubt = doubt or "the formula in E(...) may be far larger out there"
     table = _table(moves, chain.log_start, targets, log_values, sweeps)
     whole_paths = _whole_paths(by_rules, part, chain, log_values)
-    return Steering(SteeredChain(*table, targets, log_values, values, whole_paths), chain.size, sweeps, neglected)
+    proposal = SteeredChain(*table, targets, log_values, values, whole_paths)
+    warning = f"paths end beyond the first {chain.size:,} states, and what that loses is not bounded: {doubt}"
+    return Steering(proposal, chain.size, sweeps, neglected, (warning,) if doubt else ())
+
+
+def mean_may_lie_beyond(
+    process: Process, chain: Chain, value: Expr, goal: Expr, share: float, last: float = 0.0
+) -> bool:
+    """Whether the value may be so large beyond the list that this share of the hits matters for its mean."""
+    listed = np.abs(evaluate(value, Frame(chain.values[:, chain.where(goal)], time=last)))
+    usual = float(np.fmax.reduce(listed, axis=None, initial=0.0))
+    return not greatest_size(process, value, goal, usual, last) * share <= usual * math.exp(_NEGLIGIBLE) < math.inf
+
+
+def _listed(
+    process: Process, start: StartLaw, goal: Expr, stop: Expr, deadline: float
+) -> tuple[Chain, Network, _Swept]:
+    for chain in explore_in_stages(process, start, apply("or", goal, stop), _LIMITS, deadline):
+        if not (targets := chain.where(goal)).any():
+            continue
+        moves = _normalised(chain.network().without_loops().merged())
+        inside = not chain.complete and _target_lies_inside(process, chain, goal)
+        returns = log_return_chances(process, chain, goal, stop, deadline) if inside else np.zeros(chain.size)
+        if found := _importance(chain, moves, targets, inside, returns, deadline):
+            return chain, moves, found
+    raise NotApplicable(f"the first {_LIMITS[-1]:,} states of the chain do not decide the event")
 
 
 def _whole_paths(by_rules: ByRules, part: Part, chain: Chain, log_values: Floats) -> Timetable | ByRules:
@@ -102,31 +140,37 @@ def _target_lies_inside(process: Process, chain: Chain, goal: Expr) -> bool:
 
 
 def _importance(
-    chain: Chain, moves: Network, targets: Bools, inside: bool, deadline: float
-) -> tuple[Floats, int, float] | None:
-    """The log of v, its sweeps, and the share of the value that the edge may cost; None if that is too large.
+    chain: Chain, moves: Network, targets: Bools, inside: bool, returns: Floats, deadline: float
+) -> _Swept | None:
+    """None if the edge may cost too much.
 
-    Paths that drift off for good all reach the edge. If the target lies `inside`, a path is taken to have no better
-    chance from the edge than from anywhere in the outer half of the listed states.
+    `returns` bounds the log chance of a hit from each state. Failing that, and if the target lies `inside`, the guess
+    is that a path has no better chance from the edge than from the outer half of the list.
     """
     likeliest = _likeliest_paths(moves, targets)
     if chain.complete:
-        return *_sweep(moves, targets, likeliest, deadline), 0.0
+        return *_sweep(moves, targets, likeliest, deadline), 0.0, True
     depths = moves.distances(chain.log_start > -np.inf)
-    outer = 2 * depths >= depths[chain.cut].min()
+    outer, proved = 2 * depths >= depths[chain.cut].min(), float(returns[chain.cut].max())
+    guessing = inside and proved == 0
 
-    def log_share(to_target: Floats, to_edge: Floats) -> float:
-        beyond = float(to_target[outer].max()) if inside else 0.0
+    def log_share(to_target: Floats, to_edge: Floats, guess: bool = guessing) -> float:
+        beyond = float(to_target[outer].max()) if guess else proved
         return beyond + float(log_sum(chain.log_start + to_edge) - log_sum(chain.log_start + to_target))
 
     to_edge = _likeliest_paths(moves, chain.cut)
     if log_share(likeliest, to_edge) > _NEGLIGIBLE / 2:
         return None
     log_values, sweeps = _sweep(moves, targets, likeliest, deadline)
-    share = log_share(log_values, np.zeros(chain.size))
-    if share > _NEGLIGIBLE:
-        share = log_share(log_values, _sweep(moves, chain.cut, to_edge, deadline)[0])
-    return (log_values, sweeps, math.exp(share)) if share <= _NEGLIGIBLE else None
+    reach = np.zeros(chain.size)
+    if log_share(log_values, reach, False) > _NEGLIGIBLE and (
+        log_share(likeliest, to_edge, False) <= _NEGLIGIBLE / 2 or log_share(log_values, reach) > _NEGLIGIBLE
+    ):
+        reach = _sweep(moves, chain.cut, to_edge, deadline)[0]
+    for guess in (False, guessing):
+        if (share := log_share(log_values, reach, guess)) <= _NEGLIGIBLE:
+            return log_values, sweeps, math.exp(share), not guess
+    return None
 
 
 def _normalised(moves: Network) -> Network:

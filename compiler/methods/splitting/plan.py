@@ -53,10 +53,11 @@ def plan(problem: Problem) -> Plan:
             f"after {steering.sweeps:,} sweeps"
         )
         spec = Simulation(PathSampler(steering.proposal, lanes=_LANES))
-        if not steering.neglected:
-            return Plan("splitting", summary, spec)
         detail = f"paths end at the edge of the listed states, which loses a share of about {steering.neglected:.1g}"
-        return Plan("splitting", summary, spec, findings=(Finding("truncation", "holds", detail),))
+        cut = Finding("truncation", "unknown" if steering.warnings else "holds", detail)
+        return Plan(
+            "splitting", summary, spec, findings=(cut,) if steering.neglected else (), warnings=steering.warnings
+        )
     with suppress(NotApplicable):
         scheduled = schedule(problem)
         summary = f"a chain of {len(scheduled.destinations):,} states, with moves steered by the time that is left"

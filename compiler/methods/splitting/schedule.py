@@ -9,12 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain
-from lundberg.compiler.chains.dependence import require_chain
+from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.exploration import explore_in_stages
 from lundberg.compiler.chains.passage import follow
-from lundberg.compiler.chains.stationary import log_start_law
+from lundberg.compiler.chains.stationary import start_too_narrow, widening_starts
 from lundberg.compiler.chains.structure import settled
+from lundberg.compiler.methods.splitting.graph import mean_may_lie_beyond
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.expr import Time, uses
@@ -43,20 +43,39 @@ def schedule(problem: Problem) -> ScheduledChain:
         raise NotApplicable("the query needs more than the states and a horizon")
     if not process.continuous and (event.first % 1 or event.last % 1):
         raise NotApplicable("the window does not end at whole steps")
-    require_chain(process)
-    start, depth = log_start_law(process, deadline=deadline), math.inf if process.continuous else event.last + 1
     try:
-        for chain in explore_in_stages(process, start, settled(event), _LIMITS, deadline, depth=depth):
-            if not chain.where(event.goals[0]).any():
-                continue
-            passage = follow(chain, event, 0, deadline)
-            if passage.log_probability < SHALLOW_FLOOR + _ABOVE_FLOOR:
-                break
-            if np.logaddexp(log_sum(passage.cut[0]), start.log_neglected) < passage.log_probability + _NEGLIGIBLE:
+        for start in widening_starts(process, deadline):
+            if chain := _listed(problem, start):
                 return _tabulate(chain, event, deadline)
     except Unsolvable as limit:
         raise NotApplicable(str(limit)) from None
+    raise NotApplicable(start_too_narrow(start))
+
+
+def _listed(problem: Problem, start: StartLaw) -> Chain | None:
+    """A list of states whose edge costs next to nothing. None if the start's own edge costs too much."""
+    process, event, deadline = problem.process, problem.event, problem.budget.deadline
+    depth = math.inf if process.continuous else event.last + 1
+    for chain in explore_in_stages(process, start, settled(event), _LIMITS, deadline, depth=depth):
+        if not chain.where(event.goals[0]).any():
+            continue
+        passage = follow(chain, event, 0, deadline)
+        if max(passage.log_probability, start.log_neglected) < SHALLOW_FLOOR + _ABOVE_FLOOR:
+            break
+        cut = float(log_sum(passage.cut[0]))
+        log_share = float(np.logaddexp(cut, start.log_neglected)) - passage.log_probability
+        if log_share == -math.inf or (log_share < _NEGLIGIBLE and not _mean_in_doubt(problem, chain, log_share)):
+            return chain
+        if start.log_neglected > cut:
+            return None
     raise NotApplicable(f"the first {_LIMITS[-1]:,} states of the chain do not decide the event")
+
+
+def _mean_in_doubt(problem: Problem, chain: Chain, log_share: float) -> bool:
+    event = problem.event
+    return event.value is not None and mean_may_lie_beyond(
+        problem.process, chain, event.value, event.goals[0], math.exp(log_share), event.last
+    )
 
 
 def _tabulate(chain: Chain, event: Event, deadline: float) -> ScheduledChain:

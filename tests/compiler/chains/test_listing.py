@@ -134,8 +134,7 @@ def test_two_closed_classes_have_no_stationary_law():
         start_law(process(model))
 
 
-def test_an_unstable_queue_has_no_stationary_law(monkeypatch):
-    monkeypatch.setattr("lundberg.compiler.chains.stationary._LIMITS", (100, 400))
+def test_an_unstable_queue_has_no_stationary_law():
     model = "time continuous\nstate q in 0..inf\nrate 2: q += 1\nwhen q > 0 rate 1: q -= 1\nstart stationary"
     with pytest.raises(NotApplicable, match="no stationary law"):
         start_law(process(model))

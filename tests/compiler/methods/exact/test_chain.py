@@ -12,6 +12,7 @@ from scipy import stats
 from support import assert_agrees, program, run
 
 from lundberg.compiler.methods.exact import chain as exact_chain
+from lundberg.compiler.methods.exact import truncation
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.solvers import transient
@@ -260,13 +261,13 @@ def test_certain_answers_give_their_reason(query, log_value, reason):
 
 
 def test_bounds_that_stay_apart_are_refused(monkeypatch):
-    monkeypatch.setattr(exact_chain, "_LIMITS", (50, 100, 200, 400, 800))
+    monkeypatch.setattr(truncation, "_LIMITS", (50, 100, 200, 400, 800))
     with pytest.raises(NotApplicable, match="undecided"):
-        planned(QUEUE, "P(ever q == 0)", a=3)
+        planned(QUEUE, "P(ever q == 0)", a=2)
 
 
 def test_the_reported_error_covers_a_truncation(monkeypatch):
-    monkeypatch.setattr(exact_chain, "_LIMITS", (5, 10, 15, 20, 25))
+    monkeypatch.setattr(truncation, "_LIMITS", (5, 10, 15, 20, 25))
     estimate = solved(QUEUE, "P(ever q == 0)")
     assert 0 < -estimate.log_value <= 1.01 * estimate.rel_error < 1e-4
 
