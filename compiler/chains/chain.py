@@ -14,6 +14,7 @@ from lundberg.runtime.solvers.network import Network
 
 _FAINT = 1e-307  # about the least double that has all its digits
 LOG_NEAR_UNDERFLOW = math.log(1e-270)  # from here down, moves that are too unlikely for a double may matter
+MAY_BE_ABOVE_ZERO = "outcomes of draws that are less likely than 1e-300 are not listed, so the value may be above 0"
 UNDERFLOW = "moves that are less likely than 1e-300 are not held with their digits, and may matter here"
 
 

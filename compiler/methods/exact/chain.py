@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, UNDERFLOW, StartLaw
+from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, MAY_BE_ABOVE_ZERO, UNDERFLOW, StartLaw
 from lundberg.compiler.methods.exact.chain_mean import Total
 from lundberg.compiler.methods.exact.question import Question, question_of
 from lundberg.compiler.methods.exact.truncation import LOOSE, TIGHT, Truncation, Widening
@@ -73,8 +73,7 @@ def _zero(question: Question, reason: str, lossy: bool) -> Plan:
         raise NotApplicable(f"the mean is undefined, as the event has probability 0: {reason}{caveat}")
     zero = Computation(Known(Estimate(-math.inf)))
     if lossy:
-        warning = "outcomes of draws that are less likely than 1e-300 are not listed, so the value may be above 0"
-        return Plan("exact", reason + caveat, zero, warnings=(warning,))
+        return Plan("exact", reason + caveat, zero, warnings=(MAY_BE_ABOVE_ZERO,))
     return Plan("exact", f"exactly 0: {reason}", zero)
 
 

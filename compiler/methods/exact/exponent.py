@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, UNDERFLOW, Chain, StartLaw
+from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, MAY_BE_ABOVE_ZERO, UNDERFLOW, Chain, StartLaw
 from lundberg.compiler.chains.drift.exponential import outlasting_states
 from lundberg.compiler.chains.drift.quadratic import find_pull
 from lundberg.compiler.chains.drift.steps import Steps
@@ -133,11 +133,14 @@ def _held_back(chain: Chain) -> Chain:
 
 
 def _plan(chain: Chain, found: Survival, proved: bool = True) -> Plan:
+    if found.log_rate == -math.inf:
+        reason = "the chain can reach states from which the target cannot be reached"
+        zero = Computation(Known(Estimate(-math.inf)))
+        if chain.lossy:
+            return Plan("exact", reason, zero, warnings=(MAY_BE_ABOVE_ZERO,))
+        return Plan("exact", f"exactly 0: {reason}", zero)
     if chain.hangs_on_faint_moves or (found.log_rate < LOG_NEAR_UNDERFLOW and (chain.lossy or chain.faint)):
         raise NotApplicable(UNDERFLOW)
-    if found.log_rate == -math.inf:
-        summary = "exactly 0: the chain can reach states from which the target cannot be reached"
-        return Plan("exact", summary, Computation(Known(Estimate(-math.inf))))
     log_exponent, error = (found.log_rate, found.rel_error) if chain.continuous else _per_step(found)
     if not error <= _LOOSE:
         raise NotApplicable(f"the bounds on the chain's eigenvalue stay a share of {error:.1g} apart")

@@ -111,3 +111,9 @@ def test_the_corners_of_a_truncated_tandem_are_no_traps():
 def test_a_branching_process_dies_out_at_the_rate_of_its_mean():
     text = "time discrete | state z in 0..inf = 1 | step: z = Poisson(mean=0.8 * z) | query q = exponent(z == 0)"
     assert run(text, "exact").value == pytest.approx(-math.log(0.8), rel=1e-9)
+
+
+def test_a_trap_is_no_proof_where_outcomes_are_left_out():
+    text = "time discrete | state n in 0..500 = 0 | step: n = min(Poisson(mean=1), 500) | query q = exponent(n == 500)"
+    result = run(text, "exact")
+    assert "exactly" not in result.summary and "may be above 0" in result.warnings[0]
