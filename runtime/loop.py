@@ -20,6 +20,8 @@ from lundberg.runtime.spec import Batch, check_deadline
 
 _MOST_LANES = 400_000  # splitting pauses here, which bounds the memory
 _LANES = 4096  # enough paths to hide NumPy's cost for each call, and few enough to stay in the cache
+_CELLS, _MOST_CELLS = 1 << 17, 1 << 23  # the same two for wide paths, in numbers held
+_FEWEST_LANES = 64
 _REFILL_BELOW = 0.75  # of the lanes; a refill copies every array, so it waits until it is worth that
 _LARGE_BLOCK = 30_000_000  # bytes: just under 32 MiB, the most to which glibc raises its threshold for mmap
 
@@ -72,11 +74,12 @@ class PathSampler:
         proposal, hits = self.proposal, _Hits()
         anchors = np.empty(roots)
         paths, root, parents = proposal.start(rng, 0), np.empty(0, np.intp), np.empty(0, np.intp)
+        lanes = min(self.lanes, max(_CELLS // paths.width, _FEWEST_LANES))
         started = steps = 0
         while started < roots or len(paths):
             check_deadline(deadline)
-            if started < roots and len(paths) <= _REFILL_BELOW * self.lanes:
-                new = np.arange(started, min(roots, started + self.lanes - len(paths)))
+            if started < roots and len(paths) <= _REFILL_BELOW * lanes:
+                new = np.arange(started, min(roots, started + lanes - len(paths)))
                 fresh = proposal.start(rng, len(new))
                 anchors[new] = np.nan_to_num(fresh.log_weight + proposal.log_importance(fresh), neginf=0.0)
                 paths, root, started = paths.join(fresh), np.append(root, new), started + len(new)
@@ -105,7 +108,7 @@ class PathSampler:
         excess = paths.log_weight + self.proposal.log_importance(paths) - anchors
         if np.isnan(excess).any():
             raise FloatingPointError("a path's weight or importance is not a number")
-        high = math.log(window.high) if len(paths) < _MOST_LANES else math.inf
+        high = math.log(window.high) if len(paths) < min(_MOST_LANES, _MOST_CELLS / paths.width) else math.inf
         outside = np.flatnonzero((excess < math.log(window.low)) | (excess > high))
         if not len(outside):
             return None

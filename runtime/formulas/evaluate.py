@@ -1,20 +1,25 @@
 """Evaluates a formula for many paths at once."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from lundberg.runtime.formulas.draws import gathered, lane_axes
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Time, Variable, Walk
-from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.formulas.folding import MANY, Column, Fold, Shared, folded_operands
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 # Two sides closer than this share of their terms' sizes are equal. Sums of decimals such as 0.1 drift by
 # about 1e-16 a step, and on a lattice that drift would otherwise decide between > and >=.
 TIE = 1e-11
 
 _NONE = np.empty((0, 1))
+_Reading = Literal["value", "truth", "_size"]
 
 
 @dataclass(frozen=True)
@@ -85,10 +90,10 @@ class _Evaluator:
 
     def truth(self, expr: Expr) -> Any:
         match expr:
-            case Op("and", operands):
-                return reduce(np.logical_and, map(self.truth, operands))
-            case Op("or", operands):
-                return reduce(np.logical_or, map(self.truth, operands))
+            case Op("and"):
+                return self._joined(np.logical_and, "truth", expr)
+            case Op("or"):
+                return self._joined(np.logical_or, "truth", expr)
             case Op("not", (operand,)):
                 return np.logical_not(self.truth(operand))
             case Op("lt" | "le" | "eq" | "ne" as name, (left, right)):
@@ -96,15 +101,40 @@ class _Evaluator:
         return np.not_equal(self.value(expr), 0)
 
     def _apply(self, op: Op) -> Any:
+        if op.name in ("add", "mul", "min", "max"):
+            return self._joined(ARITHMETIC[op.name], "value", op)
         if op.name in ARITHMETIC:
             function, values = ARITHMETIC[op.name], [self.value(operand) for operand in op.operands]
             return function(values[0]) if len(values) == 1 else reduce(function, values)
         if op.name == "where":
             return np.where(self.truth(op.operands[0]), *map(self.value, op.operands[1:]))
         if op.name == "select":
-            index, *options = map(self.value, op.operands)
-            return np.select([np.equal(index, place) for place in range(len(options))], options, np.nan)
+            return self._select(op)
         return self.truth(op) * 1.0
+
+    def _joined(self, join: Any, reading: _Reading, op: Op) -> Any:
+        """The operands, each read in this way, joined by a ufunc."""
+        if len(op.operands) < MANY:
+            return reduce(join, map(getattr(self, reading), op.operands))
+        return reduce(join, self._in_groups(join, reading, op))
+
+    def _in_groups(self, join: Any, reading: _Reading, op: Op) -> Iterator[Any]:
+        for fold in folded_operands(op):
+            yield join.reduce(AllMembers(self, fold).read(reading, fold.templates[0]), axis=0)
+
+    def _select(self, op: Op) -> Any:
+        index, size = np.asarray(self.value(op.operands[0])), len(op.operands) - 1
+        if size < MANY or isinstance(self, _Members):
+            options = [self.value(option) for option in op.operands[1:]]
+            return np.select([np.equal(index, place) for place in range(size)], options, np.nan)
+        chosen: Any = np.nan
+        for fold in folded_operands(op):
+            member = np.minimum(np.searchsorted(fold.places, index), len(fold.places) - 1)
+            rows = AllMembers(self, fold).read("value", fold.templates[0])
+            axes = max(rows.ndim - 1, index.ndim)
+            picked = np.take_along_axis(_padded(rows, axes), _padded(np.asarray(member)[None], axes), axis=0)[0]
+            chosen = np.where(fold.places[member] == index, picked, chosen)
+        return chosen
 
     def _look_up(self, lookup: Lookup) -> Any:
         table = lookup.table.values
@@ -127,10 +157,108 @@ class _Evaluator:
     def _size(self, expr: Expr) -> Any:
         """The size of the terms that were added up, which bounds the rounding error."""
         if isinstance(expr, Op) and expr.name in ("add", "sub", "neg", "abs"):
-            return sum(map(self._size, expr.operands))
+            return self._joined(np.add, "_size", expr)
         if isinstance(expr, Walk) and self.frame.walk_scales is not None:
             return np.abs(self.value(expr)) + self.frame.walk_scales[expr.index]
         return np.abs(self.value(expr))
+
+
+class _Members(_Evaluator):
+    """Evaluates the templates of a fold."""
+
+    def __init__(self, base: _Evaluator) -> None:
+        super().__init__(base.frame)
+        self.base = base
+
+    def _in_groups(self, join: Any, reading: _Reading, op: Op) -> Iterator[Any]:
+        for operand in op.operands:
+            yield getattr(self, reading)(operand)
+            self.known.clear()  # or a product with an n × n matrix would hold n arrays of n rows
+
+    def value(self, expr: Expr) -> Any:
+        if isinstance(expr, Column):
+            return self._column(expr)
+        if isinstance(expr, Op | Lookup):
+            return super().value(expr)
+        return self._spread(self.base.value(expr.formula if isinstance(expr, Shared) else expr))
+
+    def _size(self, expr: Expr) -> Any:
+        if isinstance(expr, Shared | Walk):
+            return self._spread(self.base._size(expr.formula if isinstance(expr, Shared) else expr))
+        if isinstance(expr, Column) and isinstance(expr.first, Walk) and self.frame.walk_scales is not None:
+            return np.abs(self.value(expr)) + self._of_members(self.frame.walk_scales[expr.numbers.astype(np.intp)])
+        return super()._size(expr)
+
+    def _column(self, column: Column) -> Any:
+        raise NotImplementedError
+
+    def _of_members(self, values: Any) -> Any:
+        """What differs between members and not between lanes, in the shape of the results."""
+        raise NotImplementedError
+
+    def _spread(self, values: Any) -> Any:
+        """What differs between lanes and not between members, in the shape of the results."""
+        return values
+
+
+class AllMembers(_Members):
+    """Every member of a fold in every lane. The members lie along a new first axis."""
+
+    def __init__(self, source: Frame | _Evaluator, fold: Fold) -> None:
+        super().__init__(_Evaluator(source) if isinstance(source, Frame) else source)
+        frame = self.frame
+        axes = {State: np.ndim(frame.states) - 1, Walk: np.ndim(frame.walks) - 1, Time: np.ndim(frame.time)}
+        axes |= {Variable: np.ndim(frame.variable), Draw: lane_axes(frame.draws) if Draw in fold.kinds else 0}
+        self.axes = max((count for kind, count in axes.items() if kind in fold.kinds), default=0)
+        self.shape = (len(fold.places),) + (1,) * self.axes
+
+    def read(self, reading: _Reading, template: Expr) -> Any:
+        with np.errstate(all="ignore"):
+            values = getattr(self, reading)(template)
+        return np.broadcast_to(values, np.broadcast_shapes(np.shape(values), self.shape))
+
+    def _column(self, column: Column) -> Any:
+        if isinstance(column.first, Const):
+            return self._of_members(column.numbers)
+        if isinstance(column.first, Draw):
+            return self._of_members(gathered(self.frame.draws, column))
+        rows = self.frame.states if isinstance(column.first, State) else self.frame.walks
+        return self._of_members(np.asarray(rows)[column.rows])
+
+    def _of_members(self, values: Any) -> Any:
+        return _padded(values, self.axes)
+
+
+class SomeMembers(_Members):
+    """The member `members[k]` in the lane `lanes[k]`, for each k. `draws` are theirs, under the first member's keys."""
+
+    def __init__(self, frame: Frame, members: Ints, lanes: Ints) -> None:
+        super().__init__(_Evaluator(frame))
+        self.members, self.lanes = members, lanes
+        self.draws: dict[int, Floats] = {}
+
+    def read(self, template: Expr) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.atleast_1d(np.asarray(self.value(template), dtype=np.float64))
+
+    def _column(self, column: Column) -> Any:
+        if isinstance(column.first, Const):
+            return self._of_members(column.numbers)
+        if isinstance(column.first, Draw):
+            return self.draws[column.first.key][column.first.component]
+        rows = self.frame.states if isinstance(column.first, State) else self.frame.walks
+        return rows[self._of_members(column.numbers), self.lanes]
+
+    def _of_members(self, values: Any) -> Any:
+        return values[self.members]
+
+    def _spread(self, values: Any) -> Any:
+        return values[self.lanes] if np.size(values) > 1 else values
+
+
+def _padded(rows: Any, axes: int) -> Any:
+    """With so many axes after the first."""
+    return rows.reshape(rows.shape[:1] + (1,) * (axes + 1 - rows.ndim) + rows.shape[1:])
 
 
 def _is_whole(expr: Expr) -> bool:
@@ -140,6 +268,10 @@ def _is_whole(expr: Expr) -> bool:
             return value % 1 == 0
         case State(_, whole):
             return whole
+        case Column(part) | Shared(part):
+            return _is_whole(part)
         case Op("add" | "sub" | "neg", operands):
+            if "folds" in vars(expr):
+                operands = tuple(fold.templates[0] for fold in folded_operands(expr))
             return all(map(_is_whole, operands))
     return False

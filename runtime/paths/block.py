@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from lundberg.runtime.formulas.folding import MANY
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 
@@ -35,12 +36,20 @@ class Paths:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def width(self) -> int:
+        """How many numbers say where a path is."""
+        return len(self.states) + len(self.walks) + 1
+
     def take(self, lanes: Ints) -> Paths:
         return Paths(*(getattr(self, f.name).take(lanes, axis=-1) for f in fields(self)))
 
     def put(self, lanes: Ints, moved: Paths) -> None:
         """Writes back where paths that were taken from these lanes have got to."""
         self.time[lanes], self.met[lanes], self.log_weight[lanes] = moved.time, moved.met, moved.log_weight
+        if self.width > MANY:
+            self.states[:, lanes], self.walks[:, lanes] = moved.states, moved.walks
+            return
         for row, values in zip((*self.states, *self.walks), (*moved.states, *moved.walks), strict=True):
             row[lanes] = values  # several times faster than indexing both axes at once
 

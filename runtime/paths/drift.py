@@ -7,12 +7,15 @@ slides, with the mixture of their velocities that is tangent to the surface (Fil
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate, holds
+from lundberg.runtime.formulas.evaluate import TIE, AllMembers, Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Expr, Op
+from lundberg.runtime.formulas.folding import MANY, Fold, fold
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _DUST = 1e-13  # a sum below this share of its terms is 0
@@ -41,13 +44,17 @@ class Drift:
     surfaces: tuple[Surface, ...]
     scales: Floats  # each walk's usual size, above 0
 
+    @cached_property
+    def _folds(self) -> tuple[Fold, ...]:
+        return fold([(formula,) for formula in self.formulas]) if len(self.formulas) >= MANY else ()
+
     def frame(self, states: Floats, points: Floats) -> Frame:
         return Frame(states, points[:-1], points[-1], walk_scales=self.scales)
 
     def velocity(self, states: Floats, points: Floats, first: int = 0) -> Floats:
         """The velocity with which each path leaves its point, given the surfaces from `first` on."""
         frame, count = self.frame(states, points), points.shape[1]
-        velocity = stacked(self.formulas, frame, count, spare_rows=1)
+        velocity = stacked(self.formulas, frame, count, spare_rows=1, folds=self._folds)
         free = np.ones(count, dtype=np.bool_)
         for number in range(first, len(self.surfaces)):
             lanes = np.flatnonzero(free & self.surfaces[number].touches(frame, count))
@@ -102,10 +109,14 @@ class Drift:
         return velocity
 
 
-def stacked(formulas: tuple[Expr, ...], frame: Frame, count: int, spare_rows: int = 0) -> Floats:
+def stacked(
+    formulas: tuple[Expr, ...], frame: Frame, count: int, spare_rows: int = 0, folds: Sequence[Fold] = ()
+) -> Floats:
     """One row of values for each formula, then rows of ones."""
     values = np.ones((len(formulas) + spare_rows, count))
-    for row, formula in enumerate(formulas):
+    for alike in folds:
+        values[alike.places] = AllMembers(frame, alike).read("value", alike.templates[0]).reshape(len(alike.places), -1)
+    for row, formula in enumerate(() if folds else formulas):
         values[row] = evaluate(formula, frame)
     return values
 

@@ -13,8 +13,8 @@ import numpy as np
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.paths.doubts import undefined
 from lundberg.runtime.paths.drift import Drift, without_dust
-from lundberg.runtime.paths.jumps import undefined
 from lundberg.runtime.process import ModelFault, Process
 
 CHORD_ERROR = 1e-4  # well below a usual run's error; a tenth of it takes about three times the legs

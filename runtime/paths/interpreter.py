@@ -17,9 +17,10 @@ from lundberg.runtime.laws.drawers import Drawer
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.block import Fates, Paths, Stretch
 from lundberg.runtime.paths.bridge import square_roots
+from lundberg.runtime.paths.doubts import Doubt, checked, narrowed
 from lundberg.runtime.paths.drift import stacked
 from lundberg.runtime.paths.flow import Flow, Glide
-from lundberg.runtime.paths.jumps import Doubt, Jumps, checked, narrowed
+from lundberg.runtime.paths.jumps import Jumps
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import ModelFault
 
@@ -108,11 +109,10 @@ class Interpreter:
             trail.add(landed, log_ratio + trail.flights[-1].log_ratio)
 
     def _fly(self, rng: Generator, flow: Flow, frame: Frame, lanes: Ints) -> _Flight:
-        stage = flow.process.stages[0]
-        rates = self.jumps.weights(stage, frame, lanes)
+        rates = self.jumps.rates(frame, lanes)
 
         def plan(part: Frame, count: int) -> Glide:
-            own = rates if count == len(lanes) else self.jumps.weights(stage, part, lanes[:count])
+            own = rates if count == len(lanes) else self.jumps.rates(part, lanes[:count])
             return flow.plan(part, np.maximum(own.sum(axis=0), self.least_rate))
 
         leg = checked(plan, frame, lanes)
@@ -147,11 +147,11 @@ class Interpreter:
 
     def _land(self, rng: Generator, flight: _Flight, due: Bools) -> tuple[Frame, Floats | float]:
         assert self.flow is not None
-        stage, rates, lanes = self.flow.process.stages[0], flight.rates * due, np.arange(len(due))
+        rates, lanes = flight.rates * due, np.arange(len(due))
         if self.flow.thinned and due.any():
-            rates[:, due] = self.jumps.weights(stage, narrowed(flight.end, lanes[due]), lanes[due])
+            rates[:, due] = self.jumps.rates(narrowed(flight.end, lanes[due]), lanes[due])
         chosen, log_ratio = self.jumps.choose(rng, rates, flight.ceiling)
-        landed, drawn_ratio = self.jumps.fire(rng, stage, chosen, flight.end, lanes)
+        landed, drawn_ratio = self.jumps.jump(rng, chosen, flight.end, lanes)
         return landed, log_ratio + drawn_ratio
 
     def _settle_doubt(self, rng: Generator, paths: Paths, watch: Watch, trail: _Trail, doubt: Doubt) -> Fates:

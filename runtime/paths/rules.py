@@ -1,13 +1,15 @@
 """The rates and probabilities of a stage's rules, and the checks that a model can only fail once it runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
-from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
-from lundberg.runtime.formulas.expr import Const, Expr, Op, Time, Walk, uses
+from lundberg.runtime.formulas.evaluate import AllMembers, Frame, evaluate, holds
+from lundberg.runtime.formulas.expr import ZERO, Const, Expr, Op, Time, Walk, uses
+from lundberg.runtime.formulas.folding import MANY, Fold, Shared, fold
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Assignment, ModelFault, Process, Rule
 
@@ -18,18 +20,37 @@ _WHOLE = 1e-9  # a state this near to a whole number is one, since arithmetic on
 _FINE_DUST = 1e-30  # the rounding of a sum in twice the precision
 
 
-def stage_weights(process: Process, stage: Sequence[Rule], frame: Frame, count: int) -> Floats:
+def fold_weights(stage: Sequence[Rule]) -> tuple[Fold, ...]:
+    """For `stage_weights`, if the stage has many rules."""
+    return fold([(rule.guard, rule.weight or ZERO) for rule in stage]) if len(stage) >= MANY else ()
+
+
+def stage_weights(
+    process: Process, stage: Sequence[Rule], frame: Frame, count: int, folds: Sequence[Fold] = ()
+) -> Floats:
     """Each rule's rate or probability in each of `count` lanes, 0 where its guard is false: shape (rules, count)."""
     weights = np.zeros((len(stage), count))
-    for row, rule in zip(weights, stage, strict=True):
+    for alike in folds:
+        members, (guard, weight) = AllMembers(frame, alike), alike.templates
+        values = _without_dust(weight, partial(members.read, "value"))
+        weights[alike.places] = np.where(members.read("truth", guard), values, 0.0).reshape(len(values), -1)
+    for row, rule in () if folds else zip(weights, stage, strict=True):
         if rule.weight is not None:
-            np.copyto(row, _without_dust(rule.weight, frame), where=holds(rule.guard, frame))
+            np.copyto(row, _without_dust(rule.weight, partial(evaluate, frame=frame)), where=holds(rule.guard, frame))
     if weights.size and not (weights.min() >= 0 and weights.max() < math.inf):
         raise _invalid_weight(process, stage, frame, weights)
     if not process.continuous and weights.size:
         _fill_rest(process, stage, frame, weights)
         _check_sum(process, stage, frame, weights)
     return weights
+
+
+def within_range(values: Floats, low: Floats, high: Floats) -> Bools:
+    """What `check_range` asks of integer states, for many at once."""
+    with np.errstate(invalid="ignore"):
+        nearest = np.rint(values)
+        fits: Bools = (np.abs(values - nearest) <= _WHOLE) & (nearest >= low) & (nearest <= high)
+    return fits
 
 
 def check_range(process: Process, assignment: Assignment, values: Floats, frame: Frame) -> None:
@@ -62,25 +83,27 @@ def check_range(process: Process, assignment: Assignment, values: Floats, frame:
     )
 
 
-def _without_dust(weight: Expr, frame: Frame) -> Floats:
+def _without_dust(weight: Expr, value: Callable[[Expr], Floats]) -> Floats:
     """In doubles `0.3 - 0.1 * q` is not 0 at q = 3, and would be a negative rate or enable a rule that is off."""
-    values = evaluate(weight, frame)
-    if not isinstance(weight, Op) or not np.any((np.abs(values) < _SMALL) & (values != 0)):
+    values = value(weight)
+    if not isinstance(weight, Op | Shared) or not np.any((np.abs(values) < _SMALL) & (values != 0)):
         return values
     with np.errstate(all="ignore"):
-        return np.where(np.isfinite(values) & (np.abs(values) <= _DUST * _size(weight, frame)), 0.0, values)
+        return np.where(np.isfinite(values) & (np.abs(values) <= _DUST * _size(weight, value)), 0.0, values)
 
 
-def _size(expr: Expr, frame: Frame) -> Floats:
+def _size(expr: Expr, value: Callable[[Expr], Floats]) -> Floats:
     """The value that the formula would have if none of its terms cancelled."""
     match expr:
+        case Shared(formula):
+            return _size(formula, value)
         case Op("add" | "sub" | "neg", operands):
-            return np.asarray(sum(_size(operand, frame) for operand in operands))
+            return np.asarray(sum(_size(operand, value) for operand in operands))
         case Op("mul", operands):
-            return np.asarray(math.prod(_size(operand, frame) for operand in operands))
+            return np.asarray(math.prod(_size(operand, value) for operand in operands))
         case Op("div", (top, bottom)):
-            return _size(top, frame) / np.abs(evaluate(bottom, frame))
-    return np.abs(evaluate(expr, frame))
+            return _size(top, value) / np.abs(value(bottom))
+    return np.abs(value(expr))
 
 
 def _fill_rest(process: Process, stage: Sequence[Rule], frame: Frame, weights: Floats) -> None:
