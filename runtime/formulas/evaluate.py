@@ -12,6 +12,7 @@ import numpy as np
 from lundberg.runtime.formulas.draws import gathered, lane_axes
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Time, Variable, Walk
 from lundberg.runtime.formulas.folding import MANY, Column, Fold, Shared, folded_operands
+from lundberg.runtime.formulas.margin import OfLaw, normal_cdf, normal_quantile
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 # Two sides closer than this share of their terms' sizes are equal. Sums of decimals such as 0.1 drift by
@@ -61,6 +62,11 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "sqrt": np.sqrt,
     "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "normal_cdf": normal_cdf,
+    "normal_quantile": normal_quantile,
     "floor": lambda x: np.floor(x + 1e-14 * np.abs(x)),  # 0.3 / 0.1 falls just short of 3 in doubles
 }
 
@@ -101,6 +107,8 @@ class _Evaluator:
         return np.not_equal(self.value(expr), 0)
 
     def _apply(self, op: Op) -> Any:
+        if isinstance(op.name, OfLaw):
+            return op.name(*map(self.value, op.operands))
         if op.name in ("add", "mul", "min", "max"):
             return self._joined(ARITHMETIC[op.name], "value", op)
         if op.name in ARITHMETIC:
