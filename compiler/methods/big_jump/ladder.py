@@ -12,6 +12,7 @@ import numpy as np
 from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.laws.atom import Increment, Term
 from lundberg.compiler.laws.closed import Closed
+from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.methods.big_jump.findings import decay_note, number, tail_findings
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -52,7 +53,7 @@ def plan(problem: Problem) -> Plan:
         raise NotApplicable("ladder heights need a drift that leads away from the target")
     heights = Heights(tuple(map(_claim, steps, rates[rates > 0] / premium)))
 
-    load = 1 - net / premium
+    load = float(rates[rates > 0] @ IncrementTable(steps).means[:, 0]) / premium  # 1 − net / premium would cancel
     if not level:
         summary = "from a start on the border, the probability is the load (Pollaczek–Khinchine)"
         return Plan("big-jump", summary, Computation(Known(Estimate(math.log(load)))))

@@ -55,3 +55,9 @@ def test_far_out_it_is_the_integrated_tail_over_the_net_drift(power, u):
 
 def test_from_the_border_it_is_the_load():
     assert run(insurer(LOMAX, 0), "big-jump").value == pytest.approx(0.8, rel=1e-12)
+
+
+def test_a_tiny_load_keeps_its_digits():
+    claims = "rate 1e-20: U -= Lomax(shape=3, scale=2)"
+    result = run(f"time continuous | walk U = 0 | drift U = 4 | {claims} | query p = P(ever U < 0)", "big-jump")
+    assert_agrees(result, 2.5e-21)
