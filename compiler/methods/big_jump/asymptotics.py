@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from lundberg.compiler.methods.big_jump.proposal import Approach, Design
-from lundberg.compiler.methods.big_jump.routes import Way
+from lundberg.compiler.methods.big_jump.guides import stream_of
+from lundberg.compiler.methods.big_jump.proposal import Design
+from lundberg.compiler.methods.big_jump.routes import Side, Way
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -16,24 +17,23 @@ def log_asymptote(design: Design) -> float | None:
     """The sum over the target's half-spaces that a jump reaches. None for an intersection, or with a stop."""
     if design.problem.event.stop is not None or any(len(way) > 1 or len(way[0]) > 1 for way in design.ways):
         return None
-    logs = [_log_one_jump(approach) for approach in design.approaches.values() if approach.streams]
-    return float(np.logaddexp.reduce(logs)) if logs and max(logs) < 0 else None
+    logs = [_log_one_jump(design, side, source) for side in design.sides for source in side.sources]
+    total = float(np.logaddexp.reduce(logs)) if logs else 0.0
+    return total if total < 0 else None
 
 
-def _log_one_jump(approach: Approach) -> float:
+def _log_one_jump(design: Design, side: Side, source: int) -> float:
     """The shocks' rate, integrated over the time, of a shock that passes what is left of the gap at the best time."""
-    line, logs = approach.guide.line, []
-    for stream in approach.streams.values():
-        if line.speed >= 0 or line.first == line.last or stream.index <= 1:
-            best = line.last if line.speed >= 0 else line.first
-            tail = math.log(line.last) + stream.size.log_tail(np.array([line.gap - line.speed * best]))[0]
-        else:
-            gaps = line.gap - line.speed * np.array([line.first, min(line.last, _FOREVER)])
-            tail = float(log_difference(*stream.size.log_integrated_tail(gaps))) - math.log(-line.speed)
-            if line.first:
-                tail = np.logaddexp(tail, math.log(line.first) + stream.size.log_tail(gaps[:1])[0])
-        logs.append(math.log(stream.rate) + tail)
-    return float(np.logaddexp.reduce(logs))
+    stream, speed = stream_of(design.skeleton.shocks[source], side.normal), design.speed(side)
+    if speed >= 0 or side.first == side.last or stream.index <= 1:
+        best = side.last if speed >= 0 else side.first
+        tail = math.log(side.last) + stream.size.log_tail(np.array([side.gap - speed * best]))[0]
+    else:
+        gaps = side.gap - speed * np.array([side.first, min(side.last, _FOREVER)])
+        tail = float(log_difference(*stream.size.log_integrated_tail(gaps))) - math.log(-speed)
+        if side.first:
+            tail = np.logaddexp(tail, math.log(side.first) + stream.size.log_tail(gaps[:1])[0])
+    return float(math.log(stream.rate) + tail)
 
 
 def power(design: Design) -> float:

@@ -1,9 +1,11 @@
 """The state-dependent big-jump mixture, for any Markov additive model with a heavy tail toward a linear target."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.methods.big_jump import asymptotics
 from lundberg.compiler.methods.big_jump.findings import decay_note, number, tail_findings
@@ -20,19 +22,14 @@ _SOURCE = (
     "Blanchet and Liu, Efficient importance sampling in ruin problems "
     "for multidimensional regularly varying random walks"
 )
-# wide, as the importance is rough and roulette or splitting on its errors adds noise
 _WINDOW = Window(low=0.25, high=3.0)  # a narrower one would split and cull on the errors of a rough importance
 _LANES = 8192  # paths moved together: enough to hide Python's overhead
 _NO_BIAS = 1e-4  # a smaller bias is lost in any likely error bar, and gets no warning
 _LEAST_RATE = 1e-200  # a rarer shock counts as never drawn, as products of its rate would underflow
 
 
-def plan(problem: Problem) -> Plan:
-    fine = _design(problem)
-    tail = worst(map(fine.tail, fine.sides))
-    if not tail.heavy:
-        raise NotApplicable("the drift passes every plane toward which a jump is heavy, so no jump is needed")
-    stages = stages_of(fine)
+def plan(fine: Design) -> Plan:
+    tail, stages = _tail(fine), stages_of(fine)
     design = stages.designs[0]
     log_asymptote, ways = asymptotics.log_asymptote(design), len(design.ways)
     coarse = (_coarse_finding(fine, stages),) if stages.designs != (fine,) else ()
@@ -53,6 +50,25 @@ def plan(problem: Problem) -> Plan:
     )
 
 
+def described(guided: Plan, design: Design) -> Plan:
+    """A plan by a table of chances, with what the theory of big jumps says about its query."""
+    tail, log_asymptote = _tail(design), asymptotics.log_asymptote(design)
+    return replace(
+        guided,
+        findings=(*tail_findings(tail), _direction(design), *guided.findings),
+        notes=(*guided.notes, *_notes(design, tail, log_asymptote)),
+        log_asymptote=log_asymptote,
+        likeliest=asymptotics.drift_then_jump(design) if design.problem.request == "paths" else None,
+    )
+
+
+def _tail(design: Design) -> Tail:
+    tail = worst(map(design.tail, design.sides))
+    if not tail.heavy:
+        raise NotApplicable("the drift passes every plane toward which a jump is heavy, so no jump is needed")
+    return tail
+
+
 def _coarse_finding(fine: Design, stages: Stages) -> Finding:
     if stages.designs[0] is fine:
         cause = f"many hits come very late, so from t = {stages.designs[1].age:.3g}"
@@ -62,19 +78,9 @@ def _coarse_finding(fine: Design, stages: Stages) -> Finding:
     return Finding("coarse model", "holds", f"{cause} a Brownian motion replaces all but the largest jumps; {effect}")
 
 
-def _design(problem: Problem) -> Design:
-    if not problem.about_walks:
-        raise NotApplicable("the target involves no walk, so no jump reaches it")
-    kernel = problem.kernel
+def design_of(problem: Problem, pieces: list[Rows]) -> Design:
+    kernel, normals = problem.kernel, np.unique(np.vstack([rows.normals for rows in pieces]), axis=0)
     recurrent_states(kernel)
-    if problem.targets.curved:
-        raise NotApplicable("jumps are forced only toward a target made of half-spaces")
-    if kernel.recursion is not None:
-        raise NotApplicable("jumps are not forced through a recursion of real states")
-    pieces = [problem.aims.rows(piece) for goal in problem.aims.reachable for piece in goal]
-    normals = np.unique(np.vstack([rows.normals for rows in pieces]), axis=0)
-    if not any(kernel.table.tail(normal).heavy for normal in normals):
-        raise NotApplicable("no jump toward the target has a heavy tail")
     if any(rows.last == math.inf and not np.isfinite(rows.speeds(kernel.mean)).all() for rows in pieces):
         raise NotApplicable("with an infinite mean there is no drift to say when a jump comes; add `within`")
     design = Design(problem, normals)
@@ -85,7 +91,7 @@ def _design(problem: Problem) -> Design:
 
 
 def _direction(design: Design) -> Finding:
-    speeds = [approach.guide.line.speed for approach in design.approaches.values() if approach.streams]
+    speeds = [design.speed(side) for side in design.sides if side.sources]
     if max(speeds) < 0:
         detail = f"the drift widens the gap that a jump must cross, by at least {-max(speeds):.6g} in a unit of time"
     else:
@@ -101,7 +107,7 @@ def _notes(design: Design, tail: Tail, log_asymptote: float | None) -> list[str]
             f"from the line of the drift, summed over the target's half-spaces. Here that is {number(log_asymptote)}."
         )
     else:
-        likeliest = jumps[int(np.argmax([design.log_chance(way) for way in design.ways]))]
+        likeliest = jumps[int(np.argmax(list(map(design.log_chance, design.ways)))) if len(set(jumps)) > 1 else 0]
         formula = f"The likeliest way into the target takes {count(likeliest, 'big jump')}; no closed formula is used."
     if all(any(not leg[0].sources for leg in way) for way in design.ways):
         return [

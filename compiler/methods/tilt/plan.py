@@ -1,6 +1,8 @@
 """Exponential tilting, for light tails: the likeliest way into the target becomes the usual one."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from lundberg.compiler.methods.tilt.finishing import finished
 from lundberg.compiler.methods.tilt.proposals import mixture, patience_for, steered, tilt_table
 from lundberg.compiler.methods.tilt.routes import orders_of, route_to, routes_of_orders
 from lundberg.compiler.methods.tilt.schedules import schedules_for
-from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.methods.tilt.steadiness import is_near_bound, is_steady, is_steady_aim, rests_on_a_rare_move
+from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector
 from lundberg.runtime.loop import PathSampler, Proposal, Window
@@ -24,6 +27,9 @@ _COLLAMORE = "Collamore (2002), Importance sampling techniques for the multidime
 _CHAN_LAI = "Chan and Lai (2007), Efficient importance sampling for Monte Carlo evaluation of exceedance probabilities"
 _CAHEN = "Cahen, Mandjes and Zwart, Rare event analysis and efficient simulation for a multi-dimensional ruin problem"
 _UNSETTLED = "the states remember too long for the steady tilt's exponent and efficiency to describe this query"
+_UNSTEADY = "a few rare moves carry the tilt's variance, so one tilt may sit between several routes and take none"
+_MOST_TESTED = 16  # pieces, from the likeliest, as each test costs a call of the cumulant
+_NO_ROULETTE = 1e-300  # as a window's lower end
 _MOST_STEERING_TILTS = 400  # every path is held against all of them at each stride
 _NEGLIGIBLE = 15.0  # a piece whose exponent is this much above the least gets a tilt, but no steering
 _ROUND, _LOOSE = 3.0, 8.0  # from this slack of a cover, spheres of tilts do better; and a table is not to be trusted
@@ -39,10 +45,20 @@ _ORDERS_SHOWN = 6  # all those of three goals
 def plan(problem: Problem) -> Plan:
     if not problem.has_walks_to_tilt:
         raise NotApplicable("the target involves no walk, so there is nothing to tilt")
-    require_eigenvector(problem)
-    if len(problem.event.goals) > 1:
-        return _for_several_goals(problem)
-    return _for_curves(problem) if problem.targets.curved else _for_polyhedra(problem)
+    if len(problem.event.goals) > 1 or problem.targets.curved:
+        require_eigenvector(problem)
+        return _for_several_goals(problem) if len(problem.event.goals) > 1 else _for_curves(problem)
+    try:
+        require_eigenvector(problem)
+        aims = sorted(problem.aims.each, key=lambda aim: aim.exponent)
+    except NoValidMethod:
+        raise
+    except NotApplicable as refusal:  # a table needs no eigenvector
+        with suppress(NotApplicable):
+            if not any(problem.aims.heavy_rows(problem.aims.rows(p)).any() for p in problem.aims.reachable[0]):
+                return _by_table(problem, [], str(refusal))
+        raise
+    return _for_polyhedra(problem, aims)
 
 
 def require_eigenvector(problem: Problem) -> None:
@@ -59,17 +75,58 @@ def require_eigenvector(problem: Problem) -> None:
         raise NotApplicable("the states are not irreducible, and the hit may come before the chain has settled")
 
 
-def _for_polyhedra(problem: Problem) -> Plan:
-    aims = sorted(problem.aims.each, key=lambda aim: aim.exponent)
+def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
     for aim in aims:
         if aim.needs_jump:
             tails = map(problem.kernel.table.tail, problem.aims.rows(aim.piece).normals)
             law = next(tail.law for tail in tails if tail.heavy)
             raise NotApplicable(f"the tail of {law} toward the target is heavy, so no tilt exists")
+    cumulant, relevant = problem.aims.cumulant, [aim for aim in aims if aim.exponent <= aims[0].exponent + _NEGLIGIBLE]
+    tested, obstacle = relevant[:_MOST_TESTED], ""
+    steady = all(is_steady_aim(cumulant, aim) for aim in tested)
+    changing = _changing_with_time(problem, aims) if steady else None
+    if changing or not steady or any(rests_on_a_rare_move(cumulant, aim) for aim in tested):
+        try:
+            return _by_table(problem, aims, _UNSETTLED if steady else _UNSTEADY)
+        except NotApplicable as refusal:
+            obstacle = str(refusal)
+    if steady:
+        return changing or _steady_tilt(problem, aims, relevant)
+    return _doubted(problem, _changing_with_time(problem, aims) or _steady_tilt(problem, aims, relevant), obstacle)
+
+
+def _by_table(problem: Problem, aims: list[Aim], cause: str) -> Plan:
+    from lundberg.compiler.methods.tilt.guided import MOST_MOVES, plan_guided
+
+    guided = plan_guided(problem, "tilt", MOST_MOVES, aims)
+    return replace(
+        guided,
+        findings=(Finding("every route", "holds", f"{cause}, so paths follow a table of the event's chance"),),
+        notes=(f"The steady tilt below is not the one that runs: {cause}.", *guided.notes),
+        log_asymptote=float(np.logaddexp.reduce([-aim.exponent for aim in aims])) if aims else None,
+    )
+
+
+def _doubted(problem: Problem, plan: Plan, obstacle: str) -> Plan:
+    """Weights are at most the bound, so a tilt can miss little if a pilot finds the probability near that bound."""
+    assert isinstance(plan.spec, Simulation) and isinstance(plan.spec.sampler, PathSampler)
+    assert plan.log_asymptote is not None
+    sampler = plan.spec.sampler
+    if is_near_bound(sampler, plan.log_asymptote, problem.budget):
+        return plan
+    if problem.kernel_watch.last < math.inf:
+        sampler = replace(sampler, window=replace(sampler.window, low=_NO_ROULETTE))
+    cause = f"{_UNSTEADY}, and {obstacle}"
+    return replace(
+        plan,
+        spec=Simulation(sampler),
+        findings=(*plan.findings, Finding("every route", "unknown", cause)),
+        warnings=(*plan.warnings, f"the value cannot be trusted, and may be too low: {cause}"),
+    )
+
+
+def _steady_tilt(problem: Problem, aims: list[Aim], relevant: list[Aim]) -> Plan:
     best = aims[0]
-    if changing := _changing_with_time(problem, aims):
-        return changing
-    relevant = [aim for aim in aims if aim.exponent <= best.exponent + _NEGLIGIBLE]
     room = min(_MOST_STEERING_TILTS, _MOST_ENTRIES // len(problem.kernel.weight)) // len(aims)
     routes = [route_to(problem.aims.cumulant, aim, room if i < len(relevant) else 0) for i, aim in enumerate(aims)]
     steering = any(len(route.tilts) > 1 for route in routes)
@@ -138,7 +195,7 @@ def _for_curves(problem: Problem) -> Plan:
         f"covered by {tilts}; an untilted share of paths keeps the estimate unbiased if a region was missed"
     )
     warning = "the target has more dominating points than the mixture can cover, so the value may be too low"
-    return Plan(
+    covering = Plan(
         "tilt",
         f"exponential tilting, with a mixture of {tilts} to cover the curved target",
         Simulation(PathSampler(mixture(problem, cover, mixing))),
@@ -153,6 +210,8 @@ def _for_curves(problem: Problem) -> Plan:
         state_values=problem.kernel.values,
         likeliest=_straight_path(problem, cover.tilts.drift[0] * cover.times[0], float(cover.times[0])),
     )
+    steady = is_steady(problem.aims.cumulant, cover.tilts.theta[0], float(cover.times[0]))
+    return covering if steady else _doubted(problem, covering, "a curved target has no table of chances")
 
 
 def _for_several_goals(problem: Problem) -> Plan:
@@ -166,7 +225,7 @@ def _for_several_goals(problem: Problem) -> Plan:
         f"tilts {' then '.join(vector(_walk_part(problem, theta)) for theta in order.tilts.theta)}."
         for order in orders[:_ORDERS_SHOWN]
     )
-    return Plan(
+    ordered = Plan(
         "tilt",
         f"exponential tilting that changes at each hit, with a mixture over {count(len(orders), 'order')} of the hits",
         Simulation(PathSampler(steered(problem, routes_of_orders(orders), patience), _WINDOW, _LANES)),
@@ -175,6 +234,8 @@ def _for_several_goals(problem: Problem) -> Plan:
         log_asymptote=-float(orders[0].exponents[0]),
         state_values=problem.kernel.values,
     )
+    steady = all(is_steady_aim(problem.aims.cumulant, aim) for aim in single[:_MOST_TESTED])
+    return ordered if steady else _doubted(problem, ordered, "several targets have no table of chances")
 
 
 def _walk_part(problem: Problem, values: Floats) -> Floats:

@@ -1,0 +1,226 @@
+"""Tabulates v(time left, state, gap), the chance that the walks pass one plane.
+
+With S the law of a stride of length L and its last state y, and hit(y, g) the event's indicator:
+
+    before the event can count:  v(τ + L, x, g) = E v(τ, y, g − S),
+    while it counts:             v(τ + L, x, g) = v(L, x, g) + E (1 − hit) v(τ, y, g − S).
+
+The first is exact. The second counts twice a path that crosses, returns and crosses again, and sees a `before` only at
+the ends of strides; both leave it too high by a modest factor. Strides are powers of 2, so any horizon costs its
+logarithm, and `ever` is the limit. The chance has a floor, well below its value at the start, so it is never 0.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from lundberg.compiler.additive.grid.axis import Axis, Stride, Strides
+from lundberg.compiler.additive.grid.knots import fitted
+from lundberg.compiler.additive.grid.strata import Slicer, Strata
+from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.profiles import FAR, ChanceTable, Profile
+from lundberg.runtime.spec import check_deadline
+
+Row = tuple[Profile, ...]  # by state
+
+_MARGIN = 10.0  # how far the floor lies below the log chance at the start
+_FIRST_DEPTH, _MOST_DEPTH = 40.0, 320.0  # of the floor. A product of two masses must still be a double
+_JUMPS_IN_TICK = 1 / 64  # the share of the counts' variance that a tick with at most one jump loses
+_FINEST = 1024  # no row is shorter than a span of time over this, and no tick longer
+_ROWS, _ROWS_PER_LEVEL = 16, 0.5  # at least, in a span of time; the log chance then moves by 2 at most within one
+_EARLY_ROWS = 3  # halvings toward a span's start, where a regime that must last to its end has to begin
+_MOST_DOUBLINGS = 80
+_ENDLESS = 2.0**30  # ticks, for the depth of a table without a horizon
+_GONE, _LINGERING = 30.0, 0.05  # `ever` has settled when all but this share of paths are this many gaps away
+_LIFE = 0.8  # the share of hits within a path's life
+_FOREIGN = 4  # of the knots of a state that a stride seldom ends in, one in this many is tried
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    axis: Axis
+    table: ChanceTable
+    laws: dict[int, Strata]  # by the kernel's increment
+    log_chance: float  # at the start
+    life: float  # the time by which most hits have come
+
+
+def tabulated(axis: Axis, exponent: float, deadline: float) -> Tabulation:
+    """`exponent` is a guess at minus the log chance. Raises `NotApplicable` for a chance too small for the table."""
+    depth = max(_FIRST_DEPTH, exponent + 2 * _MARGIN)
+    while True:
+        backward = _Backward(axis, min(depth, _MOST_DEPTH), deadline)
+        exponent = -backward.log_at_start(backward.first_row)
+        if exponent < backward.depth - _MARGIN:
+            return Tabulation(axis, backward.table(exponent), backward.laws, -exponent, backward.life)
+        if depth >= _MOST_DEPTH:
+            raise NotApplicable(f"the table of chances ends at 1e-{(_MOST_DEPTH - _MARGIN) / math.log(10):.0f}")
+        depth = exponent + 2 * _MARGIN if exponent < depth - 1 else 2 * depth
+
+
+class _Backward:
+    def __init__(self, axis: Axis, depth: float, deadline: float) -> None:
+        self.axis, self.depth, self.deadline, self.floor = axis, depth, deadline, math.exp(-depth)
+        kernel, first, last = axis.kernel, axis.rows.first, axis.rows.last
+        pace = float(kernel.leaving.max())
+        self.slicer = Slicer(axis.normal, depth + math.log1p(min(last * pace, _ENDLESS)))
+        self.laws = {law: self.slicer.of(kernel.increments[law]) for law in np.unique(kernel.law).tolist()}
+        self.hit = tuple(self._indicator(edge) for edge in axis.edges)
+        self.open = _Span(self, last - first, self.hit, counts=True)
+        self.waiting = _Span(self, first, self.open.whole, counts=False)
+        self.first_row = self.waiting.whole
+
+    @property
+    def life(self) -> float:
+        return self.axis.rows.first + self.open.life
+
+    def log_at_start(self, row: Row) -> float:
+        logs = np.array([profile.at(np.array(self.axis.gap)) for profile in row])
+        return float(log_sum(self.axis.kernel.log_start + logs))
+
+    def table(self, exponent: float) -> ChanceTable:
+        first, last = self.axis.rows.first, self.axis.rows.last
+        rows = max(_ROWS, _ROWS_PER_LEVEL * exponent)
+        listed = [*self.waiting.rows(0.0, rows), *self.open.rows(first, rows)]
+        listed.append((last, self.open.whole if last == math.inf else self.hit))
+        speeds = [np.zeros(len(self.hit))]
+        for (time, row), (later, after) in pairwise(listed):
+            known = zip(row, after, speeds[-1], self.axis.drifts, strict=True)
+            speeds.append(np.array([_speed(a, b, later - time, guesses) for a, b, *guesses in known]))
+        times, profiles = zip(*listed, strict=True)
+        return ChanceTable(np.array(times), profiles, np.array(speeds[1:]))
+
+    def earlier(self, stride: Stride, row: Row, passing: Row | None) -> Row:
+        """The chances one stride before `row`. `passing` are those of a hit within the stride, where hits count."""
+        check_deadline(self.deadline)
+        return tuple(self._profile(state, stride, row, passing) for state in range(len(row)))
+
+    def _profile(self, state: int, stride: Stride, row: Row, passing: Row | None) -> Profile:
+        axis, ends, wall = self.axis, stride[state], self.axis.gap + self.axis.room
+        counted = passing is not None and row is not self.hit  # whether `passing` holds the hits at the stride's end
+
+        def log_chance(gaps: Floats) -> Floats:
+            chance = np.zeros(len(gaps)) if passing is None else np.exp(passing[state].at(gaps)) - self.floor
+            for end, cloud in ends.items():
+                after = gaps - cloud.points[:, None]
+                rest = np.exp(row[end].at(after)) - self.floor
+                chance += cloud.masses @ (rest * (after >= axis.edges[end]) if counted else rest)
+            return np.log(np.where(gaps < wall, chance.clip(0, 1), 0.0) + self.floor)
+
+        guesses = [self.hit[state].knots[1:-1], *([passing[state].knots[1:-1]] if passing else [])]
+        guesses.append(wall + np.array([-axis.resolution, 0.0]) if wall < math.inf else np.empty(0))
+        usual = max(ends, key=lambda end: ends[end].masses.sum(), default=None)
+        for end, cloud in ends.items():
+            knots, every = row[end].knots[1:-1], 1 if end == usual else _FOREIGN
+            outermost = knots[[0, -1]] + cloud.points[[0, -1]]
+            guesses += [knots[::every] + cloud.median, cloud.points[:: 2 * every] + _front(row[end]), outermost]
+        return fitted(log_chance, np.concatenate(guesses), axis.resolution)
+
+    def _indicator(self, edge: float) -> Profile:
+        if edge == -math.inf:
+            return Profile(np.array([-FAR, 0.0, FAR]), np.full(3, -self.depth))
+        knots = np.array([-FAR, edge - self.axis.resolution, edge + self.axis.resolution, FAR])
+        return Profile(knots, np.array([0.0, 0.0, -self.depth, -self.depth]))
+
+
+class _Span:
+    """A span of time in which hits count throughout, or not at all. Its rows are numbered by the ticks that are left."""
+
+    def __init__(self, backward: _Backward, length: float, end: Row, counts: bool) -> None:
+        self.backward, self.length, self.counts = backward, length, counts
+        self.tick = self._tick() if backward.axis.kernel.continuous and length else 1.0
+        self._rows = {0: end}
+
+    @cached_property
+    def ticks(self) -> int:
+        return round(self.length / self.tick) if self.length < math.inf else self._settled()
+
+    @property
+    def whole(self) -> Row:
+        return self.row(self.ticks)
+
+    @property
+    def life(self) -> float:
+        at_start, ticks = self.backward.log_at_start, self.ticks
+        while ticks > 1 and at_start(self.row(half := _power_below(ticks - 1))) > at_start(self.whole) + math.log(
+            _LIFE
+        ):
+            ticks = half
+        return ticks * self.tick
+
+    def row(self, left: int) -> Row:
+        if left not in self._rows:
+            # A stride no longer than the rest of the time finds a profile that is smooth on the scale of its points.
+            length = min(left & -left, _power_below(max(left // 2, 1)))
+            stride, passing = self._strides.of(length.bit_length() - 1), None
+            if self.counts:
+                passing = self.row(length if left > 1 else 0)
+            self._rows[left] = self.backward.earlier(stride, self.row(left - length), passing)
+        return self._rows[left]
+
+    def rows(self, start: float, count: float) -> list[tuple[float, Row]]:
+        """With their times, rising. They are even, but closer toward both ends."""
+        if self.length in (0, math.inf):
+            return [(start, self.whole)] if self.length else []
+        longest, left = _power_below(max(self.ticks / count, 1)), _power_below(max(self.ticks / _FINEST, 1))
+        lefts = {self.ticks}
+        while left < self.ticks:
+            lefts.add(left)
+            left += min(longest, _power_below(max(left / 2, 1)))
+        for halvings in range(1, _EARLY_ROWS + 1):
+            step = max(longest >> halvings, 1)
+            lefts.add((self.ticks - 1) // step * step)
+        return [(start + (self.ticks - n) * self.tick, self.row(n)) for n in sorted(lefts - {0}, reverse=True)]
+
+    @cached_property
+    def _strides(self) -> Strides:
+        backward = self.backward
+        depth = backward.depth + math.log(self.length / self.tick if self.length < math.inf else _ENDLESS)
+        return Strides(backward.axis, backward.slicer, backward.laws, self.tick, depth)
+
+    def _tick(self) -> float:
+        axis, length = self.backward.axis, self.length
+        jumps = _JUMPS_IN_TICK / float(axis.kernel.leaving.max())
+        if length < math.inf:
+            return float(length / 2 ** math.ceil(math.log2(max(length / jumps, _FINEST))))
+        gap = max(abs(axis.gap), 1 / float(axis.rows.units[0]))
+        crossings = np.abs(axis.drifts).max() / gap + axis.variances.max() / gap**2
+        return float(1 / max(1 / jumps, _FINEST * crossings))
+
+    def _settled(self) -> int:
+        axis = self.backward.axis
+        reach = min(_GONE * max(abs(axis.gap), 1 / float(axis.rows.units[0])), axis.room)
+        for doublings in range(_MOST_DOUBLINGS):
+            # Paths that are far beyond the plane have hit, and those far behind will hardly return.
+            near = (
+                sum(cloud.masses[np.abs(cloud.points) < reach].sum() for cloud in ends.values())
+                for ends in self._strides.of(doublings)
+            )
+            if max(near) < _LINGERING:
+                return 2 << doublings
+        raise NotApplicable("paths stay near the target for ever, so its table of chances does not settle")
+
+
+def _power_below(number: float) -> int:
+    return 1 << int(number).bit_length() - 1
+
+
+def _front(profile: Profile) -> float:
+    """The gap at which the chance has fallen to half of its greatest."""
+    return float(np.interp(math.log(2) - profile.logs[0], -profile.logs[1:-1], profile.knots[1:-1]))
+
+
+def _speed(early: Profile, late: Profile, time: float, guesses: list[float]) -> float:
+    """Of the speeds at hand, that which best carries one profile into the other. A front alone may leap."""
+    if time == math.inf:
+        return 0.0
+    speeds = np.array([0.0, *guesses, (_front(early) - _front(late)) / time])
+    misfits = np.abs(late.at(early.knots[1:-1] - time * speeds[:, None]) - early.logs[1:-1])
+    return float(speeds[misfits.sum(axis=1).argmin()])
