@@ -1,7 +1,15 @@
 import os
 
+import pytest
+
 from lundberg.runtime.execution.threads import ONE_THREAD
 
 # Before NumPy is imported: test processes run side by side, and BLAS threads would only compete with them.
 for name, value in ONE_THREAD:
     os.environ.setdefault(name, value)
+
+
+@pytest.fixture
+def without_tables(monkeypatch):
+    """No model is small enough for a table of chances, so the samplers that serve larger ones run."""
+    monkeypatch.setattr("lundberg.compiler.methods.tilt.guided._MOST_STATES", 0)

@@ -33,7 +33,8 @@ class SlicedAtom:
     loading: Floats
 
     def draw(self, rng: Generator, strata: Ints) -> Floats:
-        return np.dot(self.loading, self.size.draw_between(rng, self.lows.take(strata), self.highs.take(strata)))
+        draws = self.size.draw_between(rng, self.lows.take(strata), self.highs.take(strata))
+        return np.asarray(np.dot(self.loading, draws))
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class WithRest:
 
 @dataclass(frozen=True)
 class SlicedSums:
-    """A mixture of sums. A member is one sum with a stratum for each of its terms, and a stratum is a set of members."""
+    """A mixture of sums. A member is one sum with a stratum for each term, and a stratum is a set of members."""
 
     sums: tuple[tuple[Stratified, ...], ...]  # each has one term or two
     ends: Floats  # by member: its stratum's number, plus the share of that stratum up to and with it

@@ -32,7 +32,7 @@ class ChanceTable:
 
     @property
     def states(self) -> int:
-        return self.speeds.shape[1]
+        return len(self.profiles[0])
 
     def within(self, row: int, state: int, time: float, gaps: Floats) -> Floats:
         """The chances themselves, at one time in the row."""

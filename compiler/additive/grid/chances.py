@@ -131,7 +131,7 @@ class _Backward:
 
 
 class _Span:
-    """A span of time in which hits count throughout, or not at all. Its rows are numbered by the ticks that are left."""
+    """A span of time in which hits count throughout, or not at all. Rows are numbered by the ticks left."""
 
     def __init__(self, backward: _Backward, length: float, end: Row, counts: bool) -> None:
         self.backward, self.length, self.counts = backward, length, counts

@@ -25,7 +25,7 @@ from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.laws.maths import covariance_root, log_difference
 from lundberg.runtime.laws.projections import PointProjection, Projection
 from lundberg.runtime.laws.strata import SlicedAtom, SlicedNormal, SlicedSums, Stratified, WithRest
-from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.arrays import Floats, Ints
 
 # A stratum of w deviations adds about w² / 6 times the event's exponent to a path's relative variance.
 _SCORES = np.append(np.arange(-4.8, -1.5, 0.3), np.arange(-1.5, 3.4, 0.15))
@@ -173,7 +173,7 @@ class Slicer:
         return gathered(nodes.ravel(), np.tile(masses / len(nodes), len(nodes)), self._least)
 
 
-def _members(number: int, terms: tuple[Strata, ...]) -> Floats:
+def _members(number: int, terms: tuple[Strata, ...]) -> Ints:
     places = np.indices((1, len(terms[0].masses), len(terms[1].masses) if len(terms) > 1 else 1)).reshape(3, -1)
     places[0] = number
     return places
@@ -194,7 +194,7 @@ def _inside(larger: Floats, smaller: Floats) -> Floats:
 def _quantiles(size: Projection, levels: Floats) -> Floats:
     """The least sizes whose log tails are at most the levels. Bisecting the doubles' own order finds atoms exactly."""
 
-    def value(rank: Floats) -> Floats:
+    def value(rank: Ints) -> Floats:
         return np.asarray(np.copysign(np.abs(rank).view(np.float64), rank))
 
     high = np.full(len(levels), _LARGEST).view(np.int64)

@@ -65,8 +65,8 @@ def plan_guided(problem: Problem, method: str, most_moves: float, aims: Sequence
         + f", toward {count(len(courses), 'half-space')}" * (len(courses) > 1),
         Simulation(sampler),
         notes=(
-            "Each move, and each stratum of its size, is drawn in proportion to its probability times the chance of the "
-            f"event after it. The table puts that chance at about {math.exp(log_chance):.2g} at the start.",
+            "Each move, and each stratum of its size, is drawn in proportion to its probability times the chance of "
+            f"the event after it. The table puts that chance at about {math.exp(log_chance):.2g} at the start.",
         ),
         state_values=kernel.values,
     )

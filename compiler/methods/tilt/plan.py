@@ -19,8 +19,10 @@ from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector
 from lundberg.runtime.loop import PathSampler, Proposal, Window
+from lundberg.runtime.methods.tilt.deadlines import Deadlines
 from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture
 from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import Simulation
 
 _COLLAMORE = "Collamore (2002), Importance sampling techniques for the multidimensional ruin problem"
@@ -110,9 +112,10 @@ def _by_table(problem: Problem, aims: list[Aim], cause: str) -> Plan:
 def _doubted(problem: Problem, plan: Plan, obstacle: str) -> Plan:
     """Weights are at most the bound, so a tilt can miss little if a pilot finds the probability near that bound."""
     assert isinstance(plan.spec, Simulation) and isinstance(plan.spec.sampler, PathSampler)
-    assert plan.log_asymptote is not None
-    sampler = plan.spec.sampler
-    if is_near_bound(sampler, plan.log_asymptote, problem.budget):
+    sampler, log_bound = plan.spec.sampler, plan.log_asymptote
+    if isinstance(sampler.proposal, Deadlines):
+        log_bound = float(log_sum((sampler.proposal.log_bounds[:, 0] + problem.kernel.log_start).ravel()))
+    if log_bound is not None and is_near_bound(sampler, log_bound, problem.budget):
         return plan
     if problem.kernel_watch.last < math.inf:
         sampler = replace(sampler, window=replace(sampler.window, low=_NO_ROULETTE))

@@ -1,8 +1,8 @@
 """How a path moves in each cell of a table of chances v: Doob's transform, stratum by stratum.
 
 An option is a move of the kernel with one stratum of its jump. In discrete time it is drawn in proportion to its
-probability times v after it. In continuous time its rate is multiplied by v after it over v now, and Brownian noise gets
-the drift of the slope of −log v. With the true v every path would hit, and with the same weight.
+probability times v after it. In continuous time its rate is multiplied by v after it over v now, and Brownian noise
+gets the drift of the slope of −log v. With the true v every path would hit, and with the same weight.
 
 v is a mean of two looks: from the cell's middle with the stratum's middle, and from the cell's near end with the
 stratum's top. So an option that helps any path of the cell gets its due, and the price is a few wasted draws.

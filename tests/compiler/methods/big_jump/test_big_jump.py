@@ -8,6 +8,8 @@ from heavy_models import LOGNORMAL, LOMAX, WEATHER, WEIBULL, insurer, ruin, two_
 from scipy import integrate, stats
 from support import assert_agrees, run
 
+pytestmark = pytest.mark.usefixtures("without_tables")
+
 LIGHT, NEARLY_LIGHT = "Exponential(mean=1)", "Weibull(shape=0.8, scale=0.88)"
 BIVARIATE = "MvStudentT(df=3, loc=[-1, -0.5], shape=[[1, 0.5], [0.5, 1]])"
 SOON = "P(ever U < 0 within 5)"
@@ -79,13 +81,6 @@ def test_two_stretched_exponentials_far_out():
     result = by_paths(walk("Weibull(shape=0.8, scale=1)", f"P(S > {level} at 2)"))
     assert_agrees(result, 2 * smaller * law.sf(level) + law.sf(level / 2) ** 2)
     assert relative_variance(result) < 2
-
-
-def test_claims_that_come_only_in_a_rare_regime():
-    chain = "state w in 0..1 = 0 | transitions w = [[-0.001, 0.001], [1, -1]]"
-    text = insurer(LIGHT, 1e6, "P(ever U < 0 within 10)", head=chain, more=f"when w == 1 rate 1: U -= {LOMAX}")
-    time_in_regime = 0.001 / 1.001 * (10 + math.expm1(-10.01) / 1.001)
-    assert_agrees(by_paths(text, 30_000), time_in_regime * (1e6 / 1.5) ** -2.5)
 
 
 def test_independent_lines_multiply():

@@ -45,7 +45,8 @@ def test_heavy_traffic_keeps_the_small_claims_variance():
 def test_the_estimated_bias_covers_paths_that_creep_to_the_target():
     """With 40 jumps a path, long runs put the coarse value about 2 % below that of the renewal equation."""
     model = program(insurer("Lomax(shape=3, scale=2)", 2000, premium=1.01))
-    fine = big_jump._design(Problem(model.process, model.queries["q"]))
+    problem = Problem(model.process, model.queries["q"])
+    fine = big_jump.design_of(problem, [problem.aims.rows(piece) for piece in problem.aims.reachable[0]])
     assert coarsened(fine, 0.0).bias > 0.02 > stages_of(fine).bias
 
 

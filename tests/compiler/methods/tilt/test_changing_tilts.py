@@ -81,7 +81,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("text", "truth"), CASES.values(), ids=CASES)
-def test_the_value_agrees(text, truth):
+def test_the_value_agrees(text, truth, without_tables):
     result = run(text, "tilt", rel_error=0.03)
     assert "changes with the time left" in result.summary
     assert_agrees(result, truth)
