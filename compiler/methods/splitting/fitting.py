@@ -6,13 +6,15 @@ lines reach the target, so H is noisy; later passes replace part of each line's 
 """
 
 from dataclasses import replace
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse import csr_array
 
 from lundberg.compiler.methods.splitting.scouting import Tree
 from lundberg.compiler.stepping.pilots import weighted_quantile
-from lundberg.runtime.methods.splitting.landscape import Features, Landscape, Sheet
+from lundberg.runtime.methods.splitting.landscape import Features, Landscape, Sheet, locate
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _SAMPLE = 8000  # records in one pass of the regression
@@ -96,6 +98,7 @@ def _blank(tree: Tree, features: Features, occupancy: Floats) -> Landscape:
     useful = np.flatnonzero(occupancy > 0)
     values, log_mass = tree.values[:, useful], np.log(occupancy[useful])
     inner = _knots(values[0], log_mass, _even_shares(_LEVEL_KNOTS), evened=True)
+    inner = _filled(inner, _LEVEL_KNOTS)
     knots = _widened(np.append(inner, [inner[0] - 1, inner[-1] + 1]), tree.values[0])
     sheets = []
     distinct = _distinct_features(tree.values[:, :: 1 + len(tree.hits) // _SAMPLE])
@@ -103,7 +106,7 @@ def _blank(tree: Tree, features: Features, occupancy: Floats) -> Landscape:
     for feature in distinct:
         timed = feature == 1
         rows = _knots(values[0], log_mass, _tail_shares(_TIME_KNOTS if timed else row_count))
-        rows = rows if len(rows) > 1 else knots[[0, -1]]
+        rows = _filled(rows, _TIME_KNOTS if timed else row_count - 1) if len(rows) > 1 else knots[[0, -1]]
         columns = _knots(values[feature], log_mass, _even_shares(_TIME_KNOTS) if timed else _tail_shares(column_count))
         if timed:  # the chance changes fastest as the time runs out
             columns = np.append(columns, columns[-1] - np.ptp(columns) * _LAST_MOMENTS)
@@ -133,6 +136,14 @@ def _knots(values: Floats, log_mass: Floats, shares: Floats, evened: bool = Fals
     if len(shares) > 3 and len(inside) <= max(len(shares), _FEW_VALUES):
         return inside
     return _spread((knots + np.linspace(knots[0], knots[-1], len(shares))) / 2 if evened else knots)
+
+
+def _filled(knots: Floats, parts: int) -> Floats:
+    """With no gap much wider than one of so many parts, so that a lesser route has knots too."""
+    gaps = np.diff(knots)
+    pieces = np.maximum(np.round(gaps * parts / max(gaps.sum(), 1e-300)), 1).astype(np.intp)
+    inner = (np.linspace(a, b, count, endpoint=False) for (a, b), count in zip(pairwise(knots), pieces, strict=True))
+    return np.concatenate([*inner, knots[-1:]])
 
 
 def _widened(knots: Floats, values: Floats) -> Floats:
@@ -187,12 +198,17 @@ def _subsample(masses: list[Floats], rng: Generator) -> tuple[Ints, Floats]:
     return chosen, 1 / chances[chosen]
 
 
-def _design(landscape: Landscape, values: Floats) -> Floats:
-    def hats(feature: int, knots: Floats) -> Floats:
-        return np.array([np.interp(values[feature], knots, peak) for peak in np.eye(len(knots))])
-
-    sheets = (hats(sheet.along, sheet.rows)[:, None] * hats(sheet.feature, sheet.columns) for sheet in landscape.sheets)
-    return np.vstack([hats(0, landscape.knots), *(sheet.reshape(-1, values.shape[1]) for sheet in sheets)])
+def _design(landscape: Landscape, values: Floats) -> csr_array:
+    """(heights, records): the share of each height in each record's log v."""
+    knot, onward = locate(values[0], landscape.knots)
+    places, shares, first = [knot, knot + 1], [1 - onward, onward], len(landscape.knots)
+    for sheet, (row, down), (column, across) in landscape.located(values):
+        for below, right in product((0, 1), repeat=2):
+            places.append(first + (row + below) * len(sheet.columns) + column + right)
+            shares.append((down if below else 1 - down) * (across if right else 1 - across))
+        first += sheet.heights.size
+    records = np.tile(np.arange(values.shape[1]), len(places))
+    return csr_array((np.concatenate(shares), (np.concatenate(places), records)), shape=(first, values.shape[1]))
 
 
 def _penalty(landscape: Landscape) -> Floats:
@@ -216,19 +232,19 @@ def _bends(knots: Floats) -> Floats:
     return np.asarray(bends.T @ bends)
 
 
-def _minimise(design: Floats, offsets: Floats, counts: Floats, penalty: Floats, heights: Floats) -> Floats:
+def _minimise(design: csr_array, offsets: Floats, counts: Floats, penalty: Floats, heights: Floats) -> Floats:
     """Newton's method with backtracking, for a penalised Poisson regression."""
-    observed = design @ counts
+    observed, by_record = design @ counts, design.T.tocsr()
 
     def loss(heights: Floats) -> tuple[float, Floats]:
-        means = np.exp(np.minimum(offsets + heights @ design, _MOST_LOG_MEAN))
+        means = np.exp(np.minimum(offsets + by_record @ heights, _MOST_LOG_MEAN))
         return float(means.sum() - observed @ heights + heights @ penalty @ heights / 2), means
 
     value, means = loss(heights)
     for _ in range(_NEWTON_STEPS):
         gradient = design @ means - observed + penalty @ heights
-        scaled = design * np.sqrt(means)
-        hessian = scaled @ scaled.T + penalty
+        scaled = csr_array((design.data * means[design.indices], design.indices, design.indptr), shape=design.shape)
+        hessian = (scaled @ by_record).toarray() + penalty
         step = np.linalg.solve(hessian + _DAMPING * np.diag(np.diag(hessian)), gradient)
         if gradient @ step < _CONVERGED:
             break

@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.methods.splitting.fitting import disagreement, fit, judge
+from lundberg.compiler.methods.splitting.forecasting import forecast_for
 from lundberg.compiler.methods.splitting.leaning import leaning
 from lundberg.compiler.methods.splitting.margins import features_for
 from lundberg.compiler.methods.splitting.scouting import Tree, Unreached, scout
@@ -109,6 +110,9 @@ def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, dea
         return scout(moving, features, landscape, size, event.first, log_probability, rng, deadline)
 
     tree = _first_tree(pilot, min(_FIRST_LIFE, max(proposal.crux, 1.0)))
+    if forecast := forecast_for(proposal, event, features, tree.seen, rng):
+        features = replace(features, forecast=forecast)
+        tree = replace(tree, values=features.of(tree.seen)[:, len(tree.seen) - len(tree.hits) :])
     for pilots_left in reversed(range(_MOST_PILOTS)):
         guess = tree.log_probability, tree.life
         if not tree.hits.any():

@@ -5,6 +5,7 @@
 Here m, the first feature, is the signed distance to the target. Beyond its last knots each part is flat.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -26,14 +27,39 @@ def goal_met(goal: int) -> Expr:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """Where a linear recursion takes the paths if no noise is unusual."""
+
+    rows: tuple[int, ...]  # the variables z that it moves, among the states and then the walks
+    powers: Floats  # (z, z + 1, steps): they take (z, 1) so many steps ahead
+    ahead: tuple[int, ...]  # steps past the first time that counts
+    first: float
+    last: float
+
+    def frames(self, now: Frame) -> Iterator[Frame]:
+        values = np.vstack([now.states, now.walks])
+        start, states = values[list(self.rows)], len(now.states)
+        for ahead in self.ahead:
+            time = np.maximum(np.minimum(np.maximum(now.time, self.first) + ahead, self.last), now.time)
+            matrices = self.powers.take((time - now.time).astype(np.intp), axis=-1, mode="clip")
+            values[list(self.rows)] = (matrices[:, :-1] * start).sum(axis=1) + matrices[:, -1]
+            yield Frame(values[:states], values[states:], time)
+
+
+@dataclass(frozen=True)
 class Features:
     formulas: tuple[Expr, ...]
     goals: int = 1
+    forecast: Forecast | None = None  # if there is one, the first feature is the most that it comes to
 
     def of(self, paths: Paths) -> Floats:
         """(features, paths). An undefined feature counts as 0, which can cost variance but not bias."""
         met = {_MET_KEY: (paths.met >> np.arange(self.goals)[:, None] & 1) * 1.0} if self.goals > 1 else {}
-        values = stacked(self.formulas, Frame(paths.states, paths.walks, paths.time, met), len(paths))
+        frame = Frame(paths.states, paths.walks, paths.time, met)
+        values = stacked(self.formulas, frame, len(paths))
+        if self.forecast:
+            later = (stacked(self.formulas[:1], each, len(paths))[0] for each in self.forecast.frames(frame))
+            values[0] = reduce(np.fmax, later)
         values[np.isnan(values)] = 0.0
         return np.clip(values, -_HUGE, _HUGE, out=values)
 
@@ -46,11 +72,8 @@ class Sheet:
     heights: Floats
     along: int = 0
 
-    def at(self, values: Floats) -> Floats:
-        (row, down), (column, across) = (
-            _locate(values[self.along], self.rows),
-            _locate(values[self.feature], self.columns),
-        )
+    def at(self, by_rows: tuple[Ints, Floats], by_columns: tuple[Ints, Floats]) -> Floats:
+        (row, down), (column, across) = by_rows, by_columns
         width = len(self.columns)
         cell = row * width + column
         near, right, below, far = (self.heights.take(cell + shift) for shift in (0, 1, width, width + 1))
@@ -71,9 +94,20 @@ class Landscape:
 
     def at(self, values: Floats) -> Floats:
         heights: Floats = np.interp(values[0], self.knots, self.levels)
-        for sheet in self.sheets:
-            heights += sheet.at(values)
+        for sheet, by_rows, by_columns in self.located(values):
+            heights += sheet.at(by_rows, by_columns)
         return heights
+
+    def located(self, values: Floats) -> Iterator[tuple[Sheet, tuple[Ints, Floats], tuple[Ints, Floats]]]:
+        """Each sheet, with the points' places among its rows and its columns. Sheets share most of their knots."""
+        places: dict[tuple[int, bytes], tuple[Ints, Floats]] = {}
+        for sheet in self.sheets:
+            axes = (sheet.along, sheet.rows), (sheet.feature, sheet.columns)
+            for feature, knots in axes:
+                if (feature, knots.tobytes()) not in places:
+                    places[feature, knots.tobytes()] = locate(values[feature], knots)
+            by_rows, by_columns = (places[feature, knots.tobytes()] for feature, knots in axes)
+            yield sheet, by_rows, by_columns
 
 
 @dataclass(frozen=True)
@@ -87,7 +121,7 @@ class Landscapes:
         return reduce(np.logaddexp, heights) if heights else np.zeros(len(paths))
 
 
-def _locate(values: Floats, knots: Floats) -> tuple[Ints, Floats]:
+def locate(values: Floats, knots: Floats) -> tuple[Ints, Floats]:
     """The knot below each value, and the share of the way to the next."""
     place = np.interp(values, knots, np.arange(len(knots)) * (1 - 1e-12))
     below = place.astype(np.intp)
