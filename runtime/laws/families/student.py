@@ -11,7 +11,7 @@ import numpy as np
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Floats
 
-_LOG_SMALL = -60.0  # from here on x² exceeds 100, and the series is accurate
+LOG_SMALL = -60.0  # from here on x² exceeds 100, and the series is accurate
 _NEWTON_STEPS, _CONVERGED = 60, 1e-12  # a cap that is only a guard, and a step in log x that is near rounding
 
 
@@ -24,7 +24,7 @@ def log_tail(x: Floats, df: float) -> Floats:
     from scipy.special import stdtr
 
     logs = np.log(stdtr(df, -x))
-    far = (logs < _LOG_SMALL) & (x < np.inf)
+    far = (logs < LOG_SMALL) & (x < np.inf)
     if far.any():
         logs[far] = _log_far_tail(x[far], df)
     return logs
@@ -33,8 +33,8 @@ def log_tail(x: Floats, df: float) -> Floats:
 def tail_quantile(logs: Floats, df: float) -> Floats:
     from scipy.special import stdtrit
 
-    x = -np.asarray(stdtrit(df, np.exp(np.maximum(logs, _LOG_SMALL))), np.float64)
-    far = logs < _LOG_SMALL
+    x = -np.asarray(stdtrit(df, np.exp(np.maximum(logs, LOG_SMALL))), np.float64)
+    far = logs < LOG_SMALL
     if far.any():
         # Newton's method in log x, in which the log tail is concave and ends as a straight line.
         point, wanted = x[far], logs[far]
