@@ -135,9 +135,9 @@ def _in_scores(name: Operator, operands: tuple[Expr, ...]) -> Expr | None:
         match _traced(operands[0]):
             case Op("normal_cdf", (score,)):
                 return score
-            case Op("sub", (Const(1), chance)):
+            case Op("sub", (Const(1, None), chance)):
                 return apply("neg", apply(name, chance))
-    elif name == "sub" and operands[0] == ONE:
+    elif name == "sub" and isinstance(one := operands[0], Const) and one == ONE and not one.origin:
         match _traced(operands[1]):
             case Op("normal_cdf", (score,)):
                 return apply("normal_cdf", apply("neg", score))

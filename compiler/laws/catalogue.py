@@ -7,37 +7,54 @@ from lundberg.compiler import algebra
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import ONE, Table
 from lundberg.runtime.laws.arguments import argument_leaves, argument_shape, argument_values
-from lundberg.runtime.laws.families import counts, finite, heavy, light, multivariate, phase_type
-from lundberg.runtime.laws.families.family import Family, Parameter, Shape, Violation
+from lundberg.runtime.laws.families import counts, extremes, finite, heavy, light, multivariate, phase_type
+from lundberg.runtime.laws.families.family import Family, Parameter, ScalarFamily, Shape, Violation
+from lundberg.runtime.laws.margins.truncated import PREFIX, TruncatedFamily
 from lundberg.runtime.process import Argument, Named
 
+
+class _Catalogue(dict[str, Family]):
+    """It lists the laws that models can name, and also knows each of them truncated."""
+
+    def __missing__(self, name: str) -> Family:
+        base = self.get(name.removeprefix(PREFIX))
+        if not isinstance(base, ScalarFamily):
+            raise KeyError(name)
+        return TruncatedFamily(base)
+
+
 FAMILIES: Mapping[str, Family] = MappingProxyType(
-    {
-        family.name: family
-        for family in (
-            light.Normal(),
-            multivariate.MvNormal(),
-            light.Exponential(),
-            light.Gamma(),
-            light.Uniform(),
-            light.Laplace(),
-            light.InverseGaussian(),
-            phase_type.PhaseType(),
-            counts.Bernoulli(),
-            counts.Binomial(),
-            counts.Poisson(),
-            counts.Geometric(),
-            counts.NegativeBinomial(),
-            finite.Discrete(),
-            finite.Empirical(),
-            heavy.Pareto(),
-            heavy.Lomax(),
-            heavy.LogNormal(),
-            heavy.Weibull(),
-            heavy.StudentT(),
-            multivariate.MvStudentT(),
-        )
-    }
+    _Catalogue(
+        {
+            family.name: family
+            for family in (
+                light.Normal(),
+                multivariate.MvNormal(),
+                light.Exponential(),
+                light.Gamma(),
+                light.Uniform(),
+                light.Laplace(),
+                light.InverseGaussian(),
+                extremes.Beta(),
+                extremes.Gumbel(),
+                phase_type.PhaseType(),
+                counts.Bernoulli(),
+                counts.Binomial(),
+                counts.Poisson(),
+                counts.Geometric(),
+                counts.NegativeBinomial(),
+                finite.Discrete(),
+                finite.Empirical(),
+                heavy.Pareto(),
+                heavy.Lomax(),
+                extremes.GeneralizedPareto(),
+                heavy.LogNormal(),
+                heavy.Weibull(),
+                heavy.StudentT(),
+                multivariate.MvStudentT(),
+            )
+        }
+    )
 )
 
 _RANKS = ("a number", "a vector", "a matrix")

@@ -9,12 +9,12 @@ import numpy as np
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, BadArguments, bind, draw_shape
-from lundberg.compiler.lowering import cautions, drawings, loops
+from lundberg.compiler.lowering import cautions, drawings, loops, of_laws
 from lundberg.compiler.lowering.context import Caller
 from lundberg.compiler.lowering.functions import FUNCTIONS
 from lundberg.compiler.lowering.scope import Undeclared, kind_of
 from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
-from lundberg.dsl import limits, tree
+from lundberg.dsl import limits, other_names, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, nearest, quote, suggest
 from lundberg.dsl.source import Mistake
 from lundberg.dsl.tables import Format, read_table
@@ -22,25 +22,26 @@ from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Expr
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.process import Argument, Compound, in_turn
 
-BUILT_LAWS = {"Mixture": ("weights", "laws"), "Compound": ("count", "size")}
+BUILT_LAWS = {"Mixture": ("weights", "laws"), "Compound": ("count", "size"), "Truncated": ("law", "low", "high")}
+_DEFAULTS = {"low": "-inf", "high": "inf"}
 _LONGEST_TUPLE = 100  # a constant argument with more entries is passed as a table
 _OF_NOTHING = {"sum": ZERO, "any": FALSE, "all": TRUE}
-_OTHER_NAMES = {
-    "Exp": "Exponential", "Gaussian": "Normal", "N": "Normal", "Categorical": "Discrete",
-    "MultivariateNormal": "MvNormal", "Erlang": "Gamma", "ln": "log", "eye": "identity", "read_csv": "csv",
-}  # fmt: skip
 
 
 def call(evaluator: Caller, node: tree.Call) -> Value:
     name = node.function.text
     if name in FUNCTIONS:
         return _function(evaluator, node)
+    if name in of_laws.OF_LAWS:
+        return of_laws.cdf_or_quantile(evaluator, node)
     if name in FAMILIES:
         return _named_law(evaluator, node)
     if name in BUILT_LAWS:
         arguments = _by_name(node, BUILT_LAWS[name])
-        if missing := [argument for argument in BUILT_LAWS[name] if argument not in arguments]:
+        if missing := [argument for argument in BUILT_LAWS[name] if argument not in arguments | _DEFAULTS]:
             raise Unplaced(f"{name} needs {listing(missing)}", _forms(name))
+        if name == "Truncated":
+            return of_laws.truncated(evaluator, node, arguments)
         build = _mixture if name == "Mixture" else _compound
         return build(evaluator, node, *(arguments[argument] for argument in BUILT_LAWS[name]))
     if name == "csv":
@@ -60,12 +61,12 @@ def _unknown(evaluator: Caller, name: tree.Name) -> Mistake:
     if symbol := evaluator.scope.symbols.get(name.text):
         hint = f"write `{name.text}` alone, `{name.text}[i]` for an entry, or `{name.text} * (...)` for a product"
         return Undeclared(name.span, f"`{name.text}` is {kind_of(symbol)}, and takes no arguments", hint)
-    laws = [*FAMILIES, *BUILT_LAWS]
-    kind, known = ("law", laws) if name.text[0].isupper() else ("function", [*FUNCTIONS, "csv"])
+    laws, functions = [*FAMILIES, *BUILT_LAWS], [*FUNCTIONS, *of_laws.OF_LAWS, "csv"]
+    kind, known = ("law", laws) if name.text[0].isupper() else ("function", functions)
     own = "; any other is written by its density, as in `law X = density 2 * x for x in 0..1`"
-    hint = suggest(
-        _OTHER_NAMES.get(name.text, name.text),
-        [*FUNCTIONS, "csv", *laws],
+    hint = other_names.our_spelling(name.text) or suggest(
+        other_names.SAME.get(name.text, name.text),
+        [*functions, *laws],
         f"the {kind}s are {listing(known, most=len(known))}" + own * (kind == "law"),
     )
     return Undeclared(name.span, f"there is no {kind} {quote(name.text)}", hint)
@@ -86,7 +87,8 @@ def _function(evaluator: Caller, node: tree.Call) -> Value:
 
 
 def _forms(law: str) -> str:
-    forms = FAMILIES[law].forms if law in FAMILIES else [f"{law}({'=..., '.join(BUILT_LAWS[law])}=...)"]
+    own = ", ".join(f"{name}={_DEFAULTS.get(name, '...')}" for name in BUILT_LAWS.get(law, ()))
+    forms = FAMILIES[law].forms if law in FAMILIES else [f"{law}({own})"]
     return "write " + " or ".join(f"`{form}`" for form in forms)
 
 

@@ -10,7 +10,7 @@ from lundberg.compiler.laws.catalogue import FAMILIES, draw_shape
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
-from lundberg.runtime.formulas.expr import FALSE, ONE, ZERO, Draw, Expr, Leaf, Table, leaves
+from lundberg.runtime.formulas.expr import FALSE, ZERO, Draw, Expr, Leaf, Table, leaves
 from lundberg.runtime.laws.arguments import argument_leaves
 from lundberg.runtime.process import Argument, Compound, Density, Drawing, Law, Named, Row
 
@@ -119,8 +119,9 @@ def only_where(condition: Expr, drawing: Drawing, arithmetic: Arithmetic) -> Dra
         assert not isinstance(argument, Table)
         return arithmetic.apply("where", condition, argument, _harmless(name, place))
 
+    ranged = FAMILIES[law.family].parameters[-1].name == "high"  # then one argument is valid only with the others
     arguments = tuple(
-        disarm(argument, parameter.name) if argument_leaves(argument) or law.family == "Uniform" else argument
+        disarm(argument, parameter.name) if argument_leaves(argument) or ranged else argument
         for parameter, argument in zip(FAMILIES[law.family].parameters, law.arguments, strict=True)
     )
     return replace(drawing, law=Named(law.family, arguments))
@@ -130,7 +131,7 @@ def _harmless(name: str, place: tuple[int, ...]) -> Expr:
     """An entry of a valid argument: 1, the first unit vector or the identity, but for an interval and a generator."""
     if name == "low" or (place and place[0] != (place[1] if len(place) == 2 else 0)):
         return ZERO
-    return number(-1) if name == "rates" else ONE
+    return number({"rates": -1, "high": 2}.get(name, 1))
 
 
 def _map(function: Callable[[Expr], Expr], argument: Argument) -> Argument:

@@ -84,15 +84,15 @@ class Part:
 @dataclass(frozen=True)
 class MixedMargin(SearchedMargin):
     parts: tuple[Part, ...]
-    pieces: tuple[str | int, ...]  # of its text, with the numbers of the arguments that go between
-    whole_steps: bool
+    only_atoms: bool
+    text: str
 
     @property
     def stepped(self) -> bool:
-        return self.whole_steps
+        return self.only_atoms
 
     def written(self, arguments: Sequence[str]) -> str:
-        return "".join(piece if isinstance(piece, str) else f"({arguments[piece]})" for piece in self.pieces)
+        return self.text
 
     def place(self, x: Floats, arguments: Sequence[Floats]) -> Place:
         frame = Frame(states=np.array(arguments), variable=x)

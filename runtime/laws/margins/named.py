@@ -1,5 +1,6 @@
 """The cdf and the quantile of a named law of numbers."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,14 @@ from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.margins.chances import Place, just_short, least_count, least_double, place_of, score_of
 from lundberg.runtime.laws.margins.closed import FORMS, Forms
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+
+
+class DerivedFamily(ScalarFamily):
+    """A law that is made from another, and brings its own forms."""
+
+    @property
+    @abstractmethod
+    def forms_of_cdf(self) -> Forms: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +59,7 @@ class NamedMargin(Margin):
         x = ARITHMETIC["floor"](np.clip(x, -1, 1e308)) if self.family.whole else x
         low, high = self.family.bounds(arguments)
         lower, upper = self._forms.place(np.clip(x, low, high), *arguments)
-        before = (x < low) | (x == -np.inf) if self.family.whole else (x <= low) & (low < high)
-        before, after = before | (x < low), (x >= high) | (x >= 1e308)
+        before, after = (x < low) | (x == -np.inf), (x >= high) | (x >= 1e308)
         return np.select([before, after], [-np.inf, 0.0], lower), np.select([before, after], [0.0, -np.inf], upper)
 
     def at(self, lower: Floats, upper: Floats, arguments: Sequence[Floats]) -> Floats:
@@ -67,7 +75,7 @@ class NamedMargin(Margin):
 
     @property
     def _forms(self) -> Forms:
-        return FORMS.get(self.family.name) or self.family.forms_of_cdf  # type: ignore[attr-defined]
+        return self.family.forms_of_cdf if isinstance(self.family, DerivedFamily) else FORMS[self.family.name]
 
     def _search(self, z: Floats, low: Floats, high: Floats, arguments: Sequence[Floats]) -> Floats:
         wanted = just_short(z) if self.family.whole else z

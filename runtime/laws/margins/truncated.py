@@ -23,9 +23,11 @@ from lundberg.runtime.laws.families.family import (
 )
 from lundberg.runtime.laws.margins.chances import Place, balanced, log_rest
 from lundberg.runtime.laws.margins.closed import Forms
-from lundberg.runtime.laws.margins.named import NamedMargin
+from lundberg.runtime.laws.margins.named import DerivedFamily, NamedMargin
 from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Bools, Floats
+
+PREFIX = "truncated "  # of the name
 
 # Moments are integrals over the depth into each tail, by Gauss's rule on these panels, as far as doubles reach.
 _PANELS, _NODES = np.concatenate([math.log(2) * 1.5 ** np.arange(9), np.arange(24.0, 700, 8)]), 16
@@ -39,19 +41,21 @@ class _End(Domain):
 
 
 @dataclass(frozen=True)
-class TruncatedFamily(ScalarFamily):
+class TruncatedFamily(DerivedFamily):
     """Its arguments are those of the base, and then the two ends."""
 
     base: ScalarFamily
 
     def __post_init__(self) -> None:
-        own = [replace(p, role=None, range=POSITIVE if p.range == NONNEGATIVE else p.range) for p in self.base.parameters]
+        own = [
+            replace(p, role=None, range=POSITIVE if p.range == NONNEGATIVE else p.range) for p in self.base.parameters
+        ]
         ends = [Parameter(name, _End("a number")) for name in ("low", "high")]
         vars(self).update(parameters=(*own, *ends), whole=self.base.whole)
 
     @property
     def name(self) -> str:
-        return f"truncated {self.base.name}"
+        return PREFIX + self.base.name
 
     @property
     def forms_of_cdf(self) -> Forms:
@@ -129,12 +133,12 @@ class TruncatedFamily(ScalarFamily):
 
     def _count_moments(self, *arguments: Floats) -> tuple[Floats, Floats]:
         """k P(k) is the mean times the chance of k - 1 under another law of the family."""
-        (low, high), family = self.bounds(arguments), self
+        low, high = self.bounds(arguments)
         own, factor, factorial = list(arguments[:-2]), np.exp(0 * low), []
         for order in (1, 2):
             factor = factor * self.base.moments(own)[0]
             own[0] = np.maximum(own[0] + _SIZE_BIAS[self.base.name], 0)
-            share = np.exp(family._log_mass(*own, low - order, high - order) - self._log_mass(*arguments))
+            share = np.exp(self._log_mass(*own, low - order, high - order) - self._log_mass(*arguments))
             factorial.append(np.where(factor > 0, factor * share, 0.0))
         mean = np.clip(factorial[0], low, high)
         varies = (low < high) & (self.base.moments(arguments[:-2])[1] > 0)

@@ -1,0 +1,32 @@
+"""What other tools call our functions and laws."""
+
+import re
+
+SAME = {
+    "Exp": "Exponential", "Gaussian": "Normal", "N": "Normal", "Categorical": "Discrete",
+    "MultivariateNormal": "MvNormal", "Erlang": "Gamma", "ln": "log", "eye": "identity", "read_csv": "csv",
+    "GPD": "GeneralizedPareto", "GenPareto": "GeneralizedPareto", "genpareto": "GeneralizedPareto",
+    "GeneralisedPareto": "GeneralizedPareto", "gumbel_r": "Gumbel", "ExtremeValue": "Gumbel",
+    "fmod": "mod", "rem": "mod", "remainder": "mod", "tg": "tan",
+}  # fmt: skip
+
+_NORMAL_CDF, _NORMAL_QUANTILE = "cdf(Normal(sd=1), x)", "quantile(Normal(sd=1), p)"
+_LAWS = "exp|gamma|beta|t|pois|binom|nbinom|geom|unif|lnorm|weibull|gumbel|gpd|pareto"  # as R shortens them
+_SPELLINGS = (
+    (r"phi|φ|pnorm|ndtr|norm(al)?_?cdf|norm(\.s)?\.?s?dist|norm\.cdf", _NORMAL_CDF),
+    (r"phi_?inv|inv_?phi|probit|qnorm|ndtri|norm(\.s)?\.?s?inv|norm[._]ppf", _NORMAL_QUANTILE),
+    (r"erf", "2 * cdf(Normal(sd=1), sqrt(2) * x) - 1"),
+    (r"erfc", "2 * cdf(Normal(sd=1), -sqrt(2) * x)"),
+    (r"(\w+\.)?(sf|ccdf)|survival", "1 - cdf(LAW, x)"),
+    (r"(\w+\.)?isf", "quantile(LAW, 1 - p)"),
+    (rf"p({_LAWS})|[\w.]+\.(cdf|dist)|ecdf", "cdf(LAW, x)"),
+    (rf"q({_LAWS})|(\w+\.)?(ppf|icdf)|[\w.]+\.inv|inv_?cdf|percentile", "quantile(LAW, p)"),
+    (r"trunc(ated)?_?norm(al)?|halfnormal", "Truncated(law=Normal(sd=1), low=0)"),
+    (r"gev|genextreme|fr[eé]chet", "loc + scale * (Exponential(rate=1)^(-shape) - 1) / shape"),
+)
+
+
+def our_spelling(name: str) -> str | None:
+    """A hint for a name that stands for a whole formula here."""
+    bare = name.lower().removeprefix("scipy.").removeprefix("stats.")
+    return next((f"write `{ours}`" for pattern, ours in _SPELLINGS if re.fullmatch(pattern, bare)), None)
