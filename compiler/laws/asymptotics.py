@@ -3,36 +3,33 @@
 Toward each end of X's range, the density and g are evaluated in 700-digit arithmetic at distances from 1e20 to 1e300
 (or 1e-20 to 1e-300 from a finite end), where nothing underflows or cancels. With h the negative log density of log|x|:
 if dh/dy settles at c, the tail is light with the edge c; if it grows, every moment exists; if it falls, the tail is
-heavy, and regularly varying where dh/d log y settles. A formula that oscillates without bound can mislead this.
+heavy, and regularly varying where dh/d log y settles. A sine or cosine that turns for ever is probed at its
+crest, at its trough and at 0. Any other formula that oscillates without bound can mislead this.
 """
 
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, cached_property, reduce
-from itertools import pairwise
-from types import SimpleNamespace
-from typing import Any
+from functools import cached_property, reduce
+from itertools import pairwise, product
 
 import numpy as np
 
+from lundberg.compiler.laws import far_scores, precise
+from lundberg.compiler.laws.precise import LARGEST_EXPONENT, Precise
 from lundberg.compiler.laws.tails import BOUNDED, Tail, heavy_tail
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Const, Expr, Lookup, Op
+from lundberg.runtime.formulas.expr import Const, Expr, Lookup, Op, Variable, nodes, uses
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.laws.curves.curve import LOG_HUGE, Curve, NamedBase
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
-Precise = Any  # an mpmath number
-
 _DECADES = (20, 40, 100, 200, 300)  # so far out that only a formula's leading terms are left
 _NUDGE = 1e-6  # the step in log|x| for a derivative
-_LARGEST_EXPONENT = 10**650  # caps exp(exp(x)) and the like, which even mpmath cannot hold
-_DIGITS = 700  # enough to keep a term of order 1 beside the square of 1e300
 # g is unbounded if it grows by the first factor, or its steps shrink by less than the second
 _SOARS, _CREEPS = 1e50, 1e-3
 _MOST_LOG = 1e6  # a g with a larger log might rival a density whose exponent was capped
@@ -43,8 +40,9 @@ _SPARE_DECAY = 0.01  # in logs: what the density must fall beyond its rate, for 
 _DOUBTFUL = 1e-11  # a balance this near 0 may be rounding, so the exact tail decides
 _LESS, _MORE = 0.95, 1.05  # a slope that changes by more between two spans is no power's
 _NEAR_ONE, _LEAST_BETA, _MOST_BETA = 1e-3, 1.01, 1e3  # at the index 1, a power β > 1 of the log gives a mean
+_TURNING, _MOST_WAVES = 1e6, 3  # an angle past this goes on turning; each such wave triples the probes
+_RIGHT_ANGLES = {k * math.pi / 2: k for k in (-4, -2, -1, 1, 2, 4)}  # taken exactly, so that `tan` has its pole
 _INWARD, _SETTLED = 5.0, 1e-9  # g has a limit at an anchor if so many e-folds of distance change it by this share
-_HUGE_POWER = 1e6  # a larger one goes through the capped exp
 
 
 @dataclass(frozen=True)
@@ -63,8 +61,8 @@ class End:
         steps = [b - a for a, b in pairwise(y)]
         if not (y[-1] > _SOARS * abs(y[0]) > 0 or (min(steps) >= 0 and steps[-1] > _CREEPS * steps[-2] > 0)):
             return BOUNDED
-        if h[-1] >= _LARGEST_EXPONENT // 2:
-            if _context().log(abs(y[-1])) > _MOST_LOG:
+        if h[-1] >= LARGEST_EXPONENT // 2:
+            if precise.context().log(abs(y[-1])) > _MOST_LOG:
                 raise NotApplicable(f"{self.name} and its density grow too fast for its tail to be classified")
             return Tail("light", self.name)
         if min(steps[-2:]) <= 0:  # past the largest exponent
@@ -118,7 +116,7 @@ class End:
         rows = []
         for (upper, lower), last in zip(self.axis_tails, self.values[-1], strict=True):
             if upper.heavy or lower.heavy:
-                rows.append((0.0, 1.0 if upper.heavy else -1.0, min(float(_context().log(abs(last))), 1e299)))
+                rows.append((0.0, 1.0 if upper.heavy else -1.0, min(float(precise.context().log(abs(last))), 1e299)))
             else:
                 rows.append((1 / upper.edge - 1 / lower.edge, 0.0, 0.0))
         rates, signs, sizes = np.array(rows).T
@@ -129,7 +127,7 @@ class End:
 
     def _index(self, y: list[Precise], nudged: list[Precise]) -> float:
         """Fits α L + β log L + c to the negative log density of L = log y, and gives α; inf if that is no fit."""
-        log = _context().log
+        log = precise.context().log
         if y[2] <= 1:
             return math.inf
         logs = [log(value) for value in y[2:]]
@@ -153,12 +151,12 @@ def unbounded_ends(curve: Curve, name: str) -> tuple[End, ...]:
             settles = (np.abs(near[:, 1] - near[:, 0]) <= _SETTLED * np.abs(near[:, 0]) + 1e-100).all()
         whole = isinstance(curve.base, NamedBase) and curve.base.family.whole
         places = [True] * bool(rays.ends[ray] == LOG_HUGE) + [False] * (not settles and not whole)
-        ends += [_probe(curve, name, ray, outer) for outer in places]
-    return tuple(end for end in ends if end is not None and end.unbounded)
+        ends += [end for outer in places for end in _probe(curve, name, ray, outer)]
+    return tuple(end for end in ends if end.unbounded)
 
 
-def _probe(curve: Curve, name: str, ray: int, outer: bool) -> End | None:
-    context, base = _context(), curve.base
+def _probe(curve: Curve, name: str, ray: int, outer: bool) -> list[End]:
+    context, base = precise.context(), curve.base
     anchor, sign = _exact_anchor(curve, float(curve.rays.anchors[ray])), int(curve.rays.signs[ray])
     # No probe of a continuous variable is a whole number, which `floor` would leave as it is.
     factor = 1 if isinstance(base, NamedBase) and base.family.whole else context.pi / 3
@@ -166,14 +164,26 @@ def _probe(curve: Curve, name: str, ray: int, outer: bool) -> End | None:
     try:
         logs = [_log_density(curve, anchor + sign * gap) + context.log(gap) for gap in gaps]
         if logs[-1] == -context.inf:
-            return None
-        values, nudged = (
-            tuple(tuple(_value(formula, anchor + sign * gap * move) for formula in curve.formulas) for gap in gaps)
-            for move in (1, context.exp(_NUDGE if outer else -_NUDGE))
-        )
+            return []
+        moves, costs, ends = (1, context.exp(_NUDGE if outer else -_NUDGE)), tuple(-log for log in logs), []
+        for held in _held_waves(curve, name, anchor + sign * gaps[-1]):
+            values, nudged = (
+                tuple(tuple(_value(g, anchor + sign * gap * move, held) for g in curve.formulas) for gap in gaps)
+                for move in moves
+            )
+            ends.append(End(name, ray, outer, costs, values, nudged))
     except (ArithmeticError, ValueError) as error:
         raise NotApplicable(f"{name} is undefined toward an end of its range") from error
-    return End(name, ray, outer, tuple(-log for log in logs), values, nudged)
+    return ends
+
+
+def _held_waves(curve: Curve, name: str, x: Precise) -> list[dict[Expr, int]]:
+    """Each way to hold the waves that are still turning at x."""
+    found = (node for node in nodes(*curve.formulas) if isinstance(node, Op) and node.name in ("sin", "cos", "tan"))
+    waves = {wave for wave in found if uses(wave, Variable) and abs(_value(wave.operands[0], x)) > _TURNING}
+    if len(waves) > _MOST_WAVES or any(wave.name == "tan" for wave in waves):
+        raise NotApplicable(f"{name} oscillates too wildly for its tail to be classified")
+    return [dict(zip(waves, heights, strict=True)) for heights in product((-1, 0, 1), repeat=len(waves))]
 
 
 def _exact_anchor(curve: Curve, anchor: float) -> Precise:
@@ -183,12 +193,12 @@ def _exact_anchor(curve: Curve, anchor: float) -> Precise:
 
 def _log_density(curve: Curve, x: Precise) -> Precise:
     if isinstance(curve.base, NamedBase):
-        return curve.base.family.log_density(_maths(), x, curve.base.arguments)
-    return _context().log(max(_value(curve.base.law.formula, x), 0))
+        return curve.base.family.log_density(precise.maths(), x, curve.base.arguments)
+    return precise.context().log(max(_value(curve.base.law.formula, x), 0))
 
 
-def _value(expr: Expr, x: Precise) -> Precise:
-    context, known = _context(), dict[int, Precise]()
+def _value(expr: Expr, x: Precise, held: Mapping[Expr, int] | None = None) -> Precise:
+    context, known = precise.context(), dict[int, Precise]()
 
     def visit(node: Expr) -> Precise:
         if id(node) not in known:
@@ -197,6 +207,16 @@ def _value(expr: Expr, x: Precise) -> Precise:
 
     def compute(node: Expr) -> Precise:
         match node:
+            case Const(float(value)) if value in _RIGHT_ANGLES:
+                return context.pi * _RIGHT_ANGLES[value] / 2
+            case Op("sin" | "cos") if held and node in held:
+                return held[node]
+            case Op("sin" | "cos" | "tan", (angle,)) if abs(visit(angle)) > LARGEST_EXPONENT:
+                return 1  # no digit of the angle is left
+            case Op("normal_cdf" | "normal_quantile" as name, (operand,)):
+                return getattr(far_scores, name)(visit(operand))
+            case Op(OfLaw() as law, (first, *arguments)):
+                return far_scores.of_law(law, visit(first), [visit(argument) for argument in arguments], _value)
             case Const(value):
                 return context.mpf(value.numerator) / value.denominator if isinstance(value, Fraction) else value
             case Lookup(table, indices):
@@ -206,64 +226,8 @@ def _value(expr: Expr, x: Precise) -> Precise:
             case Op("select", (index, *options)):
                 return visit(options[int(min(max(visit(index), 0), len(options) - 1))])
             case Op(name, operands):
-                function, values = _operations()[name], [visit(operand) for operand in operands]
+                function, values = precise.operations()[name], [visit(operand) for operand in operands]
                 return function(values[0]) if len(values) == 1 else reduce(function, values)
         return x
 
     return visit(expr)
-
-
-@cache
-def _context() -> Any:
-    import mpmath
-
-    context = mpmath.MPContext()
-    context.dps, context.trap_complex = _DIGITS, True
-    return context
-
-
-@cache
-def _operations() -> dict[str, Callable[..., Precise]]:
-    context = _context()
-
-    def exp(x: Precise) -> Precise:
-        return context.exp(max(min(x, _LARGEST_EXPONENT), -_LARGEST_EXPONENT))
-
-    def power(base: Precise, exponent: Precise) -> Precise:
-        return exp(exponent * context.log(base)) if base > 0 and abs(exponent) > _HUGE_POWER else base**exponent
-
-    plain: dict[str, Callable[..., Precise]] = {
-        name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq", "ne")
-    }
-    logic: dict[str, Callable[..., Precise]] = {
-        "and": lambda a, b: bool(a and b),
-        "or": lambda a, b: bool(a or b),
-        "not": operator.not_,
-    }
-    named: dict[str, Callable[..., Precise]] = {
-        "div": operator.truediv,
-        "pow": power,
-        "exp": exp,
-        "min": min,
-        "max": max,
-    }
-    return plain | logic | named | {name: getattr(context, name) for name in ("log", "sqrt", "floor")}
-
-
-@cache
-def _maths() -> SimpleNamespace:
-    context = _context()
-
-    def gammaln(x: Precise) -> Precise:
-        """Small arguments only give constants, and mpmath is slow on them at this precision."""
-        return math.lgamma(x) if x < 1e15 else (x - 0.5) * context.log(x) - x
-
-    return SimpleNamespace(
-        log=context.log,
-        log1p=lambda x: context.log(1 + context.mpf(x)),
-        log_hypot=lambda x: context.log(1 + x * x) / 2,
-        gammaln=gammaln,
-        log_choose=lambda a, b: gammaln(a + b + 1) - gammaln(a + 1) - gammaln(b + 1),
-        xlogy=lambda x, y: x * context.log(y),
-        xlog1py=lambda x, y: x * context.log(1 + context.mpf(y)),
-    )

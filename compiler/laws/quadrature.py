@@ -28,6 +28,7 @@ _MIXED = 8  # directions that mix components; each costs as much as an axis
 _LADDER = 3.0 ** np.arange(-18, 12)  # strengths from next to nothing to near the strongest
 _MOST_CHORDS = 400  # a few for each probe that is kept, as each costs a cumulant
 _GRID_POINTS = 9  # in each cell, on which an extreme is first sought
+_STRAIGHT = ("add", "sub", "neg", "abs", "min", "max", "where", "select", "and", "or", "not", "lt", "le", "eq", "ne")
 _ZOOMS, _ZOOM_POINTS = 10, 17  # each narrows eightfold; at a smooth extreme the error is the square of the width
 
 
@@ -117,7 +118,7 @@ def is_broken_line(curve: Curve) -> bool:
         varying = [uses(operand, Variable) for operand in op.operands]
         if op.name in ("mul", "div"):
             return sum(varying) <= 1 and not (op.name == "div" and varying[1])
-        return op.name not in ("pow", "exp", "log", "sqrt", "floor") or not any(varying)
+        return op.name in _STRAIGHT or not any(varying)
 
     return all(is_linear(node) for node in nodes(*curve.formulas) if isinstance(node, Op))
 

@@ -21,6 +21,7 @@ from lundberg.runtime.laws.arguments import argument_values, checked_arguments
 from lundberg.runtime.laws.curves.curve import Curve, DensityBase, NamedBase
 from lundberg.runtime.laws.families.family import ScalarFamily, TiltableFamily
 from lundberg.runtime.laws.families.finite import ListedFamily
+from lundberg.runtime.laws.margins.truncated import TruncatedFamily
 from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Density, Drawing, ModelFault, Named, Row, Site
@@ -71,7 +72,7 @@ def single(drawing: Drawing, formulas: Sequence[Expr]) -> Increment:
     arguments = [argument_values(argument, Frame())[..., 0] for argument in standard.arguments]
     if isinstance(family, ScalarFamily) and family.whole and not family.moments(arguments)[1]:
         return _finite(drawing, formulas)
-    if linear:
+    if linear and not (isinstance(family, TruncatedFamily) and family.whole and family.bounds(arguments)[1] < np.inf):
         bare = _bare(law.family, arguments, drawing.site)
         picks = np.eye(len(bare.offset))[[formula.component for formula in formulas if isinstance(formula, Draw)]]
         increment = bare.mapped(picks * float(evaluate(scale, Frame())))
@@ -106,6 +107,8 @@ def _bare(name: str, arguments: list[Floats], site: Site) -> Increment:
             exponential = _bare("Exponential", [np.array(1.0)], site)
             return exponential + exponential.mapped(-one)
         case "Weibull" | "Gamma" if arguments[0] == 1:
+            return _bare("Exponential", [np.array(1.0)], site)
+        case "GeneralizedPareto" if arguments[0] == 0:
             return _bare("Exponential", [np.array(1.0)], site)
     family, numbers = FAMILIES[name], tuple(map(float, arguments))
     if isinstance(family, TiltableFamily):

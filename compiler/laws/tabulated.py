@@ -181,7 +181,7 @@ class OfCount(Tabulated):
     @cached_property
     def support(self) -> Hull:
         # The smallest counts and the largest can be too unlikely to have been listed.
-        far = self.curve.values(np.append(np.arange(1000.0), 10.0 ** np.arange(3, 13)))
+        far = self.curve.values(self.curve.base.bounds[0] + np.append(np.arange(1000.0), 10.0 ** np.arange(3, 13)))
         return self._enclosure(np.hstack([self._outcomes[0], far[:, np.isfinite(far).all(axis=0)]]))
 
     def lattice(self, direction: Floats) -> Floats:

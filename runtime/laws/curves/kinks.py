@@ -41,13 +41,15 @@ def _switches(op: Op) -> bool:
     if op.name in _SIGNED_OPERAND:
         operand: Expr = op.operands[_SIGNED_OPERAND[op.name]]
         return isinstance(operand, Op) and uses(operand, Variable)  # the variable itself changes sign at an anchor
-    return op.name in ("min", "max", "floor", "lt", "le", "eq", "ne") and uses(op, Variable)
+    return op.name in ("min", "max", "floor", "tan", "lt", "le", "eq", "ne") and uses(op, Variable)
 
 
 def _branch(op: Op, frame: Frame) -> Floats:
     if op.name in ("min", "max"):
         options = np.array(np.broadcast_arrays(*(evaluate(operand, frame) for operand in op.operands)))
         return np.asarray((options.argmin(axis=0) if op.name == "min" else options.argmax(axis=0)) * 1.0)
+    if op.name == "tan":
+        return np.nan_to_num(np.floor(evaluate(op.operands[0], frame) / np.pi + 0.5))
     if op.name in _SIGNED_OPERAND:
         return np.asarray((evaluate(op.operands[_SIGNED_OPERAND[op.name]], frame) > 0) * 1.0)
     return np.nan_to_num(evaluate(op, frame))
