@@ -13,8 +13,9 @@ SAME = {
 _NORMAL_CDF, _NORMAL_QUANTILE = "cdf(Normal(sd=1), x)", "quantile(Normal(sd=1), p)"
 _LAWS = "exp|gamma|beta|t|pois|binom|nbinom|geom|unif|lnorm|weibull|gumbel|gpd|pareto"  # as R shortens them
 _SPELLINGS = (
-    (r"phi|φ|pnorm|ndtr|norm(al)?_?cdf|norm(\.s)?\.?s?dist|norm\.cdf", _NORMAL_CDF),
-    (r"phi_?inv|inv_?phi|probit|qnorm|ndtri|norm(\.s)?\.?s?inv|norm[._]ppf", _NORMAL_QUANTILE),
+    (r"phi|φ|pnorm|ndtr|norm(al)?_?cdf|norms?dist|norm\.(cdf|dist)", _NORMAL_CDF),
+    (r"norm\.s|stats\.norm", f"{_NORMAL_CDF}` or `{_NORMAL_QUANTILE}"),  # the start of NORM.S.DIST, and the like
+    (r"phi_?inv|inv_?phi|probit|qnorm|ndtri|norms?inv|norm[._](ppf|inv)", _NORMAL_QUANTILE),
     (r"erf", "2 * cdf(Normal(sd=1), sqrt(2) * x) - 1"),
     (r"erfc", "2 * cdf(Normal(sd=1), -sqrt(2) * x)"),
     (r"(\w+\.)?(sf|ccdf)|survival", "1 - cdf(LAW, x)"),
@@ -28,5 +29,4 @@ _SPELLINGS = (
 
 def our_spelling(name: str) -> str | None:
     """A hint for a name that stands for a whole formula here."""
-    bare = name.lower().removeprefix("scipy.").removeprefix("stats.")
-    return next((f"write `{ours}`" for pattern, ours in _SPELLINGS if re.fullmatch(pattern, bare)), None)
+    return next((f"write `{ours}`" for pattern, ours in _SPELLINGS if re.fullmatch(pattern, name.lower())), None)

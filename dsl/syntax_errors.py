@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from dataclasses import dataclass
 
@@ -141,16 +140,10 @@ def _stray(token: Token, stuck: Stuck) -> Mistake:
     if token == "." and stuck.before and stuck.before[-1] in ("np", "numpy", "scipy", "stats", "math", "random"):
         hint = "a model is not Python: write functions and laws by their own names, as in `exp(x)` or `Normal(sd=1)`"
     if token == "." and stuck.before:
-        hint = our_spelling(_dotted_name(token, stuck)) or hint
+        hint = our_spelling(f"{stuck.before[-1]}.{stuck.following}") or hint
     if unicodedata.name(token, "").startswith("SUPERSCRIPT"):
         hint = "write a power with `^`, as in `x^2` or `10^-6`"
     return Mistake(span_of(token), f"{shown} has no meaning here", hint)
-
-
-def _dotted_name(token: Token, stuck: Stuck) -> str:
-    """As in `norm.cdf` or `NORM.S.DIST`."""
-    rest = re.match(r"[\w.]*", stuck.text[span_of(token).start :])
-    return f"{stuck.before[-1]}{rest[0] if rest else ''}"
 
 
 def _not_a_statement(token: Token, following: Token) -> Mistake:

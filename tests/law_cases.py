@@ -137,6 +137,11 @@ NAMED = {
     "LogNormal": Case("LogNormal(mu=1, sigma=0.8)", stats.lognorm(0.8, scale=math.e), (-0.01, -9), "subexponential"),
     "Weibull": Case("Weibull(shape=0.5, scale=2)", stats.weibull_min(0.5, scale=2), (-0.01, -9), "subexponential"),
     "StudentT": Case("StudentT(df=5, loc=1, scale=2)", stats.t(5, 1, 2), (), Index(5)),
+    "Beta": Case("Beta(a=0.5, b=5)", stats.beta(0.5, 5), (-30, 2, 60), "bounded"),
+    "Gumbel": Case("Gumbel(loc=3, scale=0.5)", stats.gumbel_r(3, 0.5), (-9, 1.5), 2),
+    "GeneralizedPareto": Case(
+        "GeneralizedPareto(shape=0.25, scale=2, loc=1)", stats.genpareto(0.25, 1, 2), (-0.01, -5), Index(4)
+    ),
     "MvStudentT": Case("sum(MvStudentT(df=5, loc=[1, 2], shape=[[2, 1], [1, 5]]))", stats.t(5, 3, 3), (), Index(5)),
 }
 FORMULAS = {
@@ -190,5 +195,44 @@ FORMULAS = {
         "Mixture(weights=[0.5, 0.5], laws=[Exponential(rate=1), -Exponential(rate=1)])", stats.laplace(), (-0.5, 0.8), 1
     ),
     "random sign": Case("(2 * Bernoulli(p=0.5) - 1) * Exponential(rate=1)", stats.laplace(), (0.8,), 1),
+    "bounded excess": Case(
+        "GeneralizedPareto(shape=-0.1, scale=0.8)", stats.genpareto(-0.1, 0, 0.8), (-2, 4), "bounded"
+    ),
+    "exponential excess": Case("GeneralizedPareto(shape=0, scale=2)", stats.expon(scale=2), (-2, 0.4), 0.5),
+    "sine": Case("sin(Normal(mean=1, sd=1))", stats.norm(1), (-3, 2), "bounded", np.sin, (-4, 5)),
+    "growing wave": Case(
+        "z ~ Exponential(rate=1); S += z * (2 + cos(z))",
+        stats.expon(),
+        (-1, 0.1),
+        1 / 3,
+        lambda x: x * (2 + np.cos(x)),
+        (5, 20, 50),
+    ),
+    "truncated normal": Case(
+        "Truncated(law=Normal(mean=3, sd=1), low=0, high=9)", stats.truncnorm(-3, 6, 3), (-4, 7), "bounded"
+    ),
+    "truncated far out": Case("Truncated(law=Exponential(rate=50), low=20)", stats.expon(20, 0.02), (-9, 9), 50),
+    "truncated heavy": Case("Truncated(law=Lomax(shape=3, scale=1), low=4)", stats.lomax(3, 4, 5), (-1,), Index(3)),
+    "truncated count": Case(
+        "Truncated(law=Geometric(p=0.3), low=2.5)", stats.nbinom(1, 0.3, 3), (-1, 0.3), -math.log(0.7)
+    ),
+    "count in a range": Case(
+        "Truncated(law=1 + Poisson(mean=2), low=2, high=4)",
+        listed([2, 3, 4], [3 / 8, 3 / 8, 1 / 4]),
+        (-2, 1),
+        "bounded",
+    ),
+    "truncated formula": Case(
+        "Truncated(law=exp(Exponential(rate=3)), low=2)", stats.pareto(3, scale=2), (-2,), Index(3)
+    ),
+    "heavy margin": Case(
+        "quantile(Lomax(shape=3, scale=2), cdf(Normal(sd=1), Normal(sd=1)))", stats.lomax(3, scale=2), (-2,), Index(3)
+    ),
+    "light margin": Case(
+        "quantile(Gamma(shape=2.5, rate=2), cdf(Normal(sd=2), Normal(sd=2)))", stats.gamma(2.5, scale=0.5), (-3, 1.5), 2
+    ),
+    "margin of a t": Case(
+        "quantile(Gumbel(scale=1), cdf(StudentT(df=4), StudentT(df=4)))", stats.gumbel_r(), (-3, 0.5), 1
+    ),
 }
 CASES = NAMED | FORMULAS

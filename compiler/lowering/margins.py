@@ -19,7 +19,7 @@ from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.plan import NotApplicable
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.runtime.formulas.evaluate import Frame
-from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Op, State, Table, Variable, leaves
+from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Op, Operator, State, Table, Variable, leaves
 from lundberg.runtime.formulas.margin import Margin, OfLaw
 from lundberg.runtime.laws.arguments import argument_shape, argument_values, law_leaves
 from lundberg.runtime.laws.curves.curve import Curve, DensityBase
@@ -244,7 +244,7 @@ def _raised(inner: Maps, power: Const) -> Maps:
 def _capped(inner: Maps, law: Op, random: Expr) -> Maps:
     name = law.name
     cap = apply(name, *(operand for operand in law.operands if operand != random))
-    other = "max" if name == "min" else "min"  # min(X, c) is at most x if either of them is
+    other: Operator = "max" if name == "min" else "min"  # min(X, c) is at most x if either of them is
     return Maps(
         lambda x: apply(other, inner.score(x), _point(cap).score(x)),
         lambda z: apply(name, inner.value(z), cap),

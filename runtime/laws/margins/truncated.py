@@ -1,7 +1,8 @@
 """A named law, given that it lies from `low` to `high`, ends included.
 
 The mass of an interval is a difference of whichever tails are the smaller, so it keeps its digits however far out the
-interval lies. An interval narrower than about 1e-8 of the law's scale loses half of them.
+interval lies. An interval narrower than about 1e-8 of the law's scale loses half of them, and so does the variance of a
+count that is cut thousands of deviations out.
 """
 
 import math

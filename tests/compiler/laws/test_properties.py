@@ -19,6 +19,7 @@ scales, shares = st.integers(-8, 8).map(lambda power: 10.0**power), numbers(0.05
 heavy_laws = st.one_of(
     st.builds(lambda a, s: (f"Lomax(shape={a}, scale={s})", stats.lomax(a, scale=s)), numbers(1.05, 30), scales),
     st.builds(lambda a, s: (f"Pareto(shape={a}, scale={s})", stats.pareto(a, scale=s)), numbers(1.05, 30), scales),
+    st.builds(lambda c, s: (f"GeneralizedPareto(shape={c}, scale={s})", stats.genpareto(c, 0, s)), shares, scales),
     st.builds(lambda k, s: (f"Weibull(shape={k}, scale={s})", stats.weibull_min(k, scale=s)), shares, scales),
     st.builds(lambda v, s: (f"StudentT(df={v}, scale={s})", stats.t(v, scale=s)), numbers(1.05, 100), scales),
     st.builds(
@@ -31,6 +32,9 @@ light_laws = st.one_of(
     st.builds("Gamma(shape={}, rate=1)".format, numbers(0.1, 50)),
     st.builds("Uniform(low=-1, high={})".format, numbers(0, 5)),
     st.builds("InverseGaussian(mean=1, shape={})".format, numbers(2, 50)),
+    st.builds("Beta(a={}, b={})".format, numbers(0.1, 50), numbers(0.1, 50)),
+    st.builds("Gumbel(loc={}, scale={})".format, numbers(-5, 5), shares),
+    st.builds("Truncated(law=Normal(sd=1), low={})".format, numbers(-5, 50)),
     st.builds("Binomial(n={}, p={})".format, st.integers(1, 50), shares),
     st.builds("NegativeBinomial(n={}, p=0.7)".format, numbers(0.1, 50)),
     st.builds("Compound(count=Poisson(mean={}), size=Exponential(rate=2))".format, numbers(0.1, 50)),
