@@ -13,13 +13,14 @@ from lundberg.compiler.algebra import substitute
 from lundberg.compiler.laws.precise import Precise, capped_exp, context, maths
 from lundberg.runtime.formulas.expr import Const, Expr, Leaf, State
 from lundberg.runtime.formulas.margin import Margin, OfLaw
-from lundberg.runtime.laws.margins.built import DensityMargin, MixedMargin, PhaseMargin
+from lundberg.runtime.laws.margins.built import MixedMargin, PhaseMargin
 from lundberg.runtime.laws.margins.chances import place_of, score_of
+from lundberg.runtime.laws.margins.density import DensityMargin
 from lundberg.runtime.laws.margins.named import NamedMargin
 
 Reader = Callable[[Expr, Precise], Precise]  # a formula's value, given its variable's
 
-_NEAR_SCORE = 38.0  # the chance of a larger one is no double
+_NEAR_SCORE, _TABLE_SCORE = 1e6, 50.0  # up to which doubles serve, and the table of a density
 _NEAR_DEPTH = 1e12  # beyond it, one term of the normal tail's series is all that counts
 _TINY, _HUGE = 1e-290, 1e290
 _LOG_RANGE, _HALVINGS, _ROUGH_DIGITS = (-10, 1500), 50, 40  # the search in log v, before the secant method takes over
@@ -44,7 +45,8 @@ def of_law(function: OfLaw, first: Precise, arguments: Sequence[Precise], read: 
     if math.isnan(near):
         raise ValueError("the arguments of the law are invalid")
     z, x = (near, first) if function.kind == "score" else (first, near)
-    if abs(z) < _NEAR_SCORE and (_TINY < abs(x) < _HUGE or abs(z) < 1 or margin.stepped):
+    reach = _NEAR_SCORE if isinstance(margin, NamedMargin | PhaseMargin) else _TABLE_SCORE
+    if abs(z) < reach and (_TINY < abs(x) < _HUGE or abs(z) < 1 or margin.stepped):
         return near
     side = 1 if z > 0 else -1
     if isinstance(margin, MixedMargin):  # the part that reaches farthest decides
@@ -106,7 +108,7 @@ def _log_density(margin: Margin, arguments: list[float], read: Reader) -> Callab
     if isinstance(margin, NamedMargin):
         return lambda x: margin.family.log_density(maths(), x, arguments)
     if isinstance(margin, DensityMargin):
-        return lambda x: context().log(max(read(margin.base.law.formula, x), 0))
+        return lambda x: context().log(max(read(margin.law.formula, x), 0))
     return None
 
 

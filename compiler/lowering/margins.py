@@ -15,17 +15,28 @@ import numpy as np
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.rewriting import needs
-from lundberg.compiler.laws.tabulated import tabulate
-from lundberg.compiler.plan import NotApplicable
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.runtime.formulas.evaluate import Frame
-from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Op, Operator, State, Table, Variable, leaves
+from lundberg.runtime.formulas.expr import (
+    ONE,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Leaf,
+    Op,
+    Operator,
+    State,
+    Table,
+    Variable,
+    leaves,
+)
 from lundberg.runtime.formulas.margin import Margin, OfLaw
 from lundberg.runtime.laws.arguments import argument_shape, argument_values, law_leaves
-from lundberg.runtime.laws.curves.curve import Curve, DensityBase
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.families.finite import ListedFamily
-from lundberg.runtime.laws.margins.built import DensityMargin, ListedMargin, MixedMargin, Part, PhaseMargin
+from lundberg.runtime.laws.margins.built import ListedMargin, MixedMargin, Part, PhaseMargin
+from lundberg.runtime.laws.margins.density import DensityMargin
 from lundberg.runtime.laws.margins.named import NamedMargin
 from lundberg.runtime.process import Argument, Density, Drawing, Named
 
@@ -149,12 +160,7 @@ class LawReader:
 
     def _of_density(self, law: Density, drawing: Drawing) -> Maps:
         self._require_constant(drawing)
-        table = tabulate(Curve(DensityBase(law), (Variable(),)), drawing.site)
-        try:
-            above, below = (table.projection(np.array([sign])) for sign in (1.0, -1.0))
-        except NotApplicable as problem:
-            raise self._refusal(f"cannot be integrated: {problem}", "use a named law, or a simpler density") from None
-        maps = _of_margin(DensityMargin(DensityBase(law), above, below, self.text))
+        maps = _of_margin(DensityMargin.of(law, drawing.site, self.text))
         return Maps(maps.score, maps.value)
 
     def _weights(self, choice: Draw) -> list[Expr] | None:

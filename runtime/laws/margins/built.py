@@ -1,4 +1,4 @@
-"""The cdf and the quantile of laws that have no formula for them: lists, mixtures, densities and phase types."""
+"""The cdf and the quantile of laws that have no formula for them: lists, mixtures and phase types."""
 
 from __future__ import annotations
 
@@ -12,11 +12,10 @@ import numpy as np
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.formulas.margin import Margin
-from lundberg.runtime.laws.curves.curve import DensityBase
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.laws.families.phase_type import exit_rates
 from lundberg.runtime.laws.margins.chances import Place, just_short, least_double, place_of, score_of
-from lundberg.runtime.laws.projections import Projection, sums_from_top
+from lundberg.runtime.laws.projections import sums_from_top
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 ROUNDING = 1e-14  # a value that is this near an atom, as a share of its size, is the atom
@@ -123,24 +122,6 @@ class MixedMargin(SearchedMargin):
         weights = np.array([np.broadcast_to(evaluate(p.weight, frame), np.shape(frame.variable)) for p in self.parts])
         total = weights.sum(axis=0)
         return np.where((weights >= 0).all(axis=0) & (np.abs(total - 1) <= SLACK), weights / total, np.nan)
-
-
-@dataclass(frozen=True, eq=False)
-class DensityMargin(SearchedMargin):
-    base: DensityBase
-    above: Projection  # the tail of X
-    below: Projection  # the tail of -X
-    text: str
-
-    def written(self, arguments: Sequence[str]) -> str:
-        return self.text
-
-    def place(self, x: Floats, arguments: Sequence[Floats]) -> Place:
-        return self.below.log_tail(-x), self.above.log_tail(x)
-
-    def bracket(self, z: Floats, arguments: Sequence[Floats]) -> tuple[Floats, Floats]:
-        low, high = self.base.bounds
-        return np.full_like(z, low), np.full_like(z, high)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,15 +16,23 @@ from lundberg.runtime.formulas.ranges import bounds
 
 LAWS = """
 law N = Normal(sd=1), E1 = Exponential(rate=1)
-law Coin = Mixture(weights=[0.25, 0.75], laws=[0, E1]), Burr = density 2 * x / (1 + x^2)^2 for x in 0..inf
+law Coin = Mixture(weights=[0.25, 0.75], laws=[0, E1])
 law Two = PhaseType(start=[1, 0], rates=[[-3, 3], [0, -1]])
-""".replace(", Burr", "\nlaw Burr")
+"""
+DENSITIES = {
+    "Burr": "2 * x / (1 + x^2)^2 for x in 0..inf",
+    "Skew": "sqrt(2 / pi) * exp(-x^2 / 2) * cdf(N, -2 * x) for x in -inf..inf",
+}
+
+
+def laws_for(text):
+    return LAWS + "".join(f"law {name} = density {rest}\n" for name, rest in DENSITIES.items() if name in text)
 
 
 def formula(text):
     """The formula in the real state `y`, or in the walk `S`."""
     model = program(
-        f"time discrete\n{LAWS}\nstate y in real = 0\nwalk S = 0\nstep: y = {text}\nquery q = P(ever y > 5)"
+        f"time discrete\n{laws_for(text)}\nstate y in real = 0\nwalk S = 0\nstep: y = {text}\nquery q = P(ever y > 5)"
     )
     (rule,) = model.process.stages[-1]
     assert not rule.drawings
@@ -60,6 +68,10 @@ def at(text, y):
         ("quantile(Coin, y)", 0.2, 0),
         ("quantile(Coin, cdf(N, y))", 50, math.log(0.75) - special.log_ndtr(-50)),
         ("floor(quantile(Mixture(weights=[y, 1 - y], laws=[Poisson(mean=2), 9]), 0.3))", 0.5, 2),
+        ("1 - cdf(Burr, y)", 1e20, 1e-40),
+        ("quantile(Burr, y)", 1e-12, 1e-6),
+        ("cdf(Skew, y)", -20, stats.skewnorm(-2).cdf(-20)),
+        ("quantile(Skew, y)", 0.9, stats.skewnorm(-2).ppf(0.9)),
         ("1 - cdf(Two, y)", 300, 1.5 * math.exp(-300)),
         ("cdf(Two, y)", 1e-12, 1.5e-24),
         ("quantile(Two, y)", 1 - 1.5 * math.exp(-2) + 0.5 * math.exp(-6), 2),
@@ -73,11 +85,6 @@ def at(text, y):
 def test_values_with_a_state_and_folded(text, y, truth):
     assert at(text, y) == pytest.approx(truth, rel=1e-10, abs=0)
     assert at(text.replace("y", f"({y!r})"), 0) == pytest.approx(truth, rel=1e-10, abs=0)
-
-
-def test_a_density_has_its_cdf_to_the_digits_of_its_table():
-    assert at("1 - cdf(Burr, y)", 1e20) == pytest.approx(1e-40, rel=3e-6, abs=0)
-    assert at("quantile(Burr, y)", 1e-12) == pytest.approx(1e-6, rel=3e-6, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +106,7 @@ def test_what_is_written_out_reads_back(text):
 def test_bounds_enclose_and_close_in(text):
     rng = np.random.default_rng(1)
     expr = program(f"time discrete | walk S = 0 | step: S += 1 | query q = E({text} given ever S > 1)")
-    expr = expr.queries["q"].event.value
+    expr = expr.queries["q"].value
     low, width = rng.uniform(-9, 9, (1, 300)), 10 ** rng.uniform(-9, 1, 300)
     least, most = bounds(expr, Frame(walks=low), Frame(walks=low + width))
     values = evaluate(expr, Frame(walks=(low + width * np.linspace(0, 1, 50)[:, None])[None]))
@@ -128,7 +135,7 @@ def test_a_condition_on_a_cdf_is_one_on_its_argument():
     ],
 )
 def test_tail_classes(step, kind, index):
-    tail = blend_of(step if "~" in step else f"S += {step}", LAWS).tail(np.ones(1))
+    tail = blend_of(step if "~" in step else f"S += {step}", laws_for(step)).tail(np.ones(1))
     assert (tail.kind, tail.index) == (kind, pytest.approx(index))
 
 
@@ -143,7 +150,7 @@ def test_a_truncation_that_follows_a_state_and_is_off_where_it_is_empty():
 @pytest.mark.parametrize(("level", "method"), [(12, "plain"), (30, "auto")])
 def test_a_seasonal_rate_gives_a_poisson_count(level, method):
     text = f"time continuous | walk K = 0 | rate 4 * (1 + sin(2 * pi * t)): K += 1 | query q = P(K >= {level} at 1.5)"
-    assert_agrees(run(text, method, error=0.05), stats.poisson(6 + 4 / math.pi).sf(level - 1))
+    assert_agrees(run(text, method, rel_error=0.05), stats.poisson(6 + 4 / math.pi).sf(level - 1))
 
 
 def test_defaults_given_a_common_factor():
@@ -156,7 +163,7 @@ def test_defaults_given_a_common_factor():
     def given(z):
         return stats.norm.pdf(z) * special.bdtrc(29, 100, special.ndtr((special.ndtri(0.01) - 0.6 * z) / 0.8))
 
-    assert_agrees(run(text, error=0.05), integrate.quad(given, -9, 0)[0])
+    assert_agrees(run(text, rel_error=0.05), integrate.quad(given, -9, 0)[0])
 
 
 def test_a_declared_name_wins():
