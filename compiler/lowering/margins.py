@@ -133,7 +133,7 @@ class LawReader:
             return _scaled(_raised(inner, number(-1)), ZERO, first)
         elif name == "pow" and isinstance(power := others[0], Const) and _is_not_negative(inner := self.maps(first)):
             return _raised(inner, power) if power.value else _point(ONE)
-        raise self._refusal("is not known to rise or to fall with its draw")
+        raise self._refusal("may both rise and fall with its draw")
 
     def _of_drawing(self, drawing: Drawing) -> Maps:
         law = drawing.law

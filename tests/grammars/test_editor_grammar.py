@@ -7,6 +7,7 @@ import pytest
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.lowering.calls import BUILT_LAWS
 from lundberg.compiler.lowering.functions import FUNCTIONS
+from lundberg.compiler.lowering.of_laws import OF_LAWS
 from lundberg.dsl.grammar import grammar
 from lundberg.dsl.tokens import RESERVED, STATEMENT_WORDS
 
@@ -26,7 +27,7 @@ def test_the_editor_knows_exactly_the_keywords_laws_and_functions():
     assert keywords >= RESERVED | set(STATEMENT_WORDS)
     assert words(*PATTERNS.keys() - {"support.type.law", "support.function"}) == keywords | {"rest"}
     assert words("support.type.law") == {*FAMILIES, *BUILT_LAWS}
-    assert words("support.function") == {*FUNCTIONS, "csv"}
+    assert words("support.function") == {*FUNCTIONS, *OF_LAWS, "csv"}
 
 
 @pytest.mark.parametrize(

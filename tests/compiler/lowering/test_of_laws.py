@@ -168,6 +168,7 @@ def test_defaults_given_a_common_factor():
 
 def test_a_declared_name_wins():
     model = load(
-        "time discrete | param sin = 2, cdf = 3, Beta = 4 | walk S = 0 | step: S += sin(sin) + cdf + Beta | query q = P(S > 7.9 at 1)"
+        "time discrete | param sin = 2, cdf = 3, Beta = 4 | walk S = 0 | "
+        "step: S += sin(sin) + cdf + Beta | query q = P(S > 7.9 at 1)"
     )
     assert model.run().decimal == 1
