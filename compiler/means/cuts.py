@@ -17,7 +17,7 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.laws.tails import BOUNDED, Tail, worst
-from lundberg.compiler.means.formula import Ray, branches, forced, negation, rays, support
+from lundberg.compiler.means.formula import SumRay, branches, forced, negation, rays, support
 from lundberg.compiler.means.strata import Stratum, is_impossible
 from lundberg.compiler.means.survey import Survey
 from lundberg.compiler.plan import NotApplicable
@@ -43,23 +43,23 @@ _PROBES = 32  # hits that are moved along a ray
 
 
 @dataclass(frozen=True)
-class Cut:
+class StratumCut:
     """The hits that meet `condition` would get a sampler of their own. It is None if that was tried in vain."""
 
-    along: Ray | Expr
+    along: SumRay | Expr
     condition: Expr | None
     log_risk: float
     leaves_nothing: bool = False  # the formula is 0 at all other hits
 
 
-def cuts_of(problem: Problem, stratum: Stratum, log_mean: float) -> Iterator[Cut]:
+def cuts_of(problem: Problem, stratum: Stratum, log_mean: float) -> Iterator[StratumCut]:
     """The best first. `log_mean` is E|V; A| as far as it is known."""
     yield from _at_branches(stratum)
     found = [cut for ray in rays(stratum.formula) if (cut := _along(problem, stratum, ray, log_mean))]
     yield from (cut for _, cut in sorted(found, key=lambda pair: -pair[0]))
 
 
-def _at_branches(stratum: Stratum) -> Iterator[Cut]:
+def _at_branches(stratum: Stratum) -> Iterator[StratumCut]:
     survey, formula = stratum.survey, stratum.formula
     shares = survey.shares * survey.values(stratum.inside)
 
@@ -69,8 +69,8 @@ def _at_branches(stratum: Stratum) -> Iterator[Cut]:
     def is_open(condition: Expr) -> bool:
         return not (isinstance(condition, Const) or {condition, negation(condition)} & {*stratum.conditions})
 
-    def cut(condition: Expr, log_risk: float, leaves_nothing: bool = False) -> Cut:
-        return Cut(condition, None if condition in stratum.failures else condition, log_risk, leaves_nothing)
+    def cut(condition: Expr, log_risk: float, leaves_nothing: bool = False) -> StratumCut:
+        return StratumCut(condition, None if condition in stratum.failures else condition, log_risk, leaves_nothing)
 
     seen = float(shares @ (survey.values(formula) != 0))
     if not stratum.heading and seen < _RARE_SUPPORT * shares.sum() and is_open(nonzero := support(formula)):
@@ -104,7 +104,7 @@ class Profile:
         return np.where(depths >= self.start, fitted, self.order[places]) + _CLEARANCE * self.scale
 
 
-def profile_of(problem: Problem, stratum: Stratum, ray: Ray) -> Profile:
+def profile_of(problem: Problem, stratum: Stratum, ray: SumRay) -> Profile:
     survey = stratum.survey
     seen = survey.values(ray.formula)
     order = np.argsort(seen, kind="stable")
@@ -127,7 +127,7 @@ def profile_of(problem: Problem, stratum: Stratum, ray: Ray) -> Profile:
     return Profile(seen, seen[order], depths, threshold, -math.log(share), scale, shape)
 
 
-def _along(problem: Problem, stratum: Stratum, ray: Ray, log_mean: float) -> tuple[float, Cut] | None:
+def _along(problem: Problem, stratum: Stratum, ray: SumRay, log_mean: float) -> tuple[float, StratumCut] | None:
     """The cut at half the depth where V² has its median, and that depth."""
     survey, profile = stratum.survey, profile_of(problem, stratum, ray)
     if not profile.scale:
@@ -140,23 +140,25 @@ def _along(problem: Problem, stratum: Stratum, ray: Ray, log_mean: float) -> tup
     if ray in stratum.failures:  # the tail may have an end
         end = bisect_left(levels.tolist(), True, key=lambda level: is_impossible(problem, stratum, beyond(ray, level)))
         log_sizes[end:] = -np.inf
-    masses, squares = (log_cells + log_sum(k * log_sizes) - math.log(_PROBES) for k in (1, 2))
+    # Under a heavy tail a run waits for its variance to settle, which the fourth moment decides.
+    order = 4 if profile.shape and problem.event.first == problem.event.last else 2
+    masses, powers = (log_cells + log_sum(k * log_sizes) - math.log(_PROBES) for k in (1, order))
     # What is too rare to matter to the mean will not come up, and adds no variance.
     matters = survey.log_probability + np.logaddexp.accumulate(masses[::-1])[::-1] > log_mean + NEGLIGIBLE
     near = profile.seen <= profile.threshold
     depths = np.append(profile.depths[near], middles[matters])
-    squares = np.append((log(survey.shares) + 2 * stratum.log_sizes)[near], squares[matters])
-    if (square := float(log_sum(squares))) == -math.inf:
+    powers = np.append((log(survey.shares) + order * stratum.log_sizes)[near], powers[matters])
+    if (moment := float(log_sum(powers))) == -math.inf:
         return None
-    median = float(np.quantile(depths, 0.5, weights=np.exp(squares - square), method="inverted_cdf"))
+    median = float(np.quantile(depths, 0.5, weights=np.exp(powers - moment), method="inverted_cdf"))
     if median < _SHALLOWEST:
         return None
     depth = min(median, _DEEPEST) / 2 / _RETREAT ** stratum.failures.get(ray, 0)
     condition = beyond(ray, float(profile.level(np.array(depth)))) if depth >= _LEAST_DEPTH else None
-    return median, Cut(ray, condition, max(survey.log_probability + square / 2, stratum.log_moment(2)))
+    return median, StratumCut(ray, condition, max(survey.log_probability + moment / order, stratum.log_moment(2)))
 
 
-def far_levels(problem: Problem, stratum: Stratum, ray: Ray) -> list[float]:
+def far_levels(problem: Problem, stratum: Stratum, ray: SumRay) -> list[float]:
     """Levels beyond all hits that a rare shock may pass: half of each jump that large, and one at a fixed time."""
     profile, normal = profile_of(problem, stratum, ray), ray.normal(len(problem.process.walks))
     levels = [float(profile.level(np.array(_FAR)))] if problem.event.first == problem.event.last else []
@@ -168,11 +170,11 @@ def far_levels(problem: Problem, stratum: Stratum, ray: Ray) -> list[float]:
     return sorted(levels)
 
 
-def beyond(ray: Ray, level: float) -> Expr:
+def beyond(ray: SumRay, level: float) -> Expr:
     return apply("lt", number(level), ray.formula)
 
 
-def _slopes(survey: Survey, ray: Ray) -> Floats:
+def _slopes(survey: Survey, ray: SumRay) -> Floats:
     """How each coordinate changes as the ray's sum grows by 1, by regression over the hits."""
     normal = np.zeros(len(survey.points))
     for leaf, factor in ray.terms:
@@ -186,7 +188,7 @@ def _slopes(survey: Survey, ray: Ray) -> Floats:
     return np.asarray(related * covariances / spread)
 
 
-def _moved(problem: Problem, stratum: Stratum, ray: Ray, levels: Floats) -> Floats:
+def _moved(problem: Problem, stratum: Stratum, ray: SumRay, levels: Floats) -> Floats:
     """(levels, probes): the value's size at some hits, once they are moved to each level."""
     survey, event = stratum.survey, problem.event
     seen, slopes = survey.values(ray.formula), _slopes(survey, ray)
@@ -202,7 +204,7 @@ def _moved(problem: Problem, stratum: Stratum, ray: Ray, levels: Floats) -> Floa
     return log(np.abs(survey.values(stratum.value, points)) * possible)
 
 
-def _tail(problem: Problem, ray: Ray) -> Tail:
+def _tail(problem: Problem, ray: SumRay) -> Tail:
     """Of the walks' jumps along the ray. A late hit is as likely as the jumps toward the target are heavy."""
     normal = ray.normal(len(problem.process.walks))
     with suppress(NotApplicable):

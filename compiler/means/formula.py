@@ -31,7 +31,7 @@ _LONGEST_TABLE = 64  # entries; a longer table is taken for a smooth function of
 
 
 @dataclass(frozen=True)
-class Branch:
+class FormulaBranch:
     """Where `condition` holds, `node` equals `outcome`."""
 
     condition: Expr
@@ -40,7 +40,7 @@ class Branch:
 
 
 @dataclass(frozen=True)
-class Ray:
+class SumRay:
     """The direction in which a sum of coordinates grows. Its largest coefficient is ±1."""
 
     terms: tuple[tuple[Coordinate, float], ...]
@@ -89,24 +89,26 @@ def _is_piecewise(term: Expr) -> bool:
     return any(isinstance(node, Op) and node.name in (*_CONDITIONS, "where", "max", "min") for node in nodes(term))
 
 
-def branches(value: Expr) -> Iterator[Branch]:
+def branches(value: Expr) -> Iterator[FormulaBranch]:
     """A cap or a floor is left out: the formula reaches it by growing, which the rays judge."""
     for node in nodes(value):
         match node:
             case Op(name, _) if name in _COMPARISONS:
-                yield from (Branch(node, node, TRUE), Branch(apply("not", node), node, FALSE))
+                yield from (FormulaBranch(node, node, TRUE), FormulaBranch(apply("not", node), node, FALSE))
             case Op("max" | "min" as name, options):
                 for best in (option for option in options if not isinstance(option, Const)):
                     pairs = [(other, best) if name == "max" else (best, other) for other in options if other != best]
-                    yield Branch(apply("and", TRUE, *(apply("lt", *pair) for pair in pairs)), node, best)
+                    yield FormulaBranch(apply("and", TRUE, *(apply("lt", *pair) for pair in pairs)), node, best)
             case Op("select", (index, *arms)):
-                yield from (Branch(apply("eq", index, number(place)), node, arm) for place, arm in enumerate(arms))
+                yield from (
+                    FormulaBranch(apply("eq", index, number(place)), node, arm) for place, arm in enumerate(arms)
+                )
             case Lookup(table, (index,)) if len(table.values) <= _LONGEST_TABLE:
                 for place, entry in enumerate(table.values.tolist()):
-                    yield Branch(apply("eq", index, number(place)), node, number(entry))
+                    yield FormulaBranch(apply("eq", index, number(place)), node, number(entry))
 
 
-def forced(value: Expr, taken: list[Branch]) -> Expr:
+def forced(value: Expr, taken: list[FormulaBranch]) -> Expr:
     """The formula as if these branches were taken everywhere."""
     return _replaced(value, {id(branch.node): branch.outcome for branch in taken}, {})
 
@@ -123,16 +125,16 @@ def _replaced(node: Expr, outcomes: Mapping[int, Expr], done: dict[int, Expr]) -
     return done[id(node)]
 
 
-def rays(value: Expr) -> list[Ray]:
+def rays(value: Expr) -> list[SumRay]:
     """Both directions of each linear part of the formula."""
-    found: dict[Ray, None] = {}
+    found: dict[SumRay, None] = {}
     pending, seen = [value], {id(value): value}
     while pending:
         _, terms = linear_form(pending.pop(), _moves)
         linear = [(t, float(c.value)) for t, c in terms.items() if isinstance(t, Coordinate) and isinstance(c, Const)]
         if largest := max((abs(factor) for _, factor in linear), default=0.0):
             linear.sort(key=repr)
-            found |= {Ray(tuple((leaf, sign * c / largest) for leaf, c in linear)): None for sign in (1, -1)}
+            found |= {SumRay(tuple((leaf, sign * c / largest) for leaf, c in linear)): None for sign in (1, -1)}
         for term in terms:
             parts = children(term)
             if isinstance(term, Op) and term.name in _COMPARISONS:

@@ -13,7 +13,7 @@ from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.targets.regions import targets_of
 from lundberg.runtime.formulas.expr import TRUE, Expr
-from lundberg.runtime.methods.means.last_jump import JumpMenu, LastJump
+from lundberg.runtime.means.last_jump import JumpMenu, LastJump
 from lundberg.runtime.methods.tilt.steered import Steered
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event

@@ -7,7 +7,7 @@ import numpy as np
 
 from lundberg.compiler.algebra import substitute
 from lundberg.compiler.means.cuts import NEGLIGIBLE
-from lundberg.compiler.means.formula import Ray
+from lundberg.compiler.means.formula import SumRay
 from lundberg.compiler.means.refinement import Refinement
 from lundberg.compiler.means.strata import Stratum, plan_event, plan_toward
 from lundberg.compiler.means.survey import sampler_of, survey
@@ -16,7 +16,7 @@ from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import combination, count, first_few
 from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.formulas.expr import TRUE, Const, Expr, Time
-from lundberg.runtime.methods.means.stratified import Share, StratifiedMean
+from lundberg.runtime.means.stratified import Share, StratifiedMean
 from lundberg.runtime.spec import Computation, Estimate, Known, Simulation
 
 _FINDING = "aimed at value × event"
@@ -116,10 +116,10 @@ def _division(refinement: Refinement) -> str:
     return f"the usual hits would miss much of value × event, so the numerator has {samplers}, aimed {places}"
 
 
-def _place(problem: Problem, along: Ray | Expr) -> str:
+def _place(problem: Problem, along: SumRay | Expr) -> str:
     writer = Writer(problem.process)
     try:
-        if not isinstance(along, Ray):
+        if not isinstance(along, SumRay):
             return f"where {writer.formula(along)}"
     except Unwritable:
         return "in a rare branch of the formula"

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.bounds.search import bounds_of
-from lundberg.compiler.means.cuts import NEGLIGIBLE, Cut, beyond, cuts_of, far_levels
-from lundberg.compiler.means.formula import Ray, negation, rays
+from lundberg.compiler.means.cuts import NEGLIGIBLE, StratumCut, beyond, cuts_of, far_levels
+from lundberg.compiler.means.formula import SumRay, negation, rays
 from lundberg.compiler.means.strata import Stratum, is_impossible, narrowed, plan_toward
 from lundberg.compiler.means.survey import survey
 from lundberg.compiler.plan import Bound, NotApplicable
@@ -51,7 +51,7 @@ class Refinement:
                 self._cut_while_risky()
         self.problem = problem
 
-    def out_of_reach(self) -> list[Ray | Expr]:
+    def out_of_reach(self) -> list[SumRay | Expr]:
         """The rays and conditions where mass may lie that no sampler is aimed at."""
         cuts = (cut for stratum in self.strata for cut in cuts_of(self.problem, stratum, self.log_mean))
         return list(dict.fromkeys(cut.along for cut in cuts if cut.log_risk > self.log_mean + _DANGER))
@@ -78,7 +78,7 @@ class Refinement:
             stratum = max(wanted, key=lambda s: s.log_moment(1))
             self._cut(stratum, wanted[stratum])
 
-    def _wanted(self, stratum: Stratum) -> Cut | None:
+    def _wanted(self, stratum: Stratum) -> StratumCut | None:
         bearable = max(stratum.log_moment(1) + _OWN_RISK, self.log_mean + _SHARED_RISK)
         cuts = cuts_of(self.problem, stratum, self.log_mean)
         return next((cut for cut in cuts if cut.condition is not None and cut.log_risk > bearable), None)
@@ -95,13 +95,13 @@ class Refinement:
                     found = True
         return found
 
-    def _farthest(self, ray: Ray) -> Stratum:
+    def _farthest(self, ray: SumRay) -> Stratum:
         return max(self.strata, key=lambda stratum: float(stratum.survey.shares @ stratum.survey.values(ray.formula)))
 
-    def _cut(self, stratum: Stratum, cut: Cut) -> None:
+    def _cut(self, stratum: Stratum, cut: StratumCut) -> None:
         assert cut.condition is not None
         rest = [] if cut.leaves_nothing else [_without(stratum, cut.condition)]
-        if not isinstance(cut.along, Ray) and is_impossible(self.problem, stratum, cut.condition):
+        if not isinstance(cut.along, SumRay) and is_impossible(self.problem, stratum, cut.condition):
             self._replace(stratum, *rest)
         elif inner := self._inner(stratum, cut.along, cut.condition):
             self._replace(stratum, *rest, inner)
@@ -109,7 +109,7 @@ class Refinement:
             failures = {**stratum.failures, cut.along: stratum.failures.get(cut.along, 0) + 1}
             self._replace(stratum, replace(stratum, failures=failures))
 
-    def _inner(self, stratum: Stratum, along: Ray | Expr, condition: Expr) -> Stratum | None:
+    def _inner(self, stratum: Stratum, along: SumRay | Expr, condition: Expr) -> Stratum | None:
         """The part of the stratum that meets the condition; None if no sampler gets there."""
         heading, conditions = {**stratum.heading, along: condition}, (*stratum.conditions, condition)
         try:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.algebra import apply, number
-from lundberg.compiler.means.formula import Ray
+from lundberg.compiler.means.formula import SumRay
 from lundberg.compiler.means.last_jump import overshoot_of, with_last_jump
 from lundberg.compiler.means.survey import Survey
 from lundberg.compiler.methods import evident
@@ -22,7 +22,7 @@ from lundberg.runtime.numerics.logs import log, log_sum
 from lundberg.runtime.process import Event, ModelFault
 
 # The conditions at the hit toward which paths are steered. A cut along a ray replaces the one before it on that ray.
-Heading = Mapping[Ray | Expr, Expr]
+Heading = Mapping[SumRay | Expr, Expr]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Stratum:
     conditions: tuple[Expr, ...]
     survey: Survey  # of the heading
     plan: Plan | None  # None if the stratum has been cut since it was made
-    failures: Mapping[Ray | Expr, int] = field(default_factory=dict)  # cuts that no sampler reached
+    failures: Mapping[SumRay | Expr, int] = field(default_factory=dict)  # cuts that no sampler reached
 
     @cached_property
     def inside(self) -> Expr:

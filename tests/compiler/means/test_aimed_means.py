@@ -71,7 +71,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_mean_is_found_where_its_mass_is(name):
     model, truth = CASES[name]
-    result = run(model, rel_error=0.03)
+    result = run(model, paths=3000)
     assert_agrees(result, truth)
     assert not result.warnings
 
@@ -82,7 +82,7 @@ def test_a_deep_overshoot_comes_from_the_rarer_of_two_laws():
         "time continuous | walk U = 0 | rate 1: U -= Exponential(mean=1) | rate 1e-6: U -= Exponential(mean=3) | "
         "query q = E(-U > 90 given ever U < 0)"
     )
-    assert_agrees(run(model, rel_error=0.04), 1e-6 * math.exp(-30))
+    assert_agrees(run(model, paths=1000), 1e-6 * math.exp(-30))
 
 
 def test_a_mean_may_lie_beyond_doubles():
@@ -103,14 +103,14 @@ def test_strata_can_be_sent_to_workers():
 def test_zero_is_exact_only_where_no_hit_has_another_value():
     proved = run(UNIFORM + "E(max(S - 5, 0) given S > 1 at 4)")
     assert (proved.value, proved.rel_error, proved.method) == (0, 0, "exact")
-    assert_agrees(run(UNIFORM + "E(max(S - 3.9, 0) at 4)", rel_error=0.03), 0.1**5 / 120)
+    assert_agrees(run(UNIFORM + "E(max(S - 3.9, 0) at 4)", paths=3000), 0.1**5 / 120)
 
 
 def test_an_overshoot_ends_with_the_largest_jump():
     """The first claim is the ruin, so the deficit is that claim."""
     model = "time discrete | walk U = 0 | step: U -= Uniform(low=0, high=2) | query q = E({} given ever U < 0)"
     assert run(model.format("max(-U - 3, 0)")).method == "exact"
-    steep = run(model.format("exp(-20 * U)"), rel_error=0.03)
+    steep = run(model.format("exp(-20 * U)"), paths=3000)
     assert_agrees(steep, math.exp(40) / 40)
     assert not steep.warnings
 
