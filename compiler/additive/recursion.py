@@ -18,6 +18,7 @@ from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Named, Process, Rule, WalkVariable
 
+_MOST_EXACT = 12  # variables whose tilt is solved for in rationals, which keeps a 0 a 0 but grows slow
 _UNIT_MARGIN = 1e-7  # a double root at 1 is computed only to about the square root of rounding
 
 
@@ -77,6 +78,10 @@ def recursion_of(process: Process) -> Recursion | None:
 
 
 def _lift(carry: tuple[tuple[Const, ...], ...], walks: int) -> Floats:
+    if len(carry) > _MOST_EXACT:
+        doubles = np.array([[float(entry.value) for entry in row] for row in carry])
+        gaps = np.eye(len(carry) - walks) - doubles[walks:, walks:]
+        return np.vstack([np.eye(walks), np.linalg.solve(gaps.T, doubles[:walks, walks:].T)])
     import sympy
 
     matrix = sympy.Matrix([[sympy.Rational(*entry.value.as_integer_ratio()) for entry in row] for row in carry])

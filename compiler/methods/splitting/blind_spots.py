@@ -1,38 +1,109 @@
-"""Finds the single draws that could decide an event, and that splitting cannot force."""
+"""Finds the single draws that could decide an event, and that splitting cannot force.
 
+Far draws go toward the ends of a law. That leaves the laws that have none, and a formula that turns on a draw's being
+very near one point: a pole, as in `1 / Normal(sd=1)`, or a narrow window, as in `abs(U - 0.5) < 1e-9`.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from lundberg.compiler.algebra import linear_form
+from lundberg.compiler.chains.dependence import law_formulas
+from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.methods.splitting.tails import reaches_far
-from lundberg.runtime.formulas.expr import Const, Draw, Expr, Op, children, uses
+from lundberg.compiler.plan import Finding, NotApplicable
+from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.runtime.formulas.expr import Const, Draw, Expr, Op, children, nodes, uses
+from lundberg.runtime.laws.arguments import argument_values, law_leaves
+from lundberg.runtime.laws.curves.curve import NamedBase
+from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.process import Compound, Drawing, Named, Process
 
-_HEAVY = ("Pareto", "Lomax", "LogNormal", "StudentT", "MvStudentT")
+_COMES_UP = 1e-5  # a single draw that is likelier than this comes up by itself
+_RESOLVED = 1e-13  # doubles follow a draw toward an end other than 0 down to about this chance
+_MATTERS = 1e-3  # a draw that is rarer than this share of the event cannot change its value
 
 
-def heavy_drawings(process: Process) -> list[Drawing]:
-    """Those that reach the variables uncapped, and have no far draws."""
-    return [
-        drawing
+def blind_spots(process: Process, log_probability: float) -> tuple[Finding, ...]:
+    """Raises `NotApplicable` for a heavy tail and a rare event, as the miss is then all but sure."""
+    causes = [
+        cause
         for stage in process.stages
         for rule in stage
-        for drawing in _heavy_behind([update.value for update in (*rule.states, *rule.increments)], rule.drawings)
+        for cause in _causes(rule.drawings, [each.value for each in (*rule.states, *rule.increments)], log_probability)
     ]
+    return tuple(Finding("no single large draw", "unknown", cause) for cause in causes[:1])
 
 
-def _heavy_behind(formulas: Sequence[Expr], drawings: Sequence[Drawing]) -> Iterator[Drawing]:
-    exposed = _uncapped_keys(formulas)
+def _causes(drawings: Sequence[Drawing], values: Sequence[Expr], log_probability: float) -> Iterator[str]:
+    rare = log_probability < math.log(_COMES_UP)
+    formulas = [*values, *(formula for drawing in drawings for formula in law_formulas(drawing.law))]
+    points = list(_points(formulas)) if rare else []
     for drawing in drawings:
-        if drawing.key not in exposed:
-            continue
+        subject = f"the law on line {drawing.site[0]}"
         if isinstance(drawing.law, Compound):
-            yield from _heavy_behind(drawing.law.size, drawing.law.drawings)
-        elif isinstance(drawing.law, Named) and _is_heavy(drawing.law) and not reaches_far(drawing):
-            yield drawing
+            yield from _causes(drawing.law.drawings, drawing.law.size, log_probability)
+        elif reaches_far(drawing):
+            if any(_is_missed(drawing, x, width, log_probability) for key, x, width in points if key == drawing.key):
+                yield f"a formula turns on {subject} falling very near one point, which splitting cannot force"
+        elif _is_heavy(drawing) and drawing.key in _uncapped_keys(formulas):
+            cause = f"{subject} has a heavy tail of which splitting cannot force a large draw"
+            if rare:
+                raise NotApplicable(f"{cause}, so it would miss the likeliest way to an event this rare")
+            yield cause
+        elif rare:
+            yield f"splitting cannot force a large draw of {subject}"
 
 
-def _is_heavy(law: Named) -> bool:
-    shape = law.arguments[0]
-    return law.family in _HEAVY or (law.family == "Weibull" and not (isinstance(shape, Const) and shape.value >= 1))
+def _points(formulas: Sequence[Expr]) -> Iterator[tuple[int, float, float]]:
+    """The key of a draw, a value of it at which a formula has a pole or a window, and the width, which a pole lacks."""
+    for node in nodes(*formulas):
+        match node:
+            case Op("div", (_, inner)) | Op("log", (inner,)):
+                width = 0.0
+            case Op("pow", (inner, Const(power))) if power < 0:
+                width = 0.0
+            case Op("lt" | "le", (Op("abs", (inner,)), Const(radius))) if radius > 0:
+                width = 2.0 * float(radius)
+            case _:
+                continue
+        constant, terms = linear_form(_vanishing(inner), lambda part: uses(part, Draw))
+        match constant, *terms.items():
+            case Const(offset), (Draw(key), Const(slope)):
+                yield key, float(-offset / slope), width / abs(float(slope))
+
+
+def _vanishing(formula: Expr) -> Expr:
+    """A simpler formula that is 0 at the same places."""
+    match formula:
+        case Op("abs" | "sqrt", (inner,)):
+            return _vanishing(inner)
+        case Op("pow", (inner, Const(power))) if power > 0:
+            return _vanishing(inner)
+    return formula
+
+
+def _is_missed(drawing: Drawing, point: float, width: float, log_probability: float) -> bool:
+    """Whether draws that near the point are too rare to come up, and likely enough to matter."""
+    law = drawing.law
+    if not isinstance(law, Named) or law_leaves(law):
+        return False
+    if not isinstance(family := FAMILIES[law.family], ScalarFamily) or family.whole:
+        return False
+    base = NamedBase(family, tuple(argument_values(argument, Frame()).item() for argument in law.arguments))
+    (low, high), spread = base.bounds, math.sqrt(family.moments(base.arguments)[1])
+    if not low < point < high or spread == 0:
+        return low < high and point in (low, high) and point != 0 and log_probability < math.log(_RESOLVED)
+    log_density = float(base.log_density(np.array([point]))[0])
+    if width:
+        return log_probability + math.log(_MATTERS) < log_density + math.log(width) < math.log(_COMES_UP)
+    return log_density + math.log(spread) > log_probability + math.log(_MATTERS)
+
+
+def _is_heavy(drawing: Drawing) -> bool:
+    return isinstance(drawing.law, Named) and drawing.law.family == "StudentT"  # the others have far draws
 
 
 def _uncapped_keys(formulas: Sequence[Expr]) -> set[int]:

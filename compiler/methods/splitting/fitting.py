@@ -74,11 +74,11 @@ def judge(tree: Tree, landscape: Landscape) -> tuple[float, float]:
 
 
 def disagreement(tree: Tree, old: Landscape, new: Landscape) -> float:
-    """The standard deviation of the two logs' difference, along the paths that hit."""
+    """The spread of the two logs' difference on the paths that hit. By the fourth power, a lesser route tells."""
     occupancy = _futures(tree, np.zeros(len(tree.hits)), 0.0) * tree.spans
     values, weights = tree.values[:, occupancy > 0], occupancy[occupancy > 0]
     gaps = new.at(values) - old.at(values)
-    return float(np.sqrt(np.average(np.square(gaps - np.average(gaps, weights=weights)), weights=weights)))
+    return float(np.average((gaps - np.average(gaps, weights=weights)) ** 4, weights=weights) ** 0.25)
 
 
 def _futures(tree: Tree, expected: Floats, renewal_rate: float) -> Floats:

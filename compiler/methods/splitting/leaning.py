@@ -24,6 +24,7 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.block import Paths
 
 _LEVELS, _TIMES = 12, 10  # situations along each; more would leave too few trials in each
+_MOST_SLOTS = 4000  # of all the laws; with more, the trials suffice for only one situation
 _BELOW = 6.0  # e-folds of importance below the start's, down to which situations are told apart
 _BLOCK, _FIRST_BLOCK = 16_384, 256  # trial moves made together; the first few tell how many draws a move makes
 _MOST_TRIALS, _MOST_DRAWS = 100_000, 400_000  # in a round
@@ -49,11 +50,14 @@ def leaning(
     Each round's trials follow the table of the round before, which makes them less noisy.
     """
     far, (log_probability, life) = FarDraws.searching(*guess), guess
-    if far.on(proposal) is proposal:
+    forcings: dict[Channel, Forcing] = {}
+    if far.on(proposal, forcings) is proposal:
         return far
     situations = Situations(
         importance, np.linspace(log_probability - _BELOW, 0, _LEVELS + 1)[1:-1], _times(proposal, life)
     )
+    if sum(forcing.slots for forcing in forcings.values()) > _MOST_SLOTS:
+        situations = Situations(importance, np.empty(0), np.empty(0))
     trying = replace(far, share=_TRIAL_SHARE, situations=situations)
     heights = importance.log_value(seen)
     chances = _trial_chances(

@@ -27,7 +27,7 @@ from lundberg.runtime.process import Event
 
 _FIRST_SIZE = 1500  # paths; the first pilot has no guide, and need only find the way
 _MOST_PILOTS = 7  # fits that still disagree by then are used as they are, at a cost in variance
-_AGREED = 0.3  # the change in log v at which another pilot is not worth its time
+_AGREED = 0.7  # the change in log v at which another pilot is not worth its time
 _PILOT_STEPS, _LEAST_SIZE, _MOST_SIZE = 1.5e6, 500, 8000  # of a guided pilot
 _MOST_ROUTES = 4  # each part of a target takes pilots of its own, so more are learnt as one
 _FIRST_TRIES = (-60.0, 4), (-500.0, 1)  # the first pilot's guess at the log probability, and its stride
@@ -110,7 +110,7 @@ def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, dea
         return scout(moving, features, landscape, size, event.first, log_probability, rng, deadline)
 
     tree = _first_tree(pilot, min(_FIRST_LIFE, max(proposal.crux, 1.0)))
-    if forecast := forecast_for(proposal, event, features, tree.seen, rng):
+    if tree.thinning == 1 and (forecast := forecast_for(proposal, event, features, tree.seen, rng)):
         features = replace(features, forecast=forecast)
         tree = replace(tree, values=features.of(tree.seen)[:, len(tree.seen) - len(tree.hits) :])
     for pilots_left in reversed(range(_MOST_PILOTS)):

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from lundberg.compiler.chains.stationary import start_law
-from lundberg.compiler.methods.splitting.blind_spots import heavy_drawings
+from lundberg.compiler.methods.splitting.blind_spots import blind_spots
 from lundberg.compiler.methods.splitting.graph import steer
 from lundberg.compiler.methods.splitting.leaning import leaning
 from lundberg.compiler.methods.splitting.learning import Lesson, learn
@@ -37,7 +37,6 @@ _NOISE_STEPS = 20  # Brownian noise covers about one such part of the way to the
 _MEMORIES = (10, 20, 40, 80)  # in a warm-up
 _WARM = 0.3  # doubling the warm-up may change the log of the pilots' estimate by this much
 _MOST_ESCAPES = 0.75  # narrow ones on a path that hits; with more, single draws decide most hits
-_HEAVY_TAIL_FLOOR = 1e-5  # above this, the single large draws that matter come up by themselves
 _LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to repay its variance
 _ROUNDS = 3  # of trial moves, from which the run's far draws are learnt
 _ON_LEVEL = 1e-9  # a start this near a level, in the walks' scale, is on it and sets no pace
@@ -89,17 +88,22 @@ def _by_rules(problem: Problem) -> ByRules:
 
 def _plan_by_pilots(problem: Problem) -> tuple[Plan, float]:
     """The plan, and the log of the pilots' estimate."""
-    proposal, fault = _by_rules(problem), None
     try:
-        outcomes = learn(problem, proposal, far=True)
-    except ModelFault as found_fault:  # perhaps only at a draw that is far rarer than the event
-        outcomes, fault = learn(problem, proposal, far=False), found_fault
+        return _plan_from_lessons(problem, None)
+    except ModelFault as fault:  # perhaps only at a draw that is far rarer than the event
+        return _plan_from_lessons(problem, fault)
+
+
+def _plan_from_lessons(problem: Problem, fault: ModelFault | None) -> tuple[Plan, float]:
+    """With far draws, unless they have led to a fault."""
+    proposal = _by_rules(problem)
+    outcomes = learn(problem, proposal, far=fault is None)
     lessons = [outcome for outcome in outcomes if isinstance(outcome, Lesson)]
     failures = [outcome for outcome in outcomes if not isinstance(outcome, Lesson)]
     if not lessons:
         raise failures[0]
     log_probability = float(np.logaddexp.reduce([lesson.log_probability for lesson in lessons]))
-    findings = _tail_findings(problem, log_probability) or _leap_findings(lessons, log_probability)
+    findings = blind_spots(problem.process, log_probability) or _leap_findings(lessons, log_probability)
     if fault:
         detail = f"no large draws are forced, as they lead to a fault on line {fault.site[0]} ({fault.message})"
         findings += (Finding("far draws", "unknown", detail),)
@@ -151,14 +155,4 @@ def _leap_findings(lessons: list[Lesson], log_probability: float) -> tuple[Findi
     if escapes <= _MOST_ESCAPES:
         return ()
     cause = "the pilot's hits rest on a few large moves, so larger ones that count for more may not have come up"
-    return (Finding("no single large draw", "unknown", cause),)
-
-
-def _tail_findings(problem: Problem, log_probability: float) -> tuple[Finding, ...]:
-    heavy = heavy_drawings(problem.process)
-    if not heavy:
-        return ()
-    cause = f"the law on line {heavy[0].site[0]} has a heavy tail of which splitting cannot force a large draw"
-    if log_probability < math.log(_HEAVY_TAIL_FLOOR):
-        raise NotApplicable(f"{cause}, so it would miss the likeliest way to an event this rare")
     return (Finding("no single large draw", "unknown", cause),)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -37,6 +37,7 @@ _STALLED = 400  # or once it has come no nearer for this many moves, and for two
 _DENSE_TURNS = 24  # snapshots are taken at every turn at first, and then this many to an e-fold of the age
 _NEAR_CRUX = 6  # and this many to an e-fold of the moves that are left
 _ASIDE = 0.3  # of the paths that climb the distance do so among those alone that are odd in some hidden feature
+_MOST_KEPT = 16  # variables for each record, which bounds the memory
 _MOST_HIDDEN = 6  # each costs two sorts at every turn
 _ODD, _ODDER = (
     3.0,
@@ -65,6 +66,7 @@ class Tree:
     life: float  # the mean number of moves to a hit
     late_age: float  # all but 1 % of the estimate hit within this many moves
     seen: Paths  # the roots and the records, weighed by the moves that they stand for
+    thinning: int  # of a model with many variables, only every so many records are among those
 
     def pooled(self, earlier: Tree) -> Tree:
         """Both pilots as one, each with half the weight."""
@@ -93,7 +95,8 @@ class _Scout:
     ages: list[int] = field(default_factory=lambda: [0])  # at each turn
     nearest: tuple[float, int] = (-math.inf, 0)  # the best distance so far, and when
     fronts: list[float] = field(default_factory=lambda: [-math.inf])  # the best distance with weight enough to count
-    snapshots: list[tuple[Floats, Paths, Ints, int]] = field(default_factory=list)
+    snapshots: list[tuple[Floats, Floats, Ints, int]] = field(default_factory=list)
+    seen: list[Paths] = field(default_factory=list)
     records: int = 0
     next_snapshot: int = 1
     line: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # each lane's latest record
@@ -111,7 +114,10 @@ class _Scout:
         if now >= self.next_snapshot:
             lanes = np.flatnonzero(~(hit | turn.fates.lost))
             living = paths.take(lanes)
-            self.snapshots.append((self.features.of(living), living, self.line[lanes], now))
+            self.snapshots.append((self.features.of(living), living.log_weight, self.line[lanes], now))
+            self.seen.append(living.take(np.arange(0, len(living), _thinning(paths))))
+            span = now - (self.snapshots[-2][-1] if len(self.snapshots) > 1 else 0)
+            self.seen[-1].log_weight += math.log(span * _thinning(paths))
             self.line[lanes] = self.records + np.arange(len(lanes))
             gap = min(now / _DENSE_TURNS, abs(self.crux - now) / _NEAR_CRUX)
             self.records, self.next_snapshot = self.records + len(lanes), now + int(gap)
@@ -179,30 +185,25 @@ class _Scout:
         return dried_up and not advancing and (self.hit_count >= _LEAST_HITS or now > _STALLED)
 
     def tree(self, roots: Paths) -> Tree:
-        values, living, parents, ages = zip(*self.snapshots, strict=True)
+        values, log_weights, parents, ages = zip(*self.snapshots, strict=True)
         sizes, total = [len(part) for part in parents], self.log_totals[-1]
         lines, hit_weights = (np.concatenate(part) for part in zip(*self.hits, strict=True))
-        seen = Paths(
-            *(
-                np.concatenate(parts, axis=-1)
-                for parts in zip(*(vars(p).values() for p in (roots, *living)), strict=True)
-            )
-        )
-        log_weights = seen.log_weight[len(roots) :] - math.log(self.size)
-        spans = np.repeat(np.diff(ages, prepend=0.0), sizes)
-        seen.log_weight = np.append(roots.log_weight - math.log(len(roots)), log_weights + np.log(spans))
+        parts = [roots, *self.seen]
+        seen = Paths(*(np.concatenate([getattr(part, f.name) for part in parts], axis=-1) for f in fields(Paths)))
+        seen.log_weight -= math.log(self.size)
         return Tree(
             values=np.hstack(values),
-            log_weights=log_weights,
+            log_weights=np.concatenate(log_weights) - math.log(self.size),
             parents=np.concatenate(parents),
             bounds=np.cumsum([0, *sizes]),
-            spans=spans,
+            spans=np.repeat(np.diff(ages, prepend=0.0), sizes),
             hits=np.bincount(lines + 1, np.exp(hit_weights - total), self.records + 1)[1:].astype(np.float64),
             log_probability=total - math.log(self.size),
             moves=self.ages[-1],
             life=float(np.diff(np.exp(np.array(self.log_totals) - total)) @ self.ages[1:]),
             late_age=self.ages[bisect_right(self.log_totals, total + math.log(_EARLY_SHARE))],
             seen=seen,
+            thinning=_thinning(roots),
         )
 
 
@@ -224,6 +225,10 @@ def scout(
             "draw that is too rare to come up"
         )
     return pilot.tree(proposal.start(rng, size))
+
+
+def _thinning(paths: Paths) -> int:
+    return 1 + (len(paths.states) + len(paths.walks)) // _MOST_KEPT
 
 
 def _hidden(features: Features) -> tuple[int, ...]:

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 from support import program
 
-from lundberg.compiler.methods.splitting.blind_spots import heavy_drawings
 from lundberg.compiler.methods.splitting.tails import FarDraws
 from lundberg.compiler.stepping.motion import interpreter_for
 from lundberg.compiler.targets.regions import watch_for
@@ -104,11 +103,3 @@ def test_a_compound_sum_multiplies_the_ratios_of_its_terms():
 def test_a_law_of_no_spread_keeps_its_mass():
     values, weights = draws("Normal(mean=2, sd=s - 3)")
     assert_mean(weights * (values == 2), 1.0)
-
-
-@pytest.mark.parametrize(
-    ("law", "left"),
-    [("Lomax(shape=s, scale=s)", 0), ("StudentT(df=s)", 1), ("min(StudentT(df=s), 9)", 0)],
-)
-def test_heavy_tails_that_are_left_without(law, left):
-    assert len(heavy_drawings(lowered(law).process)) == left

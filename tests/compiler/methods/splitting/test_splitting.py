@@ -8,8 +8,7 @@ from scipy import special, stats
 from support import assert_agrees, load, run
 
 import lundberg
-from lundberg.compiler.methods.splitting import plan as splitting
-from lundberg.compiler.methods.splitting import scouting
+from lundberg.compiler.methods.splitting import blind_spots, scouting
 
 TANDEM = (
     "time continuous | state a in 0..inf = 1, b in 0..inf = 0 | rate 1: a += 1 | "
@@ -150,7 +149,7 @@ def test_rare_rules_before_a_horizon():
 def test_a_heavy_tail_with_no_far_draws_is_warned_of_and_then_refused(monkeypatch):
     text = "time discrete | state s in real = 3 | walk S = 0 | step: S += StudentT(df=s) | query p = "
     assert "heavy tail" in run(text + "P(S > 20 at 5)", "splitting", paths=100).warnings[0]
-    monkeypatch.setattr(splitting, "_HEAVY_TAIL_FLOOR", 0.01)
+    monkeypatch.setattr(blind_spots, "_COMES_UP", 0.01)
     with pytest.raises(lundberg.Refused, match="heavy tail"):
         split(text + "P(S > 20 at 5)")
 
