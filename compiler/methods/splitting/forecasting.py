@@ -18,7 +18,7 @@ from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.splitting.landscape import Features, Forecast
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.block import Paths
-from lundberg.runtime.paths.jumps import Doubt
+from lundberg.runtime.paths.doubts import Doubt
 from lundberg.runtime.process import Event
 
 _MOST_VARIABLES = 8  # a forecast costs their square at every look
