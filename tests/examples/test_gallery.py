@@ -167,7 +167,21 @@ def portfolio_loss():
     }
 
 
-COMPUTED = (buffer, claims_data, network_buffer, repairable_system, sequential_trial, portfolio_loss)
+def flood_defence():
+    """Given the sea's normal score, the river's is normal."""
+    sea, river, scores = stats.gumbel_r(3, 0.4), stats.genpareto(-0.1, 1, 0.6), np.linspace(0, 12, 24_001)
+
+    def chance(z, needed):
+        return np.trapezoid(stats.norm.pdf(z) * stats.norm.sf(needed, 0.5 * z, math.sqrt(0.75)), z)
+
+    rare = stats.norm.isf(1e-4)
+    return {
+        "topped": chance(scores, stats.norm.isf(river.sf(12 - sea.isf(stats.norm.sf(scores))))),
+        "both": chance(rare + scores, rare),
+    }
+
+
+COMPUTED = (buffer, claims_data, flood_defence, network_buffer, repairable_system, sequential_trial, portfolio_loss)
 
 
 @cache

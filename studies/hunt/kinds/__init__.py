@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from studies.hunt.kinds import chains, derived, edges, gaussian, passages, totals
+from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, passages, totals
 from studies.hunt.question import Dice, Question, Unsettled
 from studies.hunt.spelling import heavy, light
 
@@ -55,6 +55,11 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "capital": derived.capital,
     "quantile": derived.quantile,
     "servers": derived.servers,
+    "extreme-sum": partial(totals.plain_sum, extremes.size),
+    "extreme-ruin": partial(totals.ruin, extremes.size),
+    "maximum": extremes.maximum,
+    "copula": extremes.copula,
+    "season": extremes.season,
 }
 _ATTEMPTS = 100
 
