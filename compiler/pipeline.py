@@ -37,6 +37,8 @@ def problem_of(program: Program, name: str, budget: Budget) -> Problem:
             return problem_of(program, query.query, budget)
         case Exponent():
             return Problem(program.process, Event((query.target,), site=query.site), budget, "exponent")
+    if not isinstance(query, Event):
+        raise NotApplicable(f"`{name}` rests on other answers, so it has no event of its own")
     return Problem(program.process, query, budget)
 
 

@@ -1,14 +1,16 @@
 """A lowered model: its process, and what each query asks."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from numpy.typing import ArrayLike
 
 from lundberg.dsl import tree
 from lundberg.dsl.source import Span
-from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.formulas.expr import Expr, Variable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event, Process, Site
 
@@ -36,8 +38,60 @@ class Solve:
     site: Site
 
 
+@dataclass(frozen=True)
+class Elasticity:
+    query: str
+    param: str
+    site: Site
+
+
+@dataclass(frozen=True)
+class Reply(Variable):
+    """Stands in a formula for the value of an earlier query."""
+
+    query: str
+
+
+@dataclass(frozen=True)
+class Calculation:
+    formula: Expr  # in `Reply` leaves
+    inputs: tuple[str, ...]
+    site: Site
+
+
+@dataclass(frozen=True)
+class Pending:
+    """A question in which earlier queries stand for their values. `given` lowers it once they are known.
+
+    `outline` is the question with `Reply` leaves, or None where a value is needed first, as for a time limit.
+    """
+
+    inputs: tuple[str, ...]
+    about: str | None  # the query that a `solve` varies
+    outline: Query | None
+    is_probability: bool
+    given: Callable[[Mapping[str, Fraction]], Query] = field(repr=False, compare=False)
+    site: Site
+
+
 # An `Event` without a value asks for its probability, and one with a value for a conditional mean.
-Query = Event | Decay | Exponent | Solve
+Query = Event | Decay | Exponent | Solve | Elasticity | Calculation | Pending
+
+
+def is_probability(query: Query) -> bool:
+    return query.is_probability if isinstance(query, Pending) else isinstance(query, Event) and query.value is None
+
+
+def named_by(query: Query) -> tuple[str, ...]:
+    """The earlier queries that this one names."""
+    match query:
+        case Decay() | Solve() | Elasticity():
+            return (query.query,)
+        case Pending(about=str(about)):
+            return (*query.inputs, about)
+        case Calculation() | Pending():
+            return query.inputs
+    return ()
 
 
 @dataclass(frozen=True)
@@ -52,5 +106,20 @@ class Program:
     cautions: Mapping[Span, str] = field(default_factory=dict)  # warnings about the model's text, by their places
 
     def is_probability(self, query: str) -> bool:
+        return is_probability(self.queries[query])
+
+    def is_direct(self, query: str) -> bool:
+        """Whether one plan answers the query, or for a `solve` each value that it tries."""
         asked = self.queries[query]
-        return isinstance(asked, Event) and asked.value is None
+        return self.is_direct(asked.query) if isinstance(asked, Solve) else isinstance(asked, Event | Decay | Exponent)
+
+    def behind(self, query: str) -> list[str]:
+        """The query and all that it rests on, in the model's order."""
+        found = {query}
+        for name in reversed(list(self.queries)):
+            if name in found:
+                found.update(named_by(self.queries[name]))
+        return [name for name in self.queries if name in found]
+
+    def asking(self, name: str, query: Query) -> Program:
+        return replace(self, queries={**self.queries, name: query})

@@ -104,7 +104,7 @@ class Builder(Transformer[Token, Any]):
     def repeated(self, loop: tree.Loop, rules: list[tree.Rule | tree.FlowRule | tree.Repeated]) -> Statements:
         return [tree.Repeated(loop, rule) for rule in rules]
 
-    def query(self, name: Name, question: tree.Event | tree.Decay | tree.Exponent | tree.Solve) -> Statements:
+    def query(self, name: Name, question: tree.Question) -> Statements:
         return [tree.Query(name, question)]
 
     # Their parts
@@ -170,6 +170,12 @@ class Builder(Transformer[Token, Any]):
 
     def solve(self, query: Name, level: Expression, param: Name) -> tree.Solve:
         return tree.Solve(query, level, param)
+
+    def elasticity(self, query: Name, param: Name) -> tree.Elasticity:
+        return tree.Elasticity(query, param)
+
+    def formula(self, value: Expression) -> tree.Calculation:
+        return tree.Calculation(value)
 
     def goal(self, ever: Token | None, condition: Expression, *clauses: tree.TimeClause) -> tree.Goal:
         return tree.Goal(ever is not None, condition, clauses)

@@ -11,6 +11,7 @@ from lark import Token, UnexpectedToken
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Diagnostic, InvalidModel
 from lundberg.dsl.grammar import grammar
+from lundberg.dsl.questions import QUESTIONS, misspelt_question, refuse_inner_question
 from lundberg.dsl.source import Mistake, Source
 from lundberg.dsl.syntax_errors import Stuck, explain, too_deep
 from lundberg.dsl.tokens import CLOSERS, RESERVED, is_word, span_of, starts_statement, tokenize
@@ -76,11 +77,12 @@ class _Reader:
             try:
                 result = parser.feed_token(token)
             except UnexpectedToken:
-                raise explain(self._stuck(start, fed, token)) from None
+                raise misspelt_question(fed, token) or explain(self._stuck(start, fed, token)) from None
             if token is _END:
                 self.position += 1
                 return [replace(result[0], wording=_one_line(fed[3:]))] if fed[0].type == "QUERY" else result
             self._follow(token, fed)
+            refuse_inner_question(fed, token)
             if len(parser.parser_state.state_stack) > _DEEPEST_STACK:
                 raise too_deep(span_of(token))
             fed.append(token)
@@ -126,7 +128,9 @@ class _Reader:
             return following == "=" and self.brackets[-1:] == ["("] and "NAME" in expected
         if word.type not in expected or "NAME" not in expected:
             return word.type not in expected
-        # Three keywords stand where a name could, and what follows tells them apart.
+        if word in QUESTIONS:
+            return following != "("
+        # Three more keywords stand where a name could, and what follows tells them apart.
         if word == "density":
             return following.type not in ("NAME", "NUMBER") and not self._line_has("for")
         after_keyword = (";",) if word == "skip" else ("=", ",", ";")  # the other one is `real`

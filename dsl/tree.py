@@ -284,9 +284,25 @@ class Solve:
 
 
 @dataclass(frozen=True)
+class Elasticity:
+    query: Name
+    param: Name
+
+
+@dataclass(frozen=True)
+class Calculation:
+    """A formula in earlier queries and params."""
+
+    value: Expression
+
+
+Question = Event | Decay | Exponent | Solve | Elasticity | Calculation
+
+
+@dataclass(frozen=True)
 class Query:
     name: Name
-    question: Event | Decay | Exponent | Solve
+    question: Question
     wording: str = ""  # the question as it is written, on one line
 
 

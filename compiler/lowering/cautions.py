@@ -8,7 +8,7 @@ from lundberg.compiler.algebra import number, substitute
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.scope import Scope
 from lundberg.compiler.lowering.values import Array, Value, show
-from lundberg.compiler.program import Decay, Program, Solve
+from lundberg.compiler.program import Program
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import quote
 from lundberg.dsl.source import Span
@@ -54,9 +54,7 @@ def about_query(program: Program, name: str) -> tuple[str, ...]:
     """The program's cautions, less those that stand in queries on which this one does not rest."""
     if not program.cautions:
         return ()
-    own = {name}
-    while isinstance(query := program.queries[name], Decay | Solve):
-        own.add(name := query.query)
+    own = program.behind(name)
     others = tuple(s for s in program.syntax.statements if isinstance(s, tree.Query) and s.name.text not in own)
     elsewhere = set(_spans(others))
     return tuple(text for span, text in program.cautions.items() if span not in elsewhere)

@@ -10,10 +10,12 @@ from dataclasses import dataclass, field, replace
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.lowering import calls, conditions, drawings, loops
+from lundberg.compiler.lowering.answers import NeedsAnswers
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.context import Setting, Turns
 from lundberg.compiler.lowering.scope import Formula, Label, Param, Scope, StateSymbol, WalkSymbol, only_names
 from lundberg.compiler.lowering.values import Array, Value, describe, shape_of, show
+from lundberg.compiler.program import Reply
 from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, quote
 from lundberg.dsl.source import Mistake, Source, Span
@@ -102,6 +104,8 @@ class Evaluator:
             if kind in kinds:
                 message = f"{role} must be constant, but {self.text(node)} depends on {words}"
                 raise Mistake(node.span, message, "use numbers and params here; `let` and `law` name what varies")
+        if Reply in kinds:
+            raise NeedsAnswers
 
     def unused(self, node: tree.Expression) -> Value | None:
         """Checks the names in a part that the params have switched off. Its values may well be undefined."""

@@ -4,16 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
+from lundberg.compiler.lowering import answers
 from lundberg.compiler.lowering.expressions import Evaluator
-from lundberg.compiler.lowering.scope import AlreadyReported, Param, kind_of
+from lundberg.compiler.lowering.scope import AlreadyReported, Param, Scope, kind_of
 from lundberg.compiler.lowering.values import Array, describe, shape_of, show
-from lundberg.compiler.program import Decay, Exponent, Query, Solve
+from lundberg.compiler.program import (
+    Calculation,
+    Decay,
+    Elasticity,
+    Exponent,
+    Pending,
+    Query,
+    Reply,
+    Solve,
+    is_probability,
+)
 from lundberg.dsl import tree
-from lundberg.dsl.diagnostics import quote, suggest
+from lundberg.dsl.diagnostics import InvalidModel, Unplaced, quote, suggest
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.formulas.expr import Const, Draw, Expr, State, Time, Walk
 from lundberg.runtime.process import Event, Site
 
 Earlier = Mapping[str, Query | None]  # None for a query that has a mistake of its own
@@ -22,19 +35,70 @@ _Bounds = tuple[Expr | None, float, float]  # the stop, the first time and the l
 
 def lower_query(evaluator: Evaluator, node: tree.Query, earlier: Earlier, continuous: bool) -> Query:
     site, question = evaluator.site(node.name.span), node.question
-    match question:
+    visible = answers.visible(earlier, evaluator.scope)
+    inputs = tuple(dict.fromkeys(name.text for name in answers.names_in(question) if name.text in visible))
+    if any(earlier[name] is None for name in inputs):
+        raise AlreadyReported
+    evaluator.locals.update({name: Reply(name) for name in visible})
+    try:
+        outline = _question(evaluator, node, earlier, continuous)
+    except answers.NeedsAnswers:
+        outline = None
+    if isinstance(outline, Calculation):
+        return replace(outline, inputs=inputs)
+    if outline and not inputs:
+        return outline
+    about = question.query.text if isinstance(question, tree.Solve) else None
+    chance = isinstance(question, tree.Event) and question.value is None
+    needed = {name: earlier[name] for name in (about,) if name}
+    return Pending(inputs, about, outline, chance, partial(_given, evaluator.scope, node, needed, continuous), site)
+
+
+def _given(scope: Scope, node: tree.Query, earlier: Earlier, continuous: bool, values: Mapping[str, Fraction]) -> Query:
+    evaluator = Evaluator(scope, scope.source, locals={name: Const(value) for name, value in values.items()})
+    try:
+        return _question(evaluator, node, earlier, continuous)
+    except (Mistake, Unplaced) as mistake:
+        span = mistake.span if isinstance(mistake, Mistake) else node.name.span
+        where = ", ".join(f"{name} = {show(value)}" for name, value in values.items())
+        raise InvalidModel([scope.source.diagnostic(span, f"{mistake.message} (for {where})", mistake.hint)]) from None
+
+
+def _question(evaluator: Evaluator, node: tree.Query, earlier: Earlier, continuous: bool) -> Query:
+    site = evaluator.site(node.name.span)
+    match question := node.question:
         case tree.Event():
             return _event(evaluator, question, site, continuous)
         case tree.Exponent(target):
             return Exponent(_target(evaluator, target), site)
         case tree.Decay(query, param):
-            if not _is_probability(_earlier(query, earlier)):
+            if isinstance(inner := _earlier(query, earlier), Pending):
+                message = f"`decay` needs an event that is written in params, and `{query.text}` uses another query"
+                raise Mistake(query.span, message, f"put a param in place of `{inner.inputs[0]}`")
+            if not is_probability(inner):
                 message = f"`decay` needs a probability, and `{query.text}` is not one"
                 raise Mistake(query.span, message, "name a query of the form `P(...)`")
             return Decay(query.text, _scalar_param(evaluator, param), site)
         case tree.Solve(query, level, param):
-            log_level = _log_level(evaluator, level, query, _earlier(query, earlier))
-            return Solve(query.text, log_level, _scalar_param(evaluator, param), site)
+            inner, varied = _earlier(query, earlier), _scalar_param(evaluator, param)
+            return Solve(query.text, _log_level(evaluator, level, query, inner), varied, site)
+        case tree.Elasticity(query, param):
+            _earlier(query, earlier)
+            return Elasticity(query.text, _scalar_param(evaluator, param), site)
+        case tree.Calculation(value):
+            return Calculation(_formula(evaluator, value, earlier), (), site)
+
+
+def _formula(evaluator: Evaluator, node: tree.Expression, earlier: Earlier) -> Expr:
+    formula = evaluator.scalar(node)
+    for kind, words in ((Draw, "a law"), (State, "a state"), (Walk, "a walk"), (Time, "`t`")):
+        if kind in evaluator.arithmetic.kinds(formula):
+            hint = "ask for a probability or a mean, as in `P(ever U < 0)` or `E(U at 10)`"
+            for name in answers.names_in(node):
+                if name.text in earlier and name.text in evaluator.scope.everywhere:
+                    hint = f"`{name.text}` means what was declared under that name, so give the query another"
+            raise Mistake(node.span, f"a formula takes queries and params, but this one depends on {words}", hint)
+    return formula
 
 
 def _target(evaluator: Evaluator, node: tree.Expression) -> Expr:
@@ -80,7 +144,8 @@ def _bounds(evaluator: Evaluator, goal: tree.Goal, continuous: bool) -> _Bounds:
 
 def _stop(evaluator: Evaluator, node: tree.Expression) -> Expr:
     symbol = evaluator.scope.symbols.get(node.text) if isinstance(node, tree.Name) else None
-    if isinstance(node, tree.Number) or isinstance(symbol, Param):
+    local = evaluator.locals.get(node.text) if isinstance(node, tree.Name) else None
+    if isinstance(node, tree.Number) or isinstance(symbol, Param) or isinstance(local, Reply):
         message = f"`before` takes a condition, but {evaluator.text(node)} is a number"
         raise Mistake(node.span, message, "write `within` for a limit on time")
     return _target(evaluator, node)
@@ -129,10 +194,6 @@ def _earlier(name: tree.Name, earlier: Earlier) -> Query:
     return query
 
 
-def _is_probability(query: Query) -> bool:
-    return isinstance(query, Event) and query.value is None
-
-
 def _scalar_param(evaluator: Evaluator, name: tree.Name) -> str:
     symbol = evaluator.scope.find(name)
     if not isinstance(symbol, Param) or isinstance(symbol.value, Array):
@@ -143,11 +204,11 @@ def _scalar_param(evaluator: Evaluator, name: tree.Name) -> str:
 
 
 def _log_level(evaluator: Evaluator, node: tree.Expression, name: tree.Name, query: Query) -> float:
-    if isinstance(query, Solve):
+    if isinstance(query, Solve) or (isinstance(query, Pending) and query.about):
         raise Mistake(name.span, f"`{name.text}` is itself a `solve`", "name a query of the form `P(...)`")
     level = evaluator.constant(node, "the level of `solve`").value
-    if not 0 < level < (1 if _is_probability(query) else math.inf):
-        wanted = "between 0 and 1" if _is_probability(query) else "positive and finite"
+    if not 0 < level < (1 if is_probability(query) else math.inf):
+        wanted = "between 0 and 1" if is_probability(query) else "positive and finite"
         raise Mistake(node.span, f"the level must be {wanted}, but it is {show(level)}", "write it as in `1e-6`")
     if isinstance(level, Fraction) and level < 1e-300:  # too small for a double
         return math.log(level.numerator) - math.log(level.denominator)
