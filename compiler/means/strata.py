@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -70,10 +71,15 @@ def plan_toward(problem: Problem, heading: Heading, conditions: tuple[Expr, ...]
     assert problem.event.value is not None
     value = apply("where", apply("and", TRUE, *conditions), problem.event.value, ZERO)
     overshoots = {c: found for c in heading.values() if (found := overshoot_of(problem, c))}
-    steered = [condition for condition in heading.values() if condition not in overshoots]
-    derived = replace(problem, event=replace(narrowed(problem, steered), value=value))
-    plan = choose(derived, method) if heading else plan_event(derived, method)
-    return with_last_jump(plan, derived, overshoots) if overshoots else plan
+
+    def meeting(steered: list[Expr]) -> Problem:
+        return replace(problem, event=replace(narrowed(problem, steered), value=value))
+
+    if overshoots:
+        with suppress(NotApplicable):
+            shallow = meeting([condition for condition in heading.values() if condition not in overshoots])
+            return with_last_jump(choose(shallow, method), shallow, overshoots)
+    return (choose if heading else plan_event)(meeting(list(heading.values())), method)
 
 
 def plan_event(problem: Problem, method: str) -> Plan:

@@ -41,6 +41,12 @@ CASES = {
     "power": (NORMAL + "E(S^20 given S > 0 at 4)", 2**20 * math.prod(range(1, 20, 2))),
     "discounted deficit": (RUIN + "E(exp(-3 * t) * (-U) given ever U < 0)", discounted_ruin(3) / discounted_ruin(0)),
     "deep deficit": (RUIN + "E(max(-U - 30, 0) given ever U < 0)", math.exp(-30)),
+    # The shock leaves such a deficit while U is below 110, which is for about 101 on average; ruin has e^-5 / 2.
+    "deep deficit by a shock": (
+        "time continuous | walk U = 10 | drift U = 2 | rate 1: U -= Exponential(mean=1) | rate 1e-12: U -= 200 | "
+        "query q = E(-U > 90 given ever U < 0)",
+        1e-12 * 101 / (0.5 * math.exp(-5)),
+    ),
     "heavy stop-loss": (PARETO.format(3.5) + "E(max(S - 1000, 0) at 1)", 1000**-2.5 / 2.5),
     "layer as a difference": (
         PARETO.format(1.2) + "E(max(S - 1e6, 0) - max(S - 3e6, 0) at 1)",
