@@ -13,6 +13,8 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
+from lundberg.runtime.laws.curves.tail_table import Knots
+from lundberg.runtime.laws.maths import log_uniform_between
 from lundberg.runtime.laws.projections import Projection
 from lundberg.runtime.laws.tilted import TiltedIncrements
 from lundberg.runtime.numerics.arrays import Floats, Ints
@@ -35,6 +37,32 @@ class SlicedAtom:
     def draw(self, rng: Generator, strata: Ints) -> Floats:
         draws = self.size.draw_between(rng, self.lows.take(strata), self.highs.take(strata))
         return np.asarray(np.dot(self.loading, draws))
+
+
+@dataclass(frozen=True)
+class SlicedTable:
+    """A number from a table of its tail, at twice the speed of `SlicedAtom`: the strata's log tails are at hand."""
+
+    knots: Knots
+    unit: float
+    larger: Floats
+    smaller: Floats
+    loading: Floats  # (walks,): of the projection
+
+    def draw(self, rng: Generator, strata: Ints) -> Floats:
+        with np.errstate(all="ignore"):
+            tails = log_uniform_between(rng, self.larger.take(strata), self.smaller.take(strata))
+            return np.outer(self.loading, self.knots.invert(tails, self.unit)[0])
+
+
+@dataclass(frozen=True)
+class SinglePoints:
+    """Each stratum is one value."""
+
+    values: Floats  # (walks, strata)
+
+    def draw(self, rng: Generator, strata: Ints) -> Floats:
+        return self.values.take(strata, axis=1)
 
 
 @dataclass(frozen=True)

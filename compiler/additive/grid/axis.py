@@ -22,7 +22,7 @@ from lundberg.runtime.numerics.arrays import Bools, Floats
 
 Stride = list[dict[int, Cloud]]  # by the state at its start, and then at its end
 
-_TIES = 8 * TIE  # of the gap and a move: wider than the ties that decide a hit, so the table agrees with them
+_TIES = 8 * TIE  # of the distance: wider than the ties that decide a hit, so the table agrees with them
 _PER_SLACK = 32  # a cliff is placed to this share of the slack, as its blur adds up over the strides
 
 
@@ -57,7 +57,7 @@ class Axis:
 
     @cached_property
     def resolution(self) -> float:
-        return (self.span / 2 if self.span else self._slack) / _PER_SLACK
+        return (self.span / 2 if self.span else _TIES * self.length) / _PER_SLACK
 
     @cached_property
     def drifts(self) -> Floats:
@@ -70,13 +70,16 @@ class Axis:
         return np.zeros(len(self.dead)) if noise is None else (noise @ self.normal @ self.normal).clip(0)
 
     @cached_property
-    def _slack(self) -> float:
-        return _TIES * (abs(float(self.rows.gaps[0])) or 1 / float(self.rows.units[0]))
+    def length(self) -> float:
+        """The distance to the plane, or from a start on it the size of the smallest kind of jump."""
+        table = self.kernel.table
+        sizes = (table.spreads + np.nan_to_num(np.abs(table.means), posinf=0)) @ np.abs(self.normal)
+        return abs(float(self.rows.gaps[0])) or float(sizes[sizes > 0].min(initial=1 / self.rows.units[0]))
 
     @cached_property
     def _levels(self) -> Floats:
         """Moved off the values that the walk can take, to the side that the inequality asks for."""
-        levels = self.rows.gaps_by_state[0] + (self._slack if self.strict else -self._slack)
+        levels = self.rows.gaps_by_state[0] + _TIES * (self.length if self.strict else -self.length)
         if self.span:
             levels = (np.floor(levels / self.span) + 0.5) * self.span
         return np.where(self.rows.allowed, levels, np.inf)

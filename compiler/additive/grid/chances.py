@@ -34,12 +34,14 @@ _MARGIN = 10.0  # how far the floor lies below the log chance at the start
 _FIRST_DEPTH, _MOST_DEPTH = 40.0, 320.0  # of the floor. A product of two masses must still be a double
 _JUMPS_IN_TICK = 1 / 64  # the share of the counts' variance that a tick with at most one jump loses
 _FINEST = 1024  # no row is shorter than a span of time over this, and no tick longer
-_ROWS, _ROWS_PER_LEVEL = 16, 0.5  # at least, in a span of time; the log chance then moves by 2 at most within one
+_ROWS, _ROWS_PER_LEVEL = 32, 0.5  # at least, in a span of time; the log chance then moves by 2 at most within one
 _EARLY_ROWS = 3  # halvings toward a span's start, where a regime that must last to its end has to begin
-_MOST_DOUBLINGS = 80
+_MOST_DOUBLINGS = 80  # of a tick, toward `ever`
 _ENDLESS = 2.0**30  # ticks, for the depth of a table without a horizon
 _GONE, _LINGERING = 30.0, 0.05  # `ever` has settled when all but this share of paths are this many gaps away
-_LIFE = 0.8  # the share of hits within a path's life
+_FARTHEST = 1e9  # gaps: a larger jump could only help paths that are too long to run
+_LATE = 0.003  # the share of hits that may come after the latest time, when roulette thins the paths out
+_FEW_SPANS = 8  # of a lattice, within one row
 _FOREIGN = 4  # of the knots of a state that a stride seldom ends in, one in this many is tried
 
 
@@ -49,7 +51,8 @@ class Tabulation:
     table: ChanceTable
     laws: dict[int, Strata]  # by the kernel's increment
     log_chance: float  # at the start
-    life: float  # the time by which most hits have come
+    life: float  # the mean time to a hit, or the horizon
+    latest: float  # the time by which nearly all hits have come
 
 
 def tabulated(axis: Axis, exponent: float, deadline: float) -> Tabulation:
@@ -59,7 +62,8 @@ def tabulated(axis: Axis, exponent: float, deadline: float) -> Tabulation:
         backward = _Backward(axis, min(depth, _MOST_DEPTH), deadline)
         exponent = -backward.log_at_start(backward.first_row)
         if exponent < backward.depth - _MARGIN:
-            return Tabulation(axis, backward.table(exponent), backward.laws, -exponent, backward.life)
+            life, latest = (axis.rows.first + time for time in backward.open.lives)
+            return Tabulation(axis, backward.table(exponent), backward.laws, -exponent, life, latest)
         if depth >= _MOST_DEPTH:
             raise NotApplicable(f"the table of chances ends at 1e-{(_MOST_DEPTH - _MARGIN) / math.log(10):.0f}")
         depth = exponent + 2 * _MARGIN if exponent < depth - 1 else 2 * depth
@@ -77,10 +81,6 @@ class _Backward:
         self.waiting = _Span(self, first, self.open.whole, counts=False)
         self.first_row = self.waiting.whole
 
-    @property
-    def life(self) -> float:
-        return self.axis.rows.first + self.open.life
-
     def log_at_start(self, row: Row) -> float:
         logs = np.array([profile.at(np.array(self.axis.gap)) for profile in row])
         return float(log_sum(self.axis.kernel.log_start + logs))
@@ -92,8 +92,7 @@ class _Backward:
         listed.append((last, self.open.whole if last == math.inf else self.hit))
         speeds = [np.zeros(len(self.hit))]
         for (time, row), (later, after) in pairwise(listed):
-            known = zip(row, after, speeds[-1], self.axis.drifts, strict=True)
-            speeds.append(np.array([_speed(a, b, later - time, guesses) for a, b, *guesses in known]))
+            speeds.append(_speeds(self.axis, row, after, later - time, speeds[-1]))
         times, profiles = zip(*listed, strict=True)
         return ChanceTable(np.array(times), profiles, np.array(speeds[1:]))
 
@@ -146,14 +145,16 @@ class _Span:
     def whole(self) -> Row:
         return self.row(self.ticks)
 
-    @property
-    def life(self) -> float:
-        at_start, ticks = self.backward.log_at_start, self.ticks
-        while ticks > 1 and at_start(self.row(half := _power_below(ticks - 1))) > at_start(self.whole) + math.log(
-            _LIFE
-        ):
-            ticks = half
-        return ticks * self.tick
+    @cached_property
+    def lives(self) -> tuple[float, float]:
+        """The mean time to a hit, and a time by which nearly all have come."""
+        if self.length < math.inf:
+            return self.length, self.length
+        ticks = 2.0 ** np.arange(self.ticks.bit_length())
+        logs = np.array([self.backward.log_at_start(self.row(int(left))) for left in ticks])
+        later = np.append(1.0, -np.expm1(logs - logs.max()))
+        last = int(np.argmax(later[1:] < _LATE))
+        return self.tick * float(later[: last + 1] @ np.diff(ticks[: last + 1], prepend=0)), self.tick * ticks[last]
 
     def row(self, left: int) -> Row:
         if left not in self._rows:
@@ -190,22 +191,20 @@ class _Span:
         jumps = _JUMPS_IN_TICK / float(axis.kernel.leaving.max())
         if length < math.inf:
             return float(length / 2 ** math.ceil(math.log2(max(length / jumps, _FINEST))))
-        gap = max(abs(axis.gap), 1 / float(axis.rows.units[0]))
-        crossings = np.abs(axis.drifts).max() / gap + axis.variances.max() / gap**2
+        crossings = np.abs(axis.drifts).max() / axis.length + axis.variances.max() / axis.length**2
         return float(1 / max(1 / jumps, _FINEST * crossings))
 
     def _settled(self) -> int:
-        axis = self.backward.axis
-        reach = min(_GONE * max(abs(axis.gap), 1 / float(axis.rows.units[0])), axis.room)
+        """The ticks after which paths are too far from the plane for any jump, and the chance has stopped growing."""
+        axis, at_start = self.backward.axis, self.backward.log_at_start
+        largest = max((cloud.points[-1] for ends in self._strides.of(0) for cloud in ends.values()), default=0.0)
+        reach = min(_GONE * axis.length + np.clip(largest, 0, _FARTHEST * axis.length), axis.room)
         for doublings in range(_MOST_DOUBLINGS):
-            # Paths that are far beyond the plane have hit, and those far behind will hardly return.
-            near = (
-                sum(cloud.masses[np.abs(cloud.points) < reach].sum() for cloud in ends.values())
-                for ends in self._strides.of(doublings)
-            )
-            if max(near) < _LINGERING:
-                return 2 << doublings
-        raise NotApplicable("paths stay near the target for ever, so its table of chances does not settle")
+            stride, ticks = self._strides.of(doublings), 1 << doublings
+            near = max(sum(c.masses[np.abs(c.points) < reach].sum() for c in ends.values()) for ends in stride)
+            if near < _LINGERING and at_start(self.row(2 * ticks)) - at_start(self.row(ticks)) < _LATE / 4:
+                return 2 * ticks
+        raise NotApplicable("hits go on coming for ever, so a table of chances does not settle")
 
 
 def _power_below(number: float) -> int:
@@ -217,10 +216,18 @@ def _front(profile: Profile) -> float:
     return float(np.interp(math.log(2) - profile.logs[0], -profile.logs[1:-1], profile.knots[1:-1]))
 
 
-def _speed(early: Profile, late: Profile, time: float, guesses: list[float]) -> float:
-    """Of the speeds at hand, that which best carries one profile into the other. A front alone may leap."""
+def _speeds(axis: Axis, row: Row, after: Row, time: float, former: Floats) -> Floats:
+    """For each state, the speed that best carries its profile into the later one. Its own front alone may leap."""
     if time == math.inf:
-        return 0.0
-    speeds = np.array([0.0, *guesses, (_front(early) - _front(late)) / time])
-    misfits = np.abs(late.at(early.knots[1:-1] - time * speeds[:, None]) - early.logs[1:-1])
-    return float(speeds[misfits.sum(axis=1).argmin()])
+        return np.zeros(len(row))
+    fronts = [(_front(early) - _front(late)) / time for early, late in zip(row, after, strict=True)]
+    speeds = np.concatenate([[0.0], former, axis.drifts, fronts])
+    if axis.span:  # a shift by part of a span would put paths on the wrong side of a cliff
+        few = np.abs(speeds) * time < _FEW_SPANS * axis.span
+        whole = np.rint(speeds / axis.span) * axis.span
+        speeds = np.where(few, 0.0 if axis.kernel.continuous else whole, speeds)
+    misfits = [
+        np.abs(late.at(early.knots[1:-1] - time * speeds[:, None]) - early.logs[1:-1]).sum(axis=1)
+        for early, late in zip(row, after, strict=True)
+    ]
+    return np.asarray(speeds[np.argmin(misfits, axis=1)])

@@ -22,9 +22,18 @@ from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.geometry import project
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.laws.curves.tail_table import CurveProjection
 from lundberg.runtime.laws.maths import covariance_root, log_difference
 from lundberg.runtime.laws.projections import PointProjection, Projection
-from lundberg.runtime.laws.strata import SlicedAtom, SlicedNormal, SlicedSums, Stratified, WithRest
+from lundberg.runtime.laws.strata import (
+    SinglePoints,
+    SlicedAtom,
+    SlicedNormal,
+    SlicedSums,
+    SlicedTable,
+    Stratified,
+    WithRest,
+)
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
 # A stratum of w deviations adds about w² / 6 times the event's exponent to a path's relative variance.
@@ -98,9 +107,16 @@ class Slicer:
         size, lows, highs, masses, nodes = self._quantiles(atom, tuple(project(self._normal[None], loading)[0]))
         cloud = self._cloud(nodes, masses)
         if isinstance(size, PointProjection):
-            cloud = gathered(size.levels, np.exp(log_difference(size.tails[:-1], size.tails[1:])), self._least)
+            chances = np.exp(log_difference(size.tails[:-1], size.tails[1:]))
+            cloud = gathered(size.levels, chances, self._least)
+            if len(chances) == len(masses):
+                return Strata(SinglePoints(loading @ size.values), chances, size.levels, size.levels, cloud)
         tops = np.where(highs < _LARGEST, highs, nodes.max(axis=0))
-        return Strata(SlicedAtom(size, lows, highs, loading), masses, nodes.mean(axis=0), tops, cloud)
+        sampler: Stratified = SlicedAtom(size, lows, highs, loading)
+        if isinstance(size, CurveProjection) and len(size.runs) == len(size.direction) == 1:
+            larger, smaller = size.log_tail(lows), size.log_tail(highs)
+            sampler = SlicedTable(size.runs[0], size.unit, larger, smaller, loading[:, 0] / size.direction)
+        return Strata(sampler, masses, nodes.mean(axis=0), tops, cloud)
 
     def _slices(self, atom: Atom, direction: tuple[float, ...]) -> tuple[Projection, Floats, Floats, Floats, Floats]:
         """The law along the direction, and its strata's lows, highs, masses and nodes."""

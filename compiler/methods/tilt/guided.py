@@ -39,7 +39,6 @@ _MOST_ENTRIES = 4e7  # of a policy, at eight bytes each
 _WINDOW = Window(low=0.3, high=3.0)
 _LANES = 8192
 _HOLDS = 4096  # at most, in a path's life
-_LIGHT_THINNING, _HEAVY_THINNING = 2.0, 0.5
 
 
 def plan_guided(problem: Problem, method: str, most_moves: float, aims: Sequence[Aim] = ()) -> Plan:
@@ -82,9 +81,11 @@ def _require_small(problem: Problem) -> None:
 
 
 def _least_table(problem: Problem, piece: Polyhedron, aim: Aim | None) -> Tabulation:
-    """Of the half-spaces that hold the piece, its rows and their sum by the tilt's multipliers, the least likely."""
+    """The least likely of some half-spaces that hold the piece: its rows, and their sums by gap and by tilt."""
     aims, rows = problem.aims, problem.aims.timely_rows(piece)
     planes = list(np.eye(len(rows)))
+    if len(rows) > 1 and (rows.gaps > 0).all():
+        planes.append(1 / rows.gaps)
     if aim and len(aim.rows) == len(rows) and np.count_nonzero(aim.multipliers) > 1:
         planes.append(aim.multipliers)
     lasting = [stop for stop in problem.targets.stop if stop.curve == TRUE and (stop.first, stop.last) == (0, math.inf)]
@@ -94,9 +95,12 @@ def _least_table(problem: Problem, piece: Polyhedron, aim: Aim | None) -> Tabula
 
     found = []
     for shares in planes:
-        plane = _combined(rows, shares)
+        if not (plane := _combined(rows, shares)).normals.any():
+            continue
         axis = Axis(problem.kernel, plane, bool(piece.strict[shares > 0].any()), dead, _room(problem, plane, lasting))
         found.append(tabulated(axis, aim.exponent if aim else 0.0, problem.budget.deadline))
+    if not found:
+        raise NotApplicable("a piece of the target involves no walk, so it has no table of chances")
     return min(found, key=lambda each: each.log_chance)
 
 
@@ -138,7 +142,6 @@ def _course(problem: Problem, piece: Polyhedron, found: Tabulation) -> Course:
         noise = None if kernel.noise is None else np.moveaxis(kernel.noise, 0, -1)
         flows = Flows(axis.drifts, axis.variances, kernel.drift.T, noise, min(found.life / _HOLDS, 1 / _pace(kernel)))
     roles = tuple(0 if other is piece else STOP for other in (*problem.targets.goals[0], *problem.targets.stop))
-    index = kernel.table.tail(axis.normal)
     return Course(
         normal=axis.normal,
         slope=slope,
@@ -148,8 +151,7 @@ def _course(problem: Problem, piece: Polyhedron, found: Tabulation) -> Course:
         laws=tuple(strata.sampler for strata in found.laws.values()),
         flows=flows,
         watch=replace(watch, roles=roles, last=axis.rows.last),
-        patience=2 * found.life if axis.rows.last == math.inf else math.inf,
-        thinning=_HEAVY_THINNING if index.heavy else _LIGHT_THINNING,
+        patience=found.latest if axis.rows.last == math.inf else math.inf,
     )
 
 

@@ -85,7 +85,7 @@ def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
             raise NotApplicable(f"the tail of {law} toward the target is heavy, so no tilt exists")
     cumulant, relevant = problem.aims.cumulant, [aim for aim in aims if aim.exponent <= aims[0].exponent + _NEGLIGIBLE]
     tested, obstacle = relevant[:_MOST_TESTED], ""
-    steady = all(is_steady_aim(cumulant, aim) for aim in tested)
+    steady = all(is_steady_aim(cumulant, aim) and not _leans_on_a_heavy_mean(problem, aim) for aim in tested)
     changing = _changing_with_time(problem, aims) if steady else None
     if changing or not steady or any(rests_on_a_rare_move(cumulant, aim) for aim in tested):
         try:
@@ -95,6 +95,11 @@ def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
     if steady:
         return changing or _steady_tilt(problem, aims, relevant)
     return _doubted(problem, _changing_with_time(problem, aims) or _steady_tilt(problem, aims, relevant), obstacle)
+
+
+def _leans_on_a_heavy_mean(problem: Problem, aim: Aim) -> bool:
+    """The tilt leaves a heavy row to its mean drift, which the jumps within a horizon may never come near."""
+    return aim.rows.last < math.inf and len(aim.rows) < len(aim.piece.levels)
 
 
 def _by_table(problem: Problem, aims: list[Aim], cause: str) -> Plan:

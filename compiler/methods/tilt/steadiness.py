@@ -29,7 +29,8 @@ _PILOT, _LEAST_SHARE = 1000, 1 / 300  # of its bound: a well-behaved tail at 1e-
 def is_steady_aim(cumulant: Cumulant, aim: Aim) -> bool:
     """Along the tilt, and along each row that the tilt leaves to the mean drift, which a rare move may carry."""
     theta, rows = aim.tilt.theta[0], aim.rows
-    time = aim.time or (rows.last if rows.last < math.inf else 0.0)
+    time = aim.time if aim.multipliers.any() or rows.last == math.inf else rows.last
+    time = max(time, min(1 / cumulant.kernel.pace, rows.last))
     idle = [normal for normal in rows.normals[aim.multipliers == 0] if normal.any()]
     return is_steady(cumulant, theta, time) and all(is_steady_along(cumulant, theta, n, 0.0, time) for n in idle)
 
@@ -54,7 +55,7 @@ def is_near_bound(sampler: Sampler, log_bound: float, budget: Budget) -> bool:
 
 def is_steady_along(cumulant: Cumulant, base: Floats, direction: Floats, size: float, time: float) -> bool:
     kernel = cumulant.kernel
-    deviation = float(np.abs(direction) @ kernel.spreads) * math.sqrt(max(time * kernel.pace, 1.0))
+    deviation = float(np.abs(direction) @ kernel.spreads) * math.sqrt(time * kernel.pace)
     if not deviation:
         return True
     step = _STEP * max(size, 1 / deviation)

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.laws.strata import Stratified
-from lundberg.runtime.methods.tilt.martingales import BLOCK
+from lundberg.runtime.methods.tilt.martingales import BLOCK, impatience
 from lundberg.runtime.methods.tilt.policy import Flows, Options, Policy
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.profiles import FAR, ChanceTable
@@ -45,7 +45,6 @@ class Course:
     flows: Flows | None  # None in discrete time
     watch: Watch
     patience: float  # without a horizon, the importance falls after this time, so that roulette ends old paths
-    thinning: float  # by this power
 
     def __getstate__(self) -> dict[str, Any]:
         """The policy is a hundred times as large as the table, so each worker makes its own."""
@@ -59,7 +58,7 @@ class Course:
         time = paths.time[lanes]
         gap = self._gap(paths.walks[:, lanes], time)
         row, cell, log_chance = self.table.locate(time, paths.states[0, lanes].astype(np.intp), gap)
-        paths.memo[_IMPORTANCE, lanes] = log_chance - self.thinning * np.log(np.maximum(time / self.patience, 1.0))
+        paths.memo[_IMPORTANCE, lanes] = log_chance + impatience(time, self.patience)
         paths.memo[_ROW, lanes], paths.memo[_CELL, lanes] = row, cell
 
     def stride(self, rng: Generator, paths: Paths, moves: int) -> Fates:
