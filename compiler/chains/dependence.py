@@ -29,12 +29,12 @@ def law_formulas(law: Law) -> Iterator[Expr]:
 
 def drawings_behind(formulas: Iterable[Expr], drawings: Sequence[Drawing]) -> tuple[Drawing, ...]:
     """The drawings that the formulas use, directly or through a law's arguments, in their order."""
-    used = leaves(*formulas)
+    used = {leaf.key for leaf in leaves(*formulas) if isinstance(leaf, Draw)}
     needed: list[Drawing] = []
     for drawing in reversed(drawings):
-        if any(isinstance(leaf, Draw) and leaf.key == drawing.key for leaf in used):
+        if drawing.key in used:
             needed.append(drawing)
-            used |= leaves(*law_formulas(drawing.law))
+            used.update(leaf.key for leaf in leaves(*law_formulas(drawing.law)) if isinstance(leaf, Draw))
     return tuple(reversed(needed))
 
 

@@ -20,7 +20,7 @@ from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import Successors, listed_drawings
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import ZERO, Draw, Expr, Leaf, State
+from lundberg.runtime.formulas.expr import ZERO, Draw, Expr, Leaf, Op, State
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.process import Drawing, Process, Rule
 
@@ -99,6 +99,8 @@ def _inputs(process: Process, rule: Rule) -> list[Leaf]:
 def _extend(effect: Effect, rule: Rule, values: dict[Leaf, Expr]) -> Effect:
     totals = list(effect.increments)
     for increment in rule.increments:
-        totals[increment.index] = apply("add", totals[increment.index], substitute(increment.value, values))
+        before = totals[increment.index]  # kept flat, as there may be a stage for each of many parts
+        terms = before.operands if isinstance(before, Op) and before.name == "add" else (before,)
+        totals[increment.index] = apply("add", *terms, substitute(increment.value, values))
     drawings = [*effect.drawings, *(substitute_in(drawing, values) for drawing in rule.drawings)]
     return Effect(drawings_behind(totals, drawings), tuple(totals))

@@ -23,6 +23,8 @@ from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
 STATE_LIMIT = 600_000  # bounds the memory and time spent on a chain that may be infinite
+_STATE_CELLS = 24_000_000  # numbers in all the states listed, which bounds the memory for a model of many parts
+_CELLS_A_ROUND = 2_000_000  # the same for the moves listed at once
 _MOVES_A_ROUND = 500_000  # moves listed at once: enough to hide Python's overhead, in little memory
 _THIN = 48  # the widest frontier from which the search leaps
 _PATIENCE = 48  # rounds before the first leap, so that small chains need none
@@ -81,6 +83,8 @@ class _Search:
     def __init__(self, process: Process, stop_at: Expr, start: StartLaw, depth: float) -> None:
         self.process, self.stop_at, self.start, self.depth = process, stop_at, start, depth
         self.successors = Successors(process)
+        self.most_states = min(STATE_LIMIT, _STATE_CELLS // 2 // max(len(process.states), 1))
+        self.moves_a_round = min(_MOVES_A_ROUND, _CELLS_A_ROUND // max(len(process.states), 1))
         self.states = Numbering(len(process.states))
         self.starts = self.states.add(start.values)
         self.frontier = self._open_since(0)
@@ -94,7 +98,7 @@ class _Search:
             self._advance(deadline)
             self.rounds += 1
             thin = 0 < len(self.frontier) <= _THIN and len(self.states) < limit
-            if thin and math.isinf(self.depth) and self.rounds >= self.next_leap:
+            if thin and len(self.process.states) <= _THIN and math.isinf(self.depth) and self.rounds >= self.next_leap:
                 worthwhile = self._leap(min(limit - len(self.states), self._lanes_a_round()))
                 self.pause = 1 if worthwhile else 2 * self.pause
                 self.next_leap = self.rounds + self.pause
@@ -108,12 +112,12 @@ class _Search:
             piece, waiting = waiting[:lanes], waiting[lanes:]
             moves = self.successors.of(self.states.values[:, piece])
             self._record(piece[moves.origin], moves.values, moves.weight, len(piece))
-            if len(self.states) > 2 * STATE_LIMIT:
-                raise NotApplicable(f"the chain has more than {STATE_LIMIT:,} states, the limit for listing them")
+            if len(self.states) > 2 * self.most_states:
+                raise NotApplicable(f"the chain has more than {self.most_states:,} states, the limit for listing them")
         self.frontier = self._open_since(known)
 
     def _lanes_a_round(self) -> int:
-        return max(1, _MOVES_A_ROUND * (self.expanded + 1) // (self.move_count + _ASSUMED_MOVES))
+        return max(1, self.moves_a_round * (self.expanded + 1) // (self.move_count + _ASSUMED_MOVES))
 
     def _record(self, source: Ints, reached: Floats, weight: Floats, expanded: int) -> None:
         self.moves.append((source, self.states.add(reached), weight))

@@ -19,6 +19,7 @@ from lundberg.runtime.process import Event, ModelFault, Process
 _QUICK_LIMIT = 3_000  # states listed before a run, which should not have to wait
 _THOROUGH_LIMIT = 200_000  # and by `check`, whose job this is
 _RULES, _CLASSES = "valid rules", "irreducible"
+_MOST_SORTED = 100  # states that are tried one by one for a chain of their own; each try reads every rule
 _NAMED_CLASSES = 3  # more would bury the message
 
 
@@ -89,7 +90,10 @@ def _listable_part(process: Process) -> Part:
     try:
         require_chain(process)
     except NotApplicable:
-        listable = [index for index in range(len(process.states)) if _is_chain(part_moving(process, [index]).process)]
+        whole = [index for index, state in enumerate(process.states) if not state.real]
+        if len(whole) > _MOST_SORTED:
+            raise
+        listable = [index for index in whole if _is_chain(part_moving(process, [index]).process)]
         if not listable:
             raise
         return part_moving(process, listable)

@@ -25,6 +25,8 @@ from lundberg.runtime.process import Compound, Drawing, ModelFault, Named
 __all__ = ["Increment", "decompose"]
 
 MAX_CASES = 10_000  # each case is substituted into the formulas, one at a time
+_DRAWS_A_CASE = 10  # a case with more draws counts as several, as all its terms are rewritten
+_MAX_DEPTH = 50  # of draws taken apart inside one another; each takes a few frames of the stack
 _MAX_PRODUCT = 256  # beyond this, independent mixtures stay apart as atoms
 _DIGITS = 14  # rounding to these makes a share that should be 0 or 1 exactly so
 
@@ -43,15 +45,20 @@ def decompose(drawings: Sequence[Drawing], values: tuple[Expr, ...]) -> Mixture:
 
 class _Decomposer:
     def __init__(self) -> None:
-        self.cases, self.partial = 0, False
+        self.cases, self.depth, self.partial = 0, 0, False
 
     def mixture(self, drawings: Mapping[int, Drawing], values: Sequence[Expr]) -> Mixture:
         offset, terms = _linear_terms(values)
         _require_finite([*offset, *(c for column in terms.values() for c in column)])
         mixture = [(1.0, Increment.constant(_numbers(offset)))]
+        places = {key: place for place, key in enumerate(drawings)}
         for keys, members in _independent_groups(drawings, terms):
             formulas, loading = _fewest_formulas(members, summed=len(keys) == 1)
-            parts = self._group({key: drawing for key, drawing in drawings.items() if key in keys}, formulas)
+            self.depth += 1
+            if self.depth > _MAX_DEPTH:
+                raise NotApplicable(f"more than {_MAX_DEPTH} draws of a step depend on each other or are not added up")
+            parts = self._group({key: drawings[key] for key in sorted(keys, key=places.__getitem__)}, formulas)
+            self.depth -= 1
             if len(mixture) > 1 and len(mixture) * len(parts) > max(_MAX_PRODUCT, len(mixture)):
                 parts = [(1.0, Increment.of(Blend.of(parts), np.eye(len(formulas))))]
             parts = [(q, part.mapped(loading)) for q, part in parts]
@@ -83,7 +90,7 @@ class _Decomposer:
     def _by_cases(
         self, drawings: Mapping[int, Drawing], formulas: list[Expr], key: int, values: Floats, logs: Floats
     ) -> Mixture:
-        self.cases += len(logs)
+        self.cases += len(logs) * max(1, len(drawings) // _DRAWS_A_CASE)
         if self.cases > MAX_CASES:
             raise NotApplicable(f"a step's finite draws combine in more than {MAX_CASES:,} ways")
         mixture: Mixture = []
@@ -155,12 +162,17 @@ def _independent_groups(drawings: Mapping[int, Drawing], terms: Terms) -> list[t
     for key, drawing in drawings.items():
         sources[key] = {key}.union(*(sources[other] for other in needs(drawing)))
     groups: list[tuple[set[int], Terms]] = []
+    seen: set[int] = set()
     for term, column in terms.items():
         keys = set[int]().union(*(sources[leaf.key] for leaf in leaves(term) if isinstance(leaf, Draw)))
-        linked = [group for group in groups if group[0] & keys]
-        groups = [group for group in groups if not group[0] & keys]
-        members = {other: c for _, others in linked for other, c in others.items()} | {term: column}
-        groups.append((keys.union(*(others for others, _ in linked)), members))
+        linked = [] if seen.isdisjoint(keys) else [group for group in groups if group[0] & keys]
+        groups = [group for group in groups if not group[0] & keys] if linked else groups
+        own, members = linked[0] if linked else (set(), {})
+        for other_keys, others in [*linked[1:], (keys, {term: column})]:
+            own |= other_keys
+            members |= others
+        groups.append((own, members))
+        seen |= keys
     return groups
 
 

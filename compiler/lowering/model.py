@@ -11,7 +11,7 @@ from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.flows import Flows
 from lundberg.compiler.lowering.overrides import match_params
 from lundberg.compiler.lowering.queries import lower_query
-from lundberg.compiler.lowering.rules import check_probabilities, lower_rule
+from lundberg.compiler.lowering.rules import check_probabilities, joined_steps, lower_rule
 from lundberg.compiler.lowering.scope import AlreadyReported, Param, Scope, declared_by, only_names
 from lundberg.compiler.lowering.states import declare_state
 from lundberg.compiler.lowering.transitions import lower_transitions
@@ -124,7 +124,9 @@ class _Lowering:
     def _repeat(self, evaluator: Evaluator, node: tree.Repeated) -> None:
         self._check_clock(_keyword(node))
         if loops.span_of(evaluator, node.loop):
+            first = len(self.steps)
             loops.repeat(evaluator, node.loop, lambda: self._lower(node.rule))
+            self.steps[first:] = joined_steps(self.steps[first:], evaluator.arithmetic)
             return
         kept = self.rules, self.steps, self.flows
         self.rules, self.steps, self.flows = [], [], Flows(evaluator.arithmetic)

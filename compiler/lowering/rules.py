@@ -6,12 +6,27 @@ import math
 from collections.abc import Sequence
 
 from lundberg.compiler.lowering import drawings
+from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.scope import Label, Param, StateSymbol, WalkSymbol, kind_of, only_names
 from lundberg.compiler.lowering.values import Array, Shape, Value, describe, shape_of, show
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Const, Draw, Expr, Op, State, Walk, children
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Op,
+    State,
+    Variable,
+    Walk,
+    children,
+    leaves,
+)
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.process import Assignment, ModelFault, Rule, Site
 
@@ -70,6 +85,23 @@ def _weight(evaluator: Evaluator, rule: tree.Rule, guard: Expr) -> Expr | None:
     if guard == TRUE and role == "probability" and weight.value > 1 + SLACK:
         raise Mistake(node.span, f"the probability {show(weight.value)} is above 1", "write 30% as `0.3`")
     return weight
+
+
+def joined_steps(steps: list[Rule], arithmetic: Arithmetic) -> list[Rule]:
+    """Steps that only add their own draws to walks, as one rule. Any others stay as they are."""
+    changes = [change for step in steps for change in step.increments]
+    made = tuple(drawing for step in steps for drawing in step.drawings)
+    read = leaves(*(change.value for change in changes)).union(*(drawings.law_leaves(d.law) for d in made))
+    if len(steps) < 2 or any(step.guard != TRUE or step.states for step in steps):
+        return steps
+    if not all(isinstance(leaf, Draw | Variable) for leaf in read):
+        return steps
+    terms: dict[int, list[Expr]] = {}
+    for change in changes:
+        terms.setdefault(change.index, []).append(change.value)
+    site = (steps[0].site[0], steps[0].site[1])  # of all the turns
+    totals = tuple(Assignment(index, arithmetic.apply("add", *own), site) for index, own in terms.items())
+    return [Rule(TRUE, ONE, made, (), totals, site)]
 
 
 def check_probabilities(rules: Sequence[Rule]) -> None:
@@ -178,19 +210,19 @@ class _Updates:
             raise Mistake(name.span, f"`{name.text}` is {kind_of(symbol)}, which cannot change", hint)
 
     def _change_state(self, update: tree.Change, symbol: StateSymbol) -> None:
-        evaluator, leaves = self.evaluator, symbol.leaves
+        evaluator, entries = self.evaluator, symbol.leaves
         with evaluator.within(labels=symbol.variable):
             index, values = _placed(evaluator, update.place, shape_of(symbol.value), update.value)
         if isinstance(index, Const):
-            leaves = (leaves[int(index.value)],)
+            entries = (entries[int(index.value)],)
         elif index is not None:
-            values *= len(leaves)
-        before = [evaluator.updated.get(leaf, leaf) for leaf in leaves]
-        after = [self._new_value(update, *change) for change in zip(leaves, before, values, strict=True)]
+            values *= len(entries)
+        before = [evaluator.updated.get(leaf, leaf) for leaf in entries]
+        after = [self._new_value(update, *change) for change in zip(entries, before, values, strict=True)]
         if index is not None and not isinstance(index, Const):
             after = evaluator.arithmetic.scatter(index, after, before)
         site = evaluator.site(update.place.name.span)
-        for leaf, value in zip(leaves, after, strict=True):
+        for leaf, value in zip(entries, after, strict=True):
             state = evaluator.scope.states[leaf.index]
             if self.certain and isinstance(value, Const) and not state.low <= value.value <= state.high:
                 message = f"`{state.name}` would become {show(value.value)}, outside its range"

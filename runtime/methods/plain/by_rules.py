@@ -14,6 +14,7 @@ from lundberg.runtime.paths.watch import Watch
 
 _YOUTH = 8  # a call makes at most about one move for so many of the paths' age
 _CELLS, _MOST_MOVES = 16_384, 32  # lanes × moves in a call, and moves alone
+_MOST_NUMBERS = 1 << 21  # in the stretch of a call, which bounds the memory for a model of many parts
 _INDEPENDENT_GAIN = 16  # both grow by this factor where all moves are drawn at once
 
 
@@ -78,5 +79,6 @@ class ByRules:
         """Few lanes make many moves in a call, but young paths few, as most of theirs might be past their end."""
         gain = _INDEPENDENT_GAIN if self.interpreter.independent else 1
         most = self.stride or gain * min(_CELLS / len(paths), _MOST_MOVES)
+        most = min(most, _MOST_NUMBERS / (len(paths) * paths.width))
         ages = age(paths)
         return int(max(1, min(most, 1 + ages.mean() / _YOUTH, 1 + np.abs(self.crux - ages).min() / _YOUTH)))
