@@ -51,7 +51,7 @@ class Writer:
         self.process, self.params = process, params or {}
         self.used: set[str] = set()
         states, walks = self.process.states, self.process.walks
-        self._taken = {*self.params, *(s.name for s in states), *(w.name.partition("[")[0] for w in walks)}
+        self._taken = {*self.params, *walk_groups([s.name for s in states]), *walk_groups([w.name for w in walks])}
         self._taken |= {label for state in states for label in state.labels}
         self.variable = self.fresh("x")
 
@@ -200,7 +200,7 @@ class Writer:
 
 
 def walk_groups(names: Sequence[str]) -> Mapping[str, list[int]]:
-    """The coordinates of each walk as it was declared."""
+    """The coordinates of each walk, or the entries of each state, as it was declared."""
     groups: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         groups.setdefault(name.partition("[")[0], []).append(index)

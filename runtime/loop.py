@@ -20,8 +20,9 @@ from lundberg.runtime.spec import Batch, check_deadline
 
 _MOST_LANES = 400_000  # splitting pauses here, which bounds the memory
 _LANES = 4096  # enough paths to hide NumPy's cost for each call, and few enough to stay in the cache
-_CELLS, _MOST_CELLS = 1 << 17, 1 << 23  # the same two for wide paths, in numbers held
-_FEWEST_LANES = 64
+_CELLS, _MOST_CELLS = 1 << 17, 1 << 21  # the same two for wide paths, in numbers held
+_FEWEST_LANES = 64  # however wide the paths, fewer would spend their time in Python
+_LEAST_ROOM = 4  # times the lanes, to which splitting may always take them
 _REFILL_BELOW = 0.75  # of the lanes; a refill copies every array, so it waits until it is worth that
 _LARGE_BLOCK = 30_000_000  # bytes: just under 32 MiB, the most to which glibc raises its threshold for mmap
 
@@ -64,7 +65,7 @@ class Turn:
 class PathSampler:
     proposal: Proposal
     window: Window = Window()
-    lanes: int = _LANES
+    lanes: int | None = None  # by default, as many as suit the paths' width
 
     def sample(
         self, rng: Generator, roots: int, deadline: float, observe: Callable[[Turn], None] | None = None
@@ -74,7 +75,8 @@ class PathSampler:
         proposal, hits = self.proposal, _Hits()
         anchors = np.empty(roots)
         paths, root, parents = proposal.start(rng, 0), np.empty(0, np.intp), np.empty(0, np.intp)
-        lanes = min(self.lanes, max(_CELLS // paths.width, _FEWEST_LANES))
+        lanes = self.lanes or min(_LANES, max(_CELLS // paths.width, _FEWEST_LANES))
+        most_lanes = min(_MOST_LANES, max(_MOST_CELLS // paths.width, _LEAST_ROOM * lanes))
         started = steps = 0
         while started < roots or len(paths):
             check_deadline(deadline)
@@ -97,18 +99,18 @@ class PathSampler:
             if len(parents) < len(paths):
                 paths, root = paths.take(parents), root[parents]
             if len(paths):
-                kept = self._apply_window(rng, paths, anchors[root])
+                kept = self._apply_window(rng, paths, anchors[root], most_lanes)
                 if kept is not None:
                     paths, root, parents = paths.take(kept), root[kept], parents[kept]
         return hits.by_root(roots, steps, has_values=proposal.value(paths) is not None)
 
-    def _apply_window(self, rng: Generator, paths: Paths, anchors: Floats) -> Ints | None:
+    def _apply_window(self, rng: Generator, paths: Paths, anchors: Floats, most_lanes: int) -> Ints | None:
         """Reweighs the paths outside the window, and returns the lanes that go on; None if all do, once each."""
         window = self.window
         excess = paths.log_weight + self.proposal.log_importance(paths) - anchors
         if np.isnan(excess).any():
             raise FloatingPointError("a path's weight or importance is not a number")
-        high = math.log(window.high) if len(paths) < min(_MOST_LANES, _MOST_CELLS / paths.width) else math.inf
+        high = math.log(window.high) if len(paths) < most_lanes else math.inf
         outside = np.flatnonzero((excess < math.log(window.low)) | (excess > high))
         if not len(outside):
             return None

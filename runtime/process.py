@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lundberg.runtime.formulas.expr import Const, Expr, Table
@@ -17,6 +18,11 @@ class LoopSite(Site):
     """A site inside `for` loops, with the turn that is meant: `i = 3, j = 0`."""
 
     turn: str
+
+
+def from_one_rule(rules: Iterable[Rule]) -> bool:
+    """Whether one statement, in one turn of any loops, made them all."""
+    return len({(rule.site, rule.site.turn if isinstance(rule.site, LoopSite) else "") for rule in rules}) == 1
 
 
 def in_turn(message: str, turn: str) -> str:

@@ -30,7 +30,18 @@ from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, L
 from lundberg.runtime.laws.arguments import argument_leaves, law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.process import Argument, Assignment, Compound, Density, Drawing, Event, ModelFault, Named, Rule
+from lundberg.runtime.process import (
+    Argument,
+    Assignment,
+    Compound,
+    Density,
+    Drawing,
+    Event,
+    ModelFault,
+    Named,
+    Rule,
+    from_one_rule,
+)
 
 _WIDTH = 100  # columns, to fit a terminal
 _MOST_NUMBERS = 5_000  # of one array; a longer one would bury the model
@@ -127,11 +138,14 @@ class _ModelWriter(Writer):
         return self.files.get(name) or array_text(_printable(values), lambda x: repr(x).removesuffix(".0"))
 
     def _states(self) -> Iterator[str]:
-        for index, state in enumerate(self.process.states):
+        states = self.process.states
+        for name, indices in walk_groups([state.name for state in states]).items():
+            state = states[indices[0]]
             span = f"{state.low:.0f}..{state.high:.0f}"
             values = "real" if state.real else f"{{{', '.join(state.labels)}}}" if state.labels else span
-            start = "" if state.start is None else f" = {self.value_of(index, number(state.start))}"
-            yield f"state {state.name} in {values}{start}"
+            starts = [self.value_of(i, number(start)) for i in indices if (start := states[i].start) is not None]
+            start_text = f" = [{', '.join(starts)}]" if len(set(starts)) > 1 else f" = {starts[0]}" if starts else ""
+            yield f"state {name}{'' if state.name == name else f'[{len(indices)}]'} in {values}{start_text}"
         if self.process.stationary_site:
             yield "start stationary"
 
@@ -158,7 +172,7 @@ class _ModelWriter(Writer):
     def _stage(self, stage: Sequence[Rule | TiltedMatrix]) -> Iterator[str]:
         # A `step` is one rule, or with a condition two from the same line, of which the second does nothing.
         rules = [rule for rule in stage if isinstance(rule, Rule)]
-        stepping = not self.process.continuous and len({rule.site for rule in rules}) == 1
+        stepping = not self.process.continuous and from_one_rule(rules)
         for rule in stage:
             if isinstance(rule, TiltedMatrix):
                 head = f"transitions {self.process.states[rule.state].name} = ["
@@ -180,7 +194,7 @@ class _ModelWriter(Writer):
         later = [leaves_behind([c.value], rule.drawings) - {State(c.index), State(c.index, False)} for c in rule.states]
         # Formulas are in the values from before the rule, but written updates see the ones before them.
         held = [
-            self.fresh(f"next_{self.process.states[c.index].name}")
+            self.fresh("next_" + re.sub(r"\[(\d+)\]", r"_\1", self.process.states[c.index].name))
             for c in rule.states
             if moved & set().union(*later[1:])
         ]

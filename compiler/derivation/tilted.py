@@ -26,7 +26,7 @@ from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, Op, St
 from lundberg.runtime.laws.arguments import argument_leaves, argument_values, law_leaves
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.rules import stage_weights
-from lundberg.runtime.process import Argument, Compound, Drawing, Named, Process, Row, Rule
+from lundberg.runtime.process import Argument, Compound, Drawing, Named, Process, Row, Rule, from_one_rule
 
 _MOST_STATES = 2_000  # entries of a printed table; more would bury the model
 NEGLIGIBLE = 1e-30  # an outcome's probability, below which it is not listed
@@ -73,7 +73,7 @@ def is_matrix(rules: Sequence[Rule]) -> bool:
     """Whether the rules are those of one `transitions` line."""
     if len(rules) == 1:
         return any(isinstance(drawing.law, Row) for drawing in rules[0].drawings)
-    return len({rule.site for rule in rules}) == 1 and all(rule.weight is not None for rule in rules)
+    return from_one_rule(rules) and all(rule.weight is not None for rule in rules)
 
 
 class _Tilter:

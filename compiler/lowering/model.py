@@ -109,7 +109,7 @@ class _Lowering:
             case tree.Walk():
                 declarations.declare_walk(evaluator, statement)
             case tree.Transitions() if self.clock is not None:
-                self.matrices += lower_transitions(evaluator, statement, self.continuous)
+                self.matrices.append(lower_transitions(evaluator, statement, self.continuous))
             case tree.Rule(keyword):
                 self._check_clock(keyword)
                 (self.steps if keyword.text == "step" else self.rules).append(lower_rule(evaluator, statement))

@@ -20,10 +20,9 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Assignment, Row, Rule, StateVariable
 
 
-def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: bool) -> list[tuple[Rule, ...]]:
-    """The rules for the state, or for each entry of an array, which move independently."""
+def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: bool) -> tuple[Rule, ...]:
     symbol = _finite_state(evaluator, node.state)
-    state = symbol.variable
+    state, (leaf,) = symbol.variable, symbol.leaves
     size = int(state.high - state.low) + 1
     matrix = evaluator.value(node.matrix)
     if not isinstance(matrix, Array) or matrix.shape != (size, size):
@@ -32,9 +31,9 @@ def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: 
     evaluator.without_laws(matrix, node.matrix, "a `transitions` matrix")
     if matrix.constant:
         _check(doubles(matrix), node.matrix, state, continuous)
-        return [(_draw_a_row(evaluator, node, leaf, matrix, continuous),) for leaf in symbol.leaves]
-    _check(_at_start(evaluator, matrix, symbol.leaves[0]), node.matrix, state, continuous)
-    return [tuple(_rule_for_each_entry(evaluator, node, leaf, matrix, continuous)) for leaf in symbol.leaves]
+        return (_draw_a_row(evaluator, node, leaf, matrix, continuous),)
+    _check(_at_start(evaluator, matrix, leaf), node.matrix, state, continuous)
+    return tuple(_rule_for_each_entry(evaluator, node, leaf, matrix, continuous))
 
 
 def _finite_state(evaluator: Evaluator, name: tree.Name) -> StateSymbol:
@@ -42,6 +41,9 @@ def _finite_state(evaluator: Evaluator, name: tree.Name) -> StateSymbol:
     if not isinstance(symbol, StateSymbol):
         message = f"`transitions` moves a state, and `{name.text}` is {kind_of(symbol)}"
         raise Mistake(name.span, message, f"declare it as in `state {name.text} in 0..2 = 0`")
+    if isinstance(symbol.value, Array):
+        hint = f"move its entries with `for` rules, as in `for i in 0..n - 1 rate 2: {name.text}[i] = 1`"
+        raise Mistake(name.span, f"`transitions` moves one state, and `{name.text}` is an array", hint)
     if math.isinf(symbol.variable.high - symbol.variable.low):
         message = f"`{name.text}` has infinitely many values, so no matrix can move it"
         raise Mistake(name.span, message, "give it a finite range, or move it with rules")

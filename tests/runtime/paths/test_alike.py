@@ -48,7 +48,7 @@ MODELS = {
     ),
     "steps": (
         """time discrete | state x[n] in 0..1 = 0 | walk L = 0
-        for i in 0..n - 1 when x[i] == 0 step: x[i] = Bernoulli(p=i / 1000); L += (1 + mod(i, 3)) * x[i]
+        for i in 0..n - 1 when x[i] == 0 step: x[i] = Bernoulli(p=0.04 * i / n); L += (1 + mod(i, 3)) * x[i]
         query q = P(L >= 8 at 3)""",
         tail(1 - (1 - PART / 1000) ** 3, 8, 1 + PART % 3),
     ),
@@ -61,7 +61,7 @@ MODELS = {
     "loans": (
         """time discrete | walk L = 0
         step: bad ~ Bernoulli(p=0.3);
-            L += dot([1 + mod(i, 3) for i in 0..n - 1], Bernoulli(p=(1 + bad) * [i / 500 for i in 0..n - 1]))
+            L += dot([1 + mod(i, 3) for i in 0..n - 1], Bernoulli(p=(1 + bad) * [0.08 * i / n for i in 0..n - 1]))
         query q = P(L >= 8 at 1)""",
         0.7 * tail(PART / 500, 8, 1 + PART % 3) + 0.3 * tail(PART / 250, 8, 1 + PART % 3),
     ),
