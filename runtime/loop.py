@@ -65,7 +65,7 @@ class Turn:
 class PathSampler:
     proposal: Proposal
     window: Window = Window()
-    lanes: int | None = None  # by default, as many as suit the paths' width
+    lanes: int = _LANES  # wide paths get fewer, but for an observer, who may need all its roots in one block
 
     def sample(
         self, rng: Generator, roots: int, deadline: float, observe: Callable[[Turn], None] | None = None
@@ -75,7 +75,7 @@ class PathSampler:
         proposal, hits = self.proposal, _Hits()
         anchors = np.empty(roots)
         paths, root, parents = proposal.start(rng, 0), np.empty(0, np.intp), np.empty(0, np.intp)
-        lanes = self.lanes or min(_LANES, max(_CELLS // paths.width, _FEWEST_LANES))
+        lanes = self.lanes if observe else min(self.lanes, max(_CELLS // paths.width, _FEWEST_LANES))
         most_lanes = min(_MOST_LANES, max(_MOST_CELLS // paths.width, _LEAST_ROOM * lanes))
         started = steps = 0
         while started < roots or len(paths):

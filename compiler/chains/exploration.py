@@ -13,7 +13,7 @@ import numpy as np
 from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.dependence import require_chain
 from lundberg.compiler.chains.numbering import Numbering
-from lundberg.compiler.chains.successors import Moves, Successors, require_few_moves
+from lundberg.compiler.chains.successors import MOVE_CELLS, Moves, Successors, require_few_moves
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import FALSE, Expr
@@ -23,8 +23,7 @@ from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
 STATE_LIMIT = 600_000  # bounds the memory and time spent on a chain that may be infinite
-_STATE_CELLS = 24_000_000  # numbers in all the states listed, which bounds the memory for a model of many parts
-_CELLS_A_ROUND = 2_000_000  # the same for the moves listed at once
+_PIECES = 6  # moves listed at once aim at this fraction of their room, as their number is only foreseen
 _MOVES_A_ROUND = 500_000  # moves listed at once: enough to hide Python's overhead, in little memory
 _THIN = 48  # the widest frontier from which the search leaps
 _PATIENCE = 48  # rounds before the first leap, so that small chains need none
@@ -45,13 +44,15 @@ def explore(
     deadline: float = math.inf,
     *,
     depth: float = math.inf,
+    cells: int = MOVE_CELLS,
 ) -> Chain:
     """The states reachable from the start without passing through `stop_at`, and their moves.
 
     The search ends once it has found more than `limit` states, and marks those whose moves it has not listed as cut.
     States more than `depth` moves from the start may be cut too, and a rule that is invalid only there is no fault.
+    `cells` bounds the numbers held, for a model of many parts.
     """
-    return next(explore_in_stages(process, start, stop_at, (limit,), deadline, depth=depth))
+    return next(explore_in_stages(process, start, stop_at, (limit,), deadline, depth=depth, cells=cells))
 
 
 def explore_in_stages(
@@ -62,17 +63,18 @@ def explore_in_stages(
     deadline: float = math.inf,
     *,
     depth: float = math.inf,
+    cells: int = MOVE_CELLS,
 ) -> Iterator[Chain]:
     """What `explore` gives for each of the rising limits, from one search, for as long as the chain grows."""
     require_chain(process)
-    search, moves = _Search(process, stop_at or FALSE, start, depth if depth <= _SHALLOW else math.inf), -1
+    search, moves = _Search(process, stop_at or FALSE, start, depth if depth <= _SHALLOW else math.inf, cells), -1
     for limit in limits:
         try:
             search.run(limit, deadline)
         except ModelFault:
             if search.depth == depth:
                 raise
-            search = _Search(process, stop_at or FALSE, start, depth)
+            search = _Search(process, stop_at or FALSE, start, depth, cells)
             search.run(limit, deadline)
         if search.move_count != moves:
             moves = search.move_count
@@ -80,11 +82,11 @@ def explore_in_stages(
 
 
 class _Search:
-    def __init__(self, process: Process, stop_at: Expr, start: StartLaw, depth: float) -> None:
+    def __init__(self, process: Process, stop_at: Expr, start: StartLaw, depth: float, cells: int) -> None:
         self.process, self.stop_at, self.start, self.depth = process, stop_at, start, depth
-        self.successors = Successors(process)
-        self.most_states = min(STATE_LIMIT, _STATE_CELLS // 2 // max(len(process.states), 1))
-        self.moves_a_round = min(_MOVES_A_ROUND, _CELLS_A_ROUND // max(len(process.states), 1))
+        self.successors = Successors(process, cells=cells)
+        self.most_states = min(STATE_LIMIT, cells // max(len(process.states), 1))
+        self.moves_a_round = min(_MOVES_A_ROUND, cells // _PIECES // max(len(process.states), 1))
         self.states = Numbering(len(process.states))
         self.starts = self.states.add(start.values)
         self.frontier = self._open_since(0)

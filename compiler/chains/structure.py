@@ -10,6 +10,7 @@ from lundberg.compiler.chains.classes import class_labels, closed_classes, name_
 from lundberg.compiler.chains.dependence import Part, event_formulas, part_moving, require_chain, state_indices
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.stationary import start_of_chain
+from lundberg.compiler.chains.successors import MOVE_CELLS
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Time, Walk, leaves, uses
@@ -19,6 +20,7 @@ from lundberg.runtime.process import Event, ModelFault, Process
 _QUICK_LIMIT = 3_000  # states listed before a run, which should not have to wait
 _THOROUGH_LIMIT = 200_000  # and by `check`, whose job this is
 _RULES, _CLASSES = "valid rules", "irreducible"
+_CELLS_A_STATE = 300  # numbers that may be held for each state wanted, so that wide states keep a quick look quick
 _MOST_SORTED = 100  # states that are tried one by one for a chain of their own; each try reads every rule
 _NAMED_CLASSES = 3  # more would bury the message
 
@@ -74,14 +76,15 @@ def _explore(process: Process, event: Event, limit: int) -> tuple[Part, Chain]:
     part, stop = _listable_part(process), settled(event)
     if not state_indices(leaves(stop)) <= set(part.kept):
         raise NotApplicable("the query depends on states that cannot be listed")
+    cells = min(MOVE_CELLS, _CELLS_A_STATE * limit)
     depth = math.inf if process.continuous else event.last
     try:
-        return part, explore(part.process, start_of_chain(part.process), part.translate(stop), limit)
+        return part, explore(part.process, start_of_chain(part.process), part.translate(stop), limit, cells=cells)
     except ModelFault:
         if math.isinf(depth):
             raise
         return part, explore(
-            part.process, start_of_chain(part.process), part.translate(stop), limit, depth=depth
+            part.process, start_of_chain(part.process), part.translate(stop), limit, cells=cells, depth=depth
         )  # is it past the horizon?
 
 

@@ -17,7 +17,7 @@ from lundberg.runtime.paths.rules import check_range, stage_weights
 from lundberg.runtime.process import Drawing, Process, Rule
 
 MOVE_LIMIT = 12_000_000  # at three numbers a move, about 300 MB
-_MOVE_CELLS = 12_000_000  # numbers in the states that the moves in hand lead to; each is copied a few times
+MOVE_CELLS = 12_000_000  # numbers in the states that the moves in hand lead to; each is copied a few times
 _CROWD = 32  # moves from a state, above which merging them repays its cost
 _LEAST_WEIGHT = 1e-308  # stands for any that underflows, so that the graph keeps the move
 _CLEAR = 1e-6  # a smaller sum may be the rounding of 0
@@ -56,8 +56,8 @@ def listed_drawings(rule: Rule) -> tuple[Drawing, ...]:
 
 
 class Successors:
-    def __init__(self, process: Process, labeller: Labeller | None = None) -> None:
-        self.process, self.labeller = process, labeller
+    def __init__(self, process: Process, labeller: Labeller | None = None, cells: int = MOVE_CELLS) -> None:
+        self.process, self.labeller, self.cells = process, labeller, cells
         self.lossy = False  # whether outcomes have been left out so far
         self.listed = {id(rule): listed_drawings(rule) for stage in process.stages for rule in stage}
 
@@ -78,7 +78,7 @@ class Successors:
             if len(lanes := _enabled(rule, row, Frame(before.values))):
                 parts.append(self._fire(rule, before.take(lanes, row[lanes])))
                 made += len(parts[-1].origin)
-                require_few_moves(made, len(before.values))
+                require_few_moves(made, self.cells // max(len(before.values), 1))
         if len(parts) <= 1:
             return parts[0] if parts else before.take(np.empty(0, dtype=np.intp), np.empty(0))
         return Moves(
@@ -105,7 +105,7 @@ class Successors:
         if listing is None:
             raise NotApplicable(f"a state depends on the draw on line {drawing.site[0]}, whose values cannot be listed")
         lanes, values, probabilities = listing
-        require_few_moves(len(lanes), len(moves.values) + len(draws))
+        require_few_moves(len(lanes), self.cells // max(len(moves.values) + len(draws), 1))
         possible = moves.weight[lanes] * probabilities > 0
         self.lossy |= bool(probabilities.min(initial=1.0) < _NEAR_CUT_OFF or not possible.all())
         lanes = lanes[possible]
@@ -113,9 +113,8 @@ class Successors:
         return moves.take(lanes, probabilities[possible]), earlier | {drawing.key: values[:, possible]}
 
 
-def require_few_moves(count: int, width: int = 1) -> None:
-    """`width` numbers are held for each of them."""
-    if count > (most := min(MOVE_LIMIT, _MOVE_CELLS // max(width, 1))):
+def require_few_moves(count: int, room: int = MOVE_LIMIT) -> None:
+    if count > (most := min(MOVE_LIMIT, room)):
         raise NotApplicable(f"the chain has more than {most:,} moves, the limit for listing them")
 
 

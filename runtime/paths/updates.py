@@ -152,7 +152,7 @@ class Updater:
         ordered: list[tuple[int, Drawer]] = []
         for places in groups(outlines):
             own = [keys[place] for place in places]
-            if len(own) == 1:
+            if not rows[places[0]]:
                 ordered.append((own[0], drawers[own[0]]))
                 continue
             span = slice(len(self.rows), len(self.rows) + len(own))

@@ -40,10 +40,8 @@ class Watch:
         end = (-1, slice(None)) if limit is None else (limit, np.arange(count))
         paths.time, paths.walks = stretch.time[end].copy(), stretch.walks[:, *end].copy()
         paths.states = stretch.states[:, *end].astype(np.float64)
-        for row, values in zip((*paths.walks, paths.time), entries.point, strict=True):
-            row[entered] = values[entered]
-        for row, values in zip(paths.states, stretch.states, strict=True):
-            row[entered] = values[entries.place[entered].astype(np.intp), entered]
+        paths.walks[:, entered], paths.time[entered] = entries.point[:-1, entered], entries.point[-1, entered]
+        paths.states[:, entered] = stretch.states[:, entries.place[entered].astype(np.intp), entered]
 
         roles = np.array(self.roles, dtype=np.intp)[entries.piece[entered]]
         paths.met[entered] |= np.where(roles == STOP, 0, 1 << np.maximum(roles, 0))
