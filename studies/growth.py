@@ -32,6 +32,29 @@ walk S = {[0] * 20}
 step: S += MvNormal(mean={[-0.5] * 20}, cov={(0.5 * np.eye(20) + 0.5).tolist()})
 query p = P(ever {" and ".join(f"S[{i}] > 15" for i in range(20))})
 """
+_COMPONENTS = """
+time continuous
+param n = 200
+state x[n] in 0..1 = 0
+for i in 0..n - 1 when x[i] == 0 rate (1 + mod(i, 7)) / (20 * n): x[i] = 1
+for i in 0..n - 1 when x[i] == 1 rate 1 + mod(i, 3): x[i] = 0
+query p = P(ever sum(x) >= 5 within 10)
+"""
+_LOANS = """
+time discrete
+param n = 1000
+param exposure = [1 + mod(i, 5) for i in 0..n - 1], score = [-5 + i / n for i in 0..n - 1]
+walk L = 0
+step: z ~ Normal(sd=1); L += dot(exposure, Bernoulli(p=1 / (1 + exp(-score - 0.7 * z))))
+query p = P(L >= 0.15 * n at 1)
+"""
+_LOAD = """
+import sys, time, lundberg
+lundberg.loads("time discrete")
+started = time.process_time()
+lundberg.loads(sys.argv[1], n=int(sys.argv[2]))
+print(time.process_time() - started)
+"""
 _ONE_STEP = "time discrete\nwalk S = 0\nstep: S += Normal(sd=1)\nquery p = P(S > 6 at 1)"
 
 
@@ -49,9 +72,9 @@ class Timed:
     output: str
 
 
-def timed(*words: str) -> Timed:
+def timed(*words: str, program: tuple[str, str] = ("-m", "lundberg.cli")) -> Timed:
     started = time.monotonic()
-    with subprocess.Popen([sys.executable, "-m", "lundberg.cli", *words], stdout=subprocess.PIPE, text=True) as command:
+    with subprocess.Popen([sys.executable, *program, *words], stdout=subprocess.PIPE, text=True) as command:
         assert command.stdout is not None
         output = command.stdout.read()
         _, status, usage = os.wait4(command.pid, 0)
@@ -86,6 +109,14 @@ def large_runs(folder: Path) -> Iterator[list[object]]:
         yield row("One normal step", saved(_ONE_STEP), "--paths", str(paths), *alone)
 
 
+def many_parts() -> Iterator[list[object]]:
+    """Loading, in a fresh process that has imported the package."""
+    for name, text, parts in (("components", _COMPONENTS, 200), ("loans", _LOANS, 1000)):
+        for count in (parts, 10 * parts):
+            load = timed(text, str(count), program=("-c", _LOAD))
+            yield [f"{count:,} {name}", f"{float(load.output):.2f}", f"{load.megabytes:.0f}"]
+
+
 def workers() -> Iterator[list[object]]:
     """The two take turns, as a machine's speed drifts."""
     command = "run fluid_four_states --query overflow --rel-error 0.002 --seed 1 --max-seconds 600 --jobs"
@@ -115,6 +146,7 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         header = ["Run", "Method", "log10", "Relative error", "Paths", "Seconds", "Peak MB"]
         print_table("Large runs", header, large_runs(Path(folder)))
+    print_table("Loading many parts", ["Model", "CPU seconds", "Peak MB"], many_parts())
     print_table("Workers", ["Turn", "Seconds with one", "Seconds with two", "Ratio"], workers())
     print_table("Factors at ten times the level", ["Model", "Cost of a path", "Time to 1 %"], levels())
 

@@ -27,6 +27,8 @@ def bracketed(node):
             return f"({bracketed(base)} ^ {bracketed(exponent)})"
         case tree.Conditional(then, condition, otherwise):
             return f"({bracketed(then)} if {bracketed(condition)} else {bracketed(otherwise)})"
+        case tree.Comprehension(item, tree.Loop(index, tree.Range(low, high))):
+            return f"[{bracketed(item)} for {index.text} in {bracketed(low)}..{bracketed(high)}]"
         case tree.Vector(items):
             return f"[{', '.join(map(bracketed, items))}]"
         case tree.Index(array, indices):
@@ -150,6 +152,7 @@ def _combine(inner):
         ),
         st.tuples(st.sampled_from(["-", "not"]), inner).map(lambda parts: "({} {})".format(*parts)),
         st.tuples(inner, inner, inner).map(lambda parts: "({} if {} else {})".format(*parts)),
+        st.tuples(inner, inner, inner).map(lambda parts: "[{} for step in {}..{}]".format(*parts)),
         st.lists(inner, min_size=1, max_size=3).map(lambda items: f"[{', '.join(items)}]"),
         inner.map(lambda argument: f"Law(rate={argument})"),
     )

@@ -181,7 +181,26 @@ def flood_defence():
     }
 
 
-COMPUTED = (buffer, claims_data, flood_defence, network_buffer, repairable_system, sequential_trial, portfolio_loss)
+def pump_station():
+    """The generator of independent parts is a Kronecker sum."""
+    capacity, generator = 10 + 5 * (np.arange(8) % 3), np.zeros((1, 1))
+    for fail, mend in zip(1 / (4000 + 1000 * np.arange(8)), 2 / capacity, strict=True):
+        generator = np.kron(generator, np.eye(2)) + np.kron(np.eye(len(generator)), [[-fail, fail], [mend, -mend]])
+    short = np.array(list(itertools.product((1, 0), repeat=8))) @ capacity < 55
+    generator[short] = 0
+    return {"shortage": (linalg.expm(8760 * generator)[0, short].sum(), 1e-6)}
+
+
+COMPUTED = (
+    pump_station,
+    buffer,
+    claims_data,
+    flood_defence,
+    network_buffer,
+    repairable_system,
+    sequential_trial,
+    portfolio_loss,
+)
 
 
 @cache

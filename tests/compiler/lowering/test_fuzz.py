@@ -41,8 +41,18 @@ query a = P(ever U < 0 within u, ever S[0] > u within u)
 query b = decay(a, u)
 query c = exponent(q == 0)
 """
+PARTS = """time discrete
+param n = 3, p = [0.1 * (1 + mod(i, 2)) for i in 0..n - 1], A = [[(i == j) / 2 for j in 1..2] for i in 1..2]
+state x[n] in {up, down} = up, y in real = [0, 0], k in 0..2 = 0
+walk S = [0 for i in 1..n]
+for i in 0..n - 1 for j in i + 1..n - 1 when x[i] == up prob p[j]: x[k] = down; S[j] += 1
+prob rest: y = A @ y + Normal(sd=[1, 2]); S += Bernoulli(p=p) if x == up else 0
+for i in 0..n - 1 step: S[i] -= Exponential(mean=1 + i)
+query a = P(ever all(S > 1) or any(y < [1, 2] and not y > 0))
+"""
 EXAMPLES = sorted((f for f in resources.files("lundberg.examples").iterdir() if f.name.endswith(".rare")), key=str)
-SEEDS = {"discrete": Source(DISCRETE), "continuous": Source(CONTINUOUS)} | {f.name: Source.read(f) for f in EXAMPLES}
+SEEDS = {"discrete": Source(DISCRETE), "continuous": Source(CONTINUOUS), "parts": Source(PARTS)}
+SEEDS |= {f.name: Source.read(f) for f in EXAMPLES}
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 500))
 
 VALUES = [
@@ -78,7 +88,7 @@ def mutate(text, rng):
 def test_mutants(name):
     seed, rng = SEEDS[name], random.Random(name)
     assert lower(parse(seed)).queries
-    for _ in range(ROUNDS // 4 if name in ("discrete", "continuous") else ROUNDS // 2 // len(EXAMPLES)):
+    for _ in range(ROUNDS // 4 if name in ("discrete", "continuous", "parts") else ROUNDS // 2 // len(EXAMPLES)):
         source = Source(mutate(seed.text, rng), seed.path)
         try:
             lower(parse(source))
