@@ -118,7 +118,7 @@ def _blank(tree: Tree, features: Features, occupancy: Floats) -> Landscape:
             Sheet(s.feature, times, s.columns, np.zeros((len(times), len(s.columns))), along=1)
             for s in sheets[1 : 1 + _TIMED_SHEETS]
         ]
-    return Landscape(features, knots, np.zeros(len(knots)), tuple(sheets))
+    return Landscape(features, knots, np.zeros(len(knots)), tree.log_probability, tuple(sheets))
 
 
 def _even_shares(count: int) -> Floats:

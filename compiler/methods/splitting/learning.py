@@ -1,8 +1,6 @@
 """Learns an importance by turns: a pilot runs on the last fit, and its family tree gives the next."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +28,8 @@ _MOST_PILOTS = 7  # fits that still disagree by then are used as they are, at a 
 _AGREED = 0.7  # the change in log v at which another pilot is not worth its time
 _PILOT_STEPS, _LEAST_SIZE, _MOST_SIZE = 1.5e6, 500, 8000  # of a guided pilot
 _MOST_ROUTES = 4  # each part of a target takes pilots of its own, so more are learnt as one
-_FIRST_TRIES = (-60.0, 4), (-500.0, 1)  # the first pilot's guess at the log probability, and its stride
+_FIRST_GUESS, _FIRST_STRIDE = -60.0, 4  # the log probability for which the first pilot's far draws are made
+_BOLD_GUESS, _BOLD_SIZE = -500.0, 30_000  # for a second try, where the first found no way
 _FIRST_LIFE = 500.0  # moves, unless the horizon comes sooner
 _MOST_STRIDE = 16  # moves between two looks by the window; a look costs time
 _STRIDE_VARIANCE = 0.6  # of log v in a stride, so that weights stray about as far as the window allows
@@ -90,26 +89,21 @@ def _condition(clause: Clause, waits: bool) -> Expr:
     return apply("and", TRUE, *clause.guards, *rows, *clause.curves)
 
 
-def _first_tree(pilot: Callable[[FarDraws, int, float], Tree], life: float) -> Tree:
-    """A pilot that finds no way is followed by one that draws further out."""
-    *modest, (log_probability, stride) = _FIRST_TRIES
-    for likelier, longer in modest:
-        with suppress(Unreached):
-            return pilot(FarDraws.searching(likelier, life), longer, likelier)
-    return pilot(FarDraws.searching(log_probability, life), stride, log_probability)
-
-
 def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, deadline: float) -> Lesson:
     features = features_for(proposal, event, rng)
     landscape: Landscape | None = None
     earlier: Tree | None = None
-    size, stride, escapes = _FIRST_SIZE, 1, 0.0
+    size, stride, escapes, life = _FIRST_SIZE, 1, 0.0, min(_FIRST_LIFE, max(proposal.crux, 1.0))
 
-    def pilot(draws: FarDraws, stride: int, log_probability: float) -> Tree:
+    def pilot(draws: FarDraws, stride: int, log_probability: float, size: int) -> Tree:
         moving = replace(draws.on(proposal) if far else proposal, stride=stride)
         return scout(moving, features, landscape, size, event.first, log_probability, rng, deadline)
 
-    tree = _first_tree(pilot, min(_FIRST_LIFE, max(proposal.crux, 1.0)))
+    try:
+        tree = pilot(FarDraws.searching(_FIRST_GUESS, life), _FIRST_STRIDE, _FIRST_GUESS, size)
+    except Unreached:
+        size = int(np.clip(_PILOT_STEPS / life, size, _BOLD_SIZE))
+        tree = pilot(FarDraws.searching(_BOLD_GUESS, life), 1, _BOLD_GUESS, size)
     if tree.thinning == 1 and (forecast := forecast_for(proposal, event, features, tree.seen, rng)):
         features = replace(features, forecast=forecast)
         tree = replace(tree, values=features.of(tree.seen)[:, len(tree.seen) - len(tree.hits) :])
@@ -127,5 +121,5 @@ def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, dea
         if far:
             learnt = leaning(proposal, Landscapes((landscape,)), tree.seen, guess, 1, rng)
             draws = replace(draws, situations=learnt.situations, leanings=learnt.leanings)
-        tree = pilot(draws, stride, tree.log_probability)
+        tree = pilot(draws, stride, tree.log_probability, size)
     return Lesson(landscape, *guess, tree.late_age if event.last == math.inf else math.inf, stride, escapes, tree.seen)

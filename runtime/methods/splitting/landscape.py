@@ -87,10 +87,11 @@ class Landscape:
     features: Features
     knots: Floats
     levels: Floats
+    at_start: float  # the fit has no record of time 0, and every weight is held against the value there
     sheets: tuple[Sheet, ...] = ()
 
     def log_value(self, paths: Paths) -> Floats:
-        return np.minimum(self.at(self.features.of(paths)), 0.0)
+        return np.minimum(np.where(paths.time > 0, self.at(self.features.of(paths)), self.at_start), 0.0)
 
     def at(self, values: Floats) -> Floats:
         heights: Floats = np.interp(values[0], self.knots, self.levels)
