@@ -25,6 +25,8 @@ _RIDGE = 0.01  # pulls a sheet to 0 where no record speaks, and leaves common he
 _LEVEL_KNOTS, _TIME_KNOTS = 12, 7  # more follow log v better, but fit more of the pilot's noise
 _SHEET_SHAPES = {3: (5, 7), 7: (3, 4), np.inf: (2, 4)}  # the knots of a sheet, by the number of sheets
 _TIMED_SHEETS = 2  # the first features also get a sheet against time
+_USUAL_DISTANCE = 0.1  # this share of the hits' moves is made further away
+_CLIFF = np.array([-0.03, 0.0])  # more knots, in that unit: a leap that falls just short is worth nothing
 _EDGE = 0.002  # the share of the hits' moves beyond the outer knots
 _FEW_VALUES = 8  # a feature with no more values than this gets a knot at each
 _NEWTON_STEPS = 30  # a cap only: the loss is convex, and a rough fit costs no bias
@@ -97,16 +99,21 @@ def _blank(tree: Tree, features: Features, occupancy: Floats) -> Landscape:
     """Knots where the paths that hit spend their moves, and a sheet for each feature that adds something."""
     useful = np.flatnonzero(occupancy > 0)
     values, log_mass = tree.values[:, useful], np.log(occupancy[useful])
-    inner = _knots(values[0], log_mass, _even_shares(_LEVEL_KNOTS), evened=True)
-    inner = _filled(inner, _LEVEL_KNOTS)
-    knots = _widened(np.append(inner, [inner[0] - 1, inner[-1] + 1]), tree.values[0])
+    # Knots are spaced as if far distances were logs, or the leaps of a heavy tail would leave none near the border.
+    unit = abs(float(weighted_quantile(values[0], log_mass, _USUAL_DISTANCE))) or 1.0
+    warped = np.arcsinh(values[0] / unit)
+    inner = _filled(_knots(warped, log_mass, _even_shares(_LEVEL_KNOTS), evened=True), _LEVEL_KNOTS)
+    inner = unit * np.sinh(_spread(np.append(inner, _CLIFF[(inner[0] < _CLIFF) & (inner[-1] > _CLIFF)])))
+    ends = _widened(np.array([inner[0] - 1, inner[-1] + 1]), tree.values[0])
+    knots = np.unique(np.append(inner, ends[(ends < inner[0]) | (ends > inner[-1])]))
     sheets = []
     distinct = _distinct_features(tree.values[:, :: 1 + len(tree.hits) // _SAMPLE])
     row_count, column_count = next(shape for most, shape in _SHEET_SHAPES.items() if len(distinct) <= most)
     for feature in distinct:
         timed = feature == 1
-        rows = _knots(values[0], log_mass, _tail_shares(_TIME_KNOTS if timed else row_count))
-        rows = _filled(rows, _TIME_KNOTS if timed else row_count - 1) if len(rows) > 1 else knots[[0, -1]]
+        rows = _knots(warped, log_mass, _tail_shares(_TIME_KNOTS if timed else row_count))
+        rows = _filled(rows, _TIME_KNOTS if timed else row_count - 1)
+        rows = unit * np.sinh(rows) if len(rows) > 1 else knots[[0, -1]]
         columns = _knots(values[feature], log_mass, _even_shares(_TIME_KNOTS) if timed else _tail_shares(column_count))
         if timed:  # the chance changes fastest as the time runs out
             columns = np.append(columns, columns[-1] - np.ptp(columns) * _LAST_MOMENTS)

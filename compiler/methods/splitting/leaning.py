@@ -9,6 +9,7 @@ The table is only as good as v. So every slot keeps a small chance, and the weig
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,7 @@ _LEVELS, _TIMES = 12, 10  # situations along each; more would leave too few tria
 _MOST_SLOTS = 4000  # of all the laws; with more, the trials suffice for only one situation
 _BELOW = 6.0  # e-folds of importance below the start's, down to which situations are told apart
 _BLOCK, _FIRST_BLOCK = 16_384, 256  # trial moves made together; the first few tell how many draws a move makes
-_MOST_TRIALS, _MOST_DRAWS = 100_000, 400_000  # in a round
+_DRAWS_A_TRIAL = 4  # a round of moves that make more has fewer trials
 _TRIAL_SHARE = 0.5  # of the trial moves have a draw forced into any slot alike
 _TRIAL_POOLED, _MOST_POOLED = 0.6, 0.3  # force what pays overall: in the trials, and in a run after a far draw
 _LEAST_TRIALS = 200  # a situation with fewer forces nothing of its own
@@ -43,11 +44,17 @@ _MOST_LOG_GAIN = 300.0  # so that sums of squared gains are finite
 
 
 def leaning(
-    proposal: ByRules, importance: Landscapes, seen: Paths, guess: tuple[float, float], rounds: int, rng: Generator
+    proposal: ByRules,
+    importance: Landscapes,
+    seen: Paths,
+    guess: tuple[float, float],
+    rounds: Sequence[int],
+    rng: Generator,
 ) -> FarDraws:
     """The far draws for a run. `seen` is weighed by the moves that paths make there, and `guess` is as for `searching`.
 
-    Each round's trials follow the table of the round before, which makes them less noisy.
+    `rounds` are numbers of trials. Each round's trials follow the table of the round before, which takes up every hint
+    and so makes them less noisy.
     """
     far, (log_probability, life) = FarDraws.searching(*guess), guess
     forcings: dict[Channel, Forcing] = {}
@@ -63,12 +70,14 @@ def leaning(
     chances = _trial_chances(
         seen.log_weight + heights, situations(Frame(seen.states, seen.walks, seen.time), len(seen))
     )
-    for _ in range(rounds):
-        sums = _trials(proposal, trying, importance, seen, chances, rng)
+    for most in rounds:
+        sums = _trials(proposal, trying, importance, seen, chances, most, rng)
         pooled = _TRIAL_POOLED / len(sums or [None])
-        trying = replace(trying, leanings={channel: _table(each, pooled, pooled) for channel, each in sums.items()})
+        trying = replace(
+            trying, leanings={channel: _table(each, pooled, pooled, 0.0) for channel, each in sums.items()}
+        )
     share = min(_EVEN_IN_A_LIFE / life, _MOST_EVEN)
-    leanings = {channel: _table(each, 0.0, (share, _MOST_POOLED)) for channel, each in sums.items()}
+    leanings = {channel: _table(each, 0.0, (share, _MOST_POOLED), _DOUBT) for channel, each in sums.items()}
     return replace(trying, share=share, after_far=_MOST_EVEN, leanings=leanings)
 
 
@@ -91,7 +100,7 @@ def _trial_chances(log_masses: Floats, situations: Ints) -> Floats:
 
 
 def _trials(
-    proposal: ByRules, far: FarDraws, importance: Landscapes, seen: Paths, chances: Floats, rng: Generator
+    proposal: ByRules, far: FarDraws, importance: Landscapes, seen: Paths, chances: Floats, most: int, rng: Generator
 ) -> dict[Channel, Floats]:
     """Sums over the trials in each row and slot, as `_excess` takes them."""
     forcings: dict[Channel, Forcing] = {}
@@ -114,29 +123,29 @@ def _trials(
                     table += np.bincount(rows * table.shape[1] + slots, term, table.size).reshape(table.shape)
                 draws += len(lanes)
         trials += size
-        size = min(_BLOCK, _MOST_TRIALS - trials, (_MOST_DRAWS - draws) * trials // max(draws, 1))
+        size = min(_BLOCK, most - trials, (_DRAWS_A_TRIAL * most - draws) * trials // max(draws, 1))
     return sums
 
 
-def _table(sums: Floats, least: float, most: float | tuple[float, float]) -> Floats:
+def _table(sums: Floats, least: float, most: float | tuple[float, float], doubt: float) -> Floats:
     """Each row also forces what pays over all situations together, with a chance from `least` to `most`.
 
     That finds a route which no one situation has trials enough to see. The root keeps a minor one from being drowned.
     """
-    pooled = _excess(sums.reshape(_SUMS, -1, 2, sums.shape[-1]).sum(axis=1))
+    pooled = _excess(sums.reshape(_SUMS, -1, 2, sums.shape[-1]).sum(axis=1), doubt)
     shapes = np.sqrt(pooled) / np.maximum(np.sqrt(pooled).sum(axis=1, keepdims=True), 1e-300)
-    chances = _excess(sums) + np.tile(
+    chances = _excess(sums, doubt) + np.tile(
         shapes * np.clip(pooled.sum(axis=1), least, most)[:, None], (sums.shape[1] // 2, 1)
     )
     return np.asarray(chances / np.maximum(chances.sum(axis=1, keepdims=True) / _MOST_FORCED, 1.0))
 
 
-def _excess(sums: Floats) -> Floats:
+def _excess(sums: Floats, doubt: float) -> Floats:
     """(rows, slots): the chances with which to force."""
     counts, masses, gains, squares, gains_a_term = sums
     with np.errstate(all="ignore"):
         lifts = np.nan_to_num(gains / masses)
-        trust = np.nan_to_num(np.clip(1 - _DOUBT * squares / gains / gains, 0, 1))
+        trust = np.nan_to_num(np.clip(1 - doubt * squares / gains / gains, 0, 1))
     order = np.argsort(lifts, axis=1)
     below = np.take_along_axis(masses, order, axis=1).cumsum(axis=1)
     common = np.sort(lifts, axis=1)[np.arange(len(lifts)), (below >= _COMMON * below[:, -1:]).argmax(axis=1), None]

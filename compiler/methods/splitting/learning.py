@@ -27,6 +27,7 @@ _FIRST_SIZE = 1500  # paths; the first pilot has no guide, and need only find th
 _MOST_PILOTS = 7  # fits that still disagree by then are used as they are, at a cost in variance
 _AGREED = 0.7  # the change in log v at which another pilot is not worth its time
 _PILOT_STEPS, _LEAST_SIZE, _MOST_SIZE = 1.5e6, 500, 8000  # of a guided pilot
+_ROUNDS = 30_000, 30_000, 30_000  # of trial moves, from which the next pilot's far draws are learnt
 _MOST_ROUTES = 4  # each part of a target takes pilots of its own, so more are learnt as one
 _FIRST_GUESS, _FIRST_STRIDE = -60.0, 4  # the log probability for which the first pilot's far draws are made
 _BOLD_GUESS, _BOLD_SIZE = -500.0, 30_000  # for a second try, where the first found no way
@@ -119,7 +120,7 @@ def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, dea
             break
         earlier, draws = tree if guide else None, FarDraws.searching(*guess)
         if far:
-            learnt = leaning(proposal, Landscapes((landscape,)), tree.seen, guess, 1, rng)
+            learnt = leaning(proposal, Landscapes((landscape,)), tree.seen, guess, _ROUNDS, rng)
             draws = replace(draws, situations=learnt.situations, leanings=learnt.leanings)
         tree = pilot(draws, stride, tree.log_probability, size)
     return Lesson(landscape, *guess, tree.late_age if event.last == math.inf else math.inf, stride, escapes, tree.seen)

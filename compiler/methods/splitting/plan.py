@@ -38,7 +38,7 @@ _MEMORIES = (10, 20, 40, 80)  # in a warm-up
 _WARM = 0.3  # doubling the warm-up may change the log of the pilots' estimate by this much
 _MOST_ESCAPES = 0.75  # narrow ones on a path that hits; with more, single draws decide most hits
 _LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to repay its variance
-_ROUNDS = 3  # of trial moves, from which the run's far draws are learnt
+_ROUNDS = 50_000, 50_000, 80_000, 150_000  # of trial moves, from which the run's far draws are learnt
 _ON_LEVEL = 1e-9  # a start this near a level, in the walks' scale, is on it and sets no pace
 
 
