@@ -19,6 +19,10 @@ _NOT_IN_THE_GALLERY = {
         state w in real = 1
         step: w = max(w + Exponential(rate=1) - Exponential(rate=0.5), 0)
         query long_wait = P(w > 20 before w == 0)""",
+    "rare shock": """time discrete
+        state y in real = 0
+        step: y = 0.8 * y + Normal(sd=1) + 20 * Bernoulli(p=1e-9)
+        query over = P(y > 10 at 20)""",
     "long memory": """time discrete
         state y in real = 0
         walk S = 0
@@ -87,6 +91,7 @@ CASES = (
     Case("big-jump", "weibull_claims", "ruin", 5.589062364e-8),
     Case("splitting", "tandem", "overflow", 4.042995548e-15, {"size": 25}),
     Case("splitting", "Lindley", "long_wait", (math.exp(0.5) - 0.5) / (2 * math.exp(10) - 0.5)),
+    Case("splitting", "rare shock", "over", 4.655548154e-9),
     Case("regenerative", "buffer", "survival", 2.626651706e-4, {"size": 8}),
     Case("regenerative", "infinite_servers", "busy_period", 0.2251653732),
 )

@@ -21,12 +21,13 @@ from lundberg.runtime.laws.families.family import Family, TailedFamily
 from lundberg.runtime.laws.far.forcing import Forcing
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
+_INVERTED = ("Normal", "Laplace", "Exponential", "Gamma", "Gumbel", "Uniform")  # besides those with a closed tail
 _MEDIAN = math.log(2)  # the depth at which both tails begin
 _LEAST = 1e-300  # a draw that underflows stays positive
 
 
 def has_quantiles(family: Family) -> bool:
-    return isinstance(family, TailedFamily) or family.name in ("Normal", "Laplace", "Exponential", "Gamma", "Uniform")
+    return isinstance(family, TailedFamily) or family.name in _INVERTED
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,8 @@ def _standard(family: Family, shape: Floats, lower: Bools, depths: Floats) -> Fl
         return standard_gamma(shape, lower, depths)
     if isinstance(family, TailedFamily) and family.symmetric:
         return _signed(family.tail_quantile(-depths, shape.item()), lower)
+    if family.name == "Gumbel":
+        return -np.log(np.where(lower, depths, -np.log1p(-np.exp(-depths))))
     log_tails = np.where(lower, np.log1p(-np.exp(-depths)), -depths)
     if isinstance(family, TailedFamily):
         return np.maximum(family.tail_quantile(log_tails, shape), _LEAST)  # type: ignore[arg-type]
