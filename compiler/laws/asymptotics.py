@@ -42,6 +42,7 @@ _LESS, _MORE = 0.95, 1.05  # a slope that changes by more between two spans is n
 _NEAR_ONE, _LEAST_BETA, _MOST_BETA = 1e-3, 1.01, 1e3  # at the index 1, a power β > 1 of the log gives a mean
 _TURNING, _MOST_WAVES = 1e6, 3  # an angle past this goes on turning; each such wave triples the probes
 _RIGHT_ANGLES = {k * math.pi / 2: k for k in (-4, -2, -1, 1, 2, 4)}  # taken exactly, so that `tan` has its pole
+_ROUNDED_POLE = 1e15  # a larger limit may be a pole that rounding has capped, as tan(pi / 2) is
 _INWARD, _SETTLED = 5.0, 1e-9  # g has a limit at an anchor if so many e-folds of distance change it by this share
 
 
@@ -149,6 +150,7 @@ def unbounded_ends(curve: Curve, name: str) -> tuple[End, ...]:
         near = curve.values(curve.place(ray, rays.floors[ray] + np.array([0.0, _INWARD])))
         with np.errstate(invalid="ignore"):
             settles = (np.abs(near[:, 1] - near[:, 0]) <= _SETTLED * np.abs(near[:, 0]) + 1e-100).all()
+        settles &= not (np.abs(near) > _ROUNDED_POLE).any()
         whole = isinstance(curve.base, NamedBase) and curve.base.family.whole
         places = [True] * bool(rays.ends[ray] == LOG_HUGE) + [False] * (not settles and not whole)
         ends += [end for outer in places for end in _probe(curve, name, ray, outer)]

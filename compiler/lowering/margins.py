@@ -108,7 +108,7 @@ class LawReader:
     def _of_formula(self, law: Op) -> Maps:
         name, (first, *others) = law.name, law.operands
         random = [operand for operand in law.operands if self.varies(operand)]
-        if name == "select" and isinstance(first, Draw) and (weights := self._weights(first)) is not None:
+        if name == "select" and isinstance(first, Draw) and (weights := self.weights(first)) is not None:
             return self._mixture(weights, others)
         if name in ("where", "select") and not self.varies(first):
             return _chosen(lambda *arms: apply(name, first, *arms), [self.maps(arm) for arm in others])
@@ -163,7 +163,7 @@ class LawReader:
         maps = _of_margin(DensityMargin.of(law, drawing.site, self.text))
         return Maps(maps.score, maps.value)
 
-    def _weights(self, choice: Draw) -> list[Expr] | None:
+    def weights(self, choice: Draw) -> list[Expr] | None:
         """The chances of 0, 1, ... if the draw is the choice of a `Mixture`."""
         drawing = self.drawings.get(choice.key)
         if drawing is None or not isinstance(law := drawing.law, Named) or law.family != "Discrete":

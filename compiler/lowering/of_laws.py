@@ -9,25 +9,28 @@ from functools import cache
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, linear_form, number
+from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.rewriting import needs
 from lundberg.compiler.lowering import drawings
 from lundberg.compiler.lowering.context import Caller
 from lundberg.compiler.lowering.margins import INFINITY, MINUS_INFINITY, LawReader, Maps, chances, entries
-from lundberg.compiler.lowering.values import Array, Value, describe, shape_of, show
+from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.dsl.source import Mistake, Span
 from lundberg.runtime.formulas.evaluate import Frame
-from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Table
+from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Op, Table
 from lundberg.runtime.laws.arguments import argument_leaves, argument_shape, argument_values
 from lundberg.runtime.laws.families.family import ScalarFamily
+from lundberg.runtime.laws.margins.chances import log_between, place_of
 from lundberg.runtime.laws.margins.truncated import PREFIX
-from lundberg.runtime.process import Named
+from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.process import Density, Drawing, Named
 
 OF_LAWS = {"cdf": "cdf(Normal(sd=1), x)", "quantile": "quantile(Normal(sd=1), 0.99)"}
 _AS_COUNTS = {"Bernoulli": "Binomial", "Geometric": "NegativeBinomial"}  # with n = 1
+_LOG_WIDEST = 690  # weights that differ by more cannot all be doubles
 _COST = 4  # operations for one entry
 _EMPTY = "the law is never from `low` to `high` of Truncated", "give a range that the law can reach"
 
@@ -55,7 +58,20 @@ def cdf_or_quantile(evaluator: Caller, node: tree.Call) -> Value:
             raise Unplaced(f"the quantile at {show(p.value)} is infinite", hint)
         return value
 
-    return _entry_by_entry(evaluator, cdf if name == "cdf" else quantile, law, evaluator.value(place_node))
+    if name == "cdf":
+        return _entry_by_entry(evaluator, cdf, law, evaluator.value(place_node))
+    return _entry_by_entry(evaluator, quantile, law, _chance(evaluator, place_node))
+
+
+def _chance(evaluator: Caller, node: tree.Expression) -> Value:
+    """A uniform draw that is made just for this is made as a normal score, which does not end 1e-16 short of 1."""
+    made = len(evaluator.drawings)
+    chance = evaluator.value(node)
+    match evaluator.drawings[made:]:
+        case [Drawing(key, Named("Uniform", (Const(0, None), Const(1, None)))) as uniform] if isinstance(chance, Expr):
+            evaluator.drawings[made] = replace(uniform, law=Named("Normal", (ZERO, ONE)))
+            return substitute(chance, {Draw(key): apply("normal_cdf", Draw(key))})
+    return chance
 
 
 def truncated(evaluator: Caller, node: tree.Call, arguments: dict[str, tree.Expression]) -> Value:
@@ -84,12 +100,43 @@ class _Cutter:
                     cut := _cut_named(named, *ends[:: 1 if factor.value > 0 else -1])
                 ):
                     return apply("add", offset, apply("mul", factor, self._draw(cut)))
-        # Any other law is its quantile at a normal score, which is cut instead.
         maps = self.reader.maps(law)
+        if isinstance(low, Const) and isinstance(high, Const) and (drawn := self._by_masses(law, low, high)):
+            return drawn
+        # Any other law is its quantile at a normal score, which is cut instead.
         score = self._draw(Named(PREFIX + "Normal", (ZERO, ONE, maps.score_before(low), maps.score(high))))
         value = maps.value(score)
         value = value if low == MINUS_INFINITY else apply("max", value, low)
         return value if high == INFINITY else apply("min", value, high)
+
+    def _by_masses(self, law: Expr, low: Const, high: Const) -> Expr | None:
+        """A constant density or mixture stays one, with new weights."""
+        match law:
+            case Draw(key) if isinstance(density := self.reader.drawings[key].law, Density):
+                if (log_mass := self._log_mass(law, low, high)) is None or log_mass == -math.inf:
+                    return None
+                formula = apply("mul", density.formula, Op("exp", (Const(-log_mass),)))
+                ends = apply("max", density.low, low), apply("min", density.high, high)
+                return self.evaluator.draw(Density(formula, *ends), self.span)[0]
+            case Op("select", (Draw() as choice, *parts)) if weights := self.reader.weights(choice):
+                logs = [self._log_mass(part, low, high, weight) for part, weight in zip(parts, weights, strict=True)]
+                known = np.array(logs, dtype=float)
+                live = np.flatnonzero(known > -np.inf)
+                if np.isnan(known).any() or not len(live) or np.ptp(known[live]) > _LOG_WIDEST:
+                    return None
+                cut = [self.cut(parts[i], low, high) if self.reader.varies(parts[i]) else parts[i] for i in live]
+                shares = tuple(map(Const, np.exp(known[live] - log_sum(known[live])).tolist()))
+                pick = self._draw(Named("Discrete", (tuple(map(number, range(len(live)))), shares)))
+                return apply("select", pick, *cut) if cut[1:] else cut[0]
+        return None
+
+    def _log_mass(self, law: Expr, low: Const, high: Const, weight: Expr = ONE) -> float | None:
+        maps = self.reader.maps(law)
+        below, above = maps.score_before(low), maps.score(high)
+        if not (isinstance(below, Const) and isinstance(above, Const) and isinstance(weight, Const)):
+            return None
+        with np.errstate(all="ignore"):
+            return float(log_between(*(place_of(doubles(end)) for end in (below, above))) + np.log(doubles(weight)))
 
     def _draw(self, law: Named) -> Expr:
         if not argument_leaves(law.arguments):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 Place = tuple[Floats, Floats]
@@ -24,6 +25,11 @@ def balanced(lower: Floats, upper: Floats) -> Place:
     left, least = lower < upper, np.minimum(lower, upper)
     rest = log_rest(np.minimum(least, 0.0))
     return np.where(left, least, rest), np.where(left, rest, least)
+
+
+def log_between(first: Place, second: Place) -> Floats:
+    """The log of the mass between two places, from whichever tails are the smaller."""
+    return np.where(first[1] < second[0], log_difference(first[1], second[1]), log_difference(second[0], first[0]))
 
 
 def place_of(z: Floats) -> Place:

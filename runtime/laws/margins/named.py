@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.margins.chances import Place, just_short, least_count, least_double, place_of, score_of
 from lundberg.runtime.laws.margins.closed import FORMS, Forms
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+
+_LISTED = 4096  # counts round the mean whose scores are kept, which spares most searches
 
 
 class DerivedFamily(ScalarFamily):
@@ -85,9 +88,25 @@ class NamedMargin(Margin):
 
         if not self.family.whole:
             return least_double(reached, low, high)
-        mean, variance = self.family.moments(arguments)
-        return least_count(reached, low, high, mean + z * np.sqrt(variance), 2 + z * z)
+        if all((argument == argument[0]).all() for argument in arguments):
+            centre, spread, counts, scores = _steps(self, *(float(argument[0]) for argument in arguments))
+            step = np.searchsorted(scores, wanted)
+            low = np.where(step > 0, counts[step - 1] + 1, low)
+            high = np.where(step < len(counts), counts.take(step, mode="clip"), high)
+        else:
+            centre, variance = self.family.moments(arguments)
+            spread = np.sqrt(variance)
+        return least_count(reached, low, high, centre + z * spread, 2 + z * z)
 
     def _valid(self, arguments: Sequence[Floats]) -> Bools:
         ranges = [p.range.holds(values) for p, values in zip(self.family.parameters, arguments, strict=True)]
         return np.asarray(np.all([*ranges, *(need.holds for need in self.family.requirements(arguments))], axis=0))
+
+
+@lru_cache(maxsize=64)
+def _steps(margin: NamedMargin, *arguments: float) -> tuple[float, float, Floats, Floats]:
+    """A count's mean and deviation, and some of its values with their scores."""
+    (mean, variance), (low, high) = margin.family.moments(arguments), margin.family.bounds(arguments)
+    counts = np.unique(np.minimum(max(low, np.floor(mean) - _LISTED // 2) + np.arange(_LISTED), high))
+    scores = score_of(*margin.place(counts, [np.full(len(counts), argument) for argument in arguments]))
+    return mean, np.sqrt(variance), counts, scores

@@ -22,10 +22,9 @@ from lundberg.runtime.laws.families.family import (
     Requirement,
     ScalarFamily,
 )
-from lundberg.runtime.laws.margins.chances import Place, balanced, log_rest
+from lundberg.runtime.laws.margins.chances import Place, balanced, log_between, log_rest
 from lundberg.runtime.laws.margins.closed import Forms
 from lundberg.runtime.laws.margins.named import DerivedFamily, NamedMargin
-from lundberg.runtime.laws.maths import log_difference
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 PREFIX = "truncated "  # of the name
@@ -108,16 +107,16 @@ class TruncatedFamily(DerivedFamily):
 
     def _log_mass(self, *arguments: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return np.broadcast_to(_between(*self._ends(*arguments)), np.broadcast(*arguments, [0]).shape)
+            return np.broadcast_to(log_between(*self._ends(*arguments)), np.broadcast(*arguments, [0]).shape)
 
     def _place(self, x: Floats, *arguments: Floats) -> Place:
         (bottom, top), here = self._ends(*arguments), NamedMargin(self.base).place(x, arguments[:-2])
-        log_mass = _between(bottom, top)
-        return balanced(_between(bottom, here) - log_mass, _between(here, top) - log_mass)
+        log_mass = log_between(bottom, top)
+        return balanced(log_between(bottom, here) - log_mass, log_between(here, top) - log_mass)
 
     def _value(self, lower: Floats, upper: Floats, *arguments: Floats) -> Floats:
         bottom, top = self._ends(*arguments)
-        log_mass = _between(bottom, top)
+        log_mass = log_between(bottom, top)
         place = balanced(np.logaddexp(bottom[0], lower + log_mass), np.logaddexp(top[1], upper + log_mass))
         return NamedMargin(self.base).at(*place, arguments[:-2])
 
@@ -149,10 +148,6 @@ class TruncatedFamily(DerivedFamily):
 @lru_cache(maxsize=64)  # a density is read again and again at the same arguments
 def _log_mass(family: TruncatedFamily, *arguments: float) -> float:
     return float(family._log_mass(*map(np.array, arguments))[0])
-
-
-def _between(first: Place, second: Place) -> Floats:
-    return np.where(first[1] < second[0], log_difference(first[1], second[1]), log_difference(second[0], first[0]))
 
 
 def _to_infinity(x: Floats, power: int, depths: Floats, weights: Floats) -> float:

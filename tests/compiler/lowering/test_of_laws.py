@@ -78,6 +78,8 @@ def at(text, y):
         ("cdf(Truncated(law=N, low=1, high=y), 1.5)", 2, stats.truncnorm(1, 2).cdf(1.5)),
         ("quantile(Truncated(law=Coin, low=1), y)", 0.5, 1 + math.log(2)),
         ("cdf(Truncated(law=Coin, high=1), y)", 0, 0.25 / (1 - 0.75 / math.e)),
+        ("cdf(Truncated(law=Burr, low=1), y)", 3, 0.8),
+        ("cdf(Truncated(law=Coin, high=y), 0)", 1, 0.25 / (1 - 0.75 / math.e)),
         ("cdf(Truncated(law=Empirical(data=[1, 5, 1, 2]), low=2), y)", 2, 0.5),
         ("sum(cdf(Exponential(rate=[1, 2]), [y, 3]))", 1, 2 - math.exp(-1) - math.exp(-6)),
     ],
@@ -125,6 +127,7 @@ def test_a_condition_on_a_cdf_is_one_on_its_argument():
         ("tan(Uniform(low=-pi / 2, high=pi / 2))", "regularly varying", 1),
         ("z ~ Pareto(shape=3, scale=1); S += -z * sin(z)", "regularly varying", 3),
         ("quantile(Pareto(shape=2, scale=1), Uniform(low=0, high=1))", "regularly varying", 2),
+        ("-tan(pi * (Uniform(low=0, high=1) - 0.5))", "regularly varying", 1),
         ("quantile(StudentT(df=3), cdf(N, Normal(sd=2)))", "regularly varying", 0.75),
         ("1 / quantile(Gamma(shape=4, rate=1), cdf(N, N))", "regularly varying", 4),
         ("quantile(Burr, cdf(N, N))", "regularly varying", 2),
@@ -164,6 +167,13 @@ def test_defaults_given_a_common_factor():
         return stats.norm.pdf(z) * special.bdtrc(29, 100, special.ndtr((special.ndtri(0.01) - 0.6 * z) / 0.8))
 
     assert_agrees(run(text, rel_error=0.05), integrate.quad(given, -9, 0)[0])
+
+
+@pytest.mark.parametrize("step", ["S += quantile(L, {})", "u ~ {}; S += quantile(L, u)"])
+def test_an_inverted_uniform_reaches_past_the_digits_of_doubles(step):
+    rule = step.format("Uniform(low=0, high=1)")
+    text = f"time discrete | law L = Lomax(shape=3, scale=1) | walk S = 0 | step: {rule} | query q = P(S > 1e7 at 1)"
+    assert_agrees(run(text, rel_error=0.05), (1 + 1e7) ** -3)
 
 
 def test_a_declared_name_wins():
