@@ -25,6 +25,7 @@ from lundberg.runtime.spec import check_deadline
 STATE_LIMIT = 600_000  # bounds the memory and time spent on a chain that may be infinite
 _PIECES = 6  # moves listed at once aim at this fraction of their room, as their number is only foreseen
 _MOVES_A_ROUND = 500_000  # moves listed at once: enough to hide Python's overhead, in little memory
+_WIDE = 100  # variables; with more, a round may not run past the limit to finish its frontier
 _THIN = 48  # the widest frontier from which the search leaps
 _PATIENCE = 48  # rounds before the first leap, so that small chains need none
 _SHALLOW = 100  # a search of at most this depth makes no leaps, as they lose count of the steps
@@ -114,7 +115,7 @@ class _Search:
             piece, waiting = waiting[:lanes], waiting[lanes:]
             moves = self.successors.of(self.states.values[:, piece])
             self._record(piece[moves.origin], moves.values, moves.weight, len(piece))
-            if len(self.states) > 2 * self.most_states:
+            if len(self.states) > self.most_states * (2 if len(self.process.states) <= _WIDE else 1):
                 raise NotApplicable(f"the chain has more than {self.most_states:,} states, the limit for listing them")
         self.frontier = self._open_since(known)
 
