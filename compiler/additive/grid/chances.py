@@ -120,7 +120,7 @@ class _Backward:
             knots, every = row[end].knots[1:-1], 1 if end == usual else _FOREIGN
             outermost = knots[[0, -1]] + cloud.points[[0, -1]]
             guesses += [knots[::every] + cloud.median, cloud.points[:: 2 * every] + _front(row[end]), outermost]
-        return fitted(log_chance, np.concatenate(guesses), axis.resolution)
+        return fitted(log_chance, np.concatenate(guesses), axis.gap, axis.resolution)
 
     def _indicator(self, edge: float) -> Profile:
         if edge == -math.inf:

@@ -16,9 +16,9 @@ _KNOTS_PER_LEVEL = 5  # beyond this many knots for each unit of the log, the lin
 _THINNINGS, _LOOSENING = 10, 1.3
 
 
-def fitted(log_chance: Callable[[Floats], Floats], guesses: Floats, resolution: float) -> Profile:
-    """The chance must be constant beyond the first and the last of the guesses."""
-    knots = np.unique(guesses.clip(-FAR / 4, FAR / 4))
+def fitted(log_chance: Callable[[Floats], Floats], guesses: Floats, start: float, resolution: float) -> Profile:
+    """The chance must be constant beyond the first and the last of the guesses. `start` is always a knot."""
+    knots = np.unique(np.append(guesses, start).clip(-FAR / 4, FAR / 4))
     logs = log_chance(knots)
     for _ in range(_ROUNDS):
         widths, falls = np.diff(knots), -np.diff(logs)
@@ -29,15 +29,16 @@ def fitted(log_chance: Callable[[Floats], Floats], guesses: Floats, resolution: 
             break
         new, places = (knots[rough] + _PARTS * widths[rough]).T.ravel(), np.repeat(rough + 1, len(_PARTS))
         knots, logs = np.insert(knots, places, new), np.insert(logs, places, log_chance(new))
-    knots, logs = _thinned(knots, np.maximum.accumulate(logs[::-1])[::-1])
+    knots, logs = _thinned(knots, np.maximum.accumulate(logs[::-1])[::-1], start)
     return Profile(np.concatenate([[-FAR], knots, [FAR]]), np.concatenate([logs[:1], logs, logs[-1:]]))
 
 
-def _thinned(knots: Floats, logs: Floats) -> tuple[Floats, Floats]:
+def _thinned(knots: Floats, logs: Floats, kept: float) -> tuple[Floats, Floats]:
     """No two neighbours are dropped in one pass."""
     bend, most = _BEND, _KNOTS_PER_LEVEL * (logs[0] - logs[-1] + 1)
     for turn in range(_THINNINGS):
         inner = np.arange(1 + turn % 2, len(knots) - 1, 2)
+        inner = inner[knots[inner] != kept]
         fall = logs[inner - 1] - logs[inner + 1]
         share = (knots[inner] - knots[inner - 1]) / (knots[inner + 1] - knots[inner - 1])
         idle = inner[(fall <= _FALL) & (np.abs(logs[inner - 1] - share * fall - logs[inner]) <= bend)]

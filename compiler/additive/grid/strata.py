@@ -48,12 +48,13 @@ _FEW_TERMS = 0.25  # a Poisson sum is halved until it has this mean count, which
 
 @dataclass(frozen=True)
 class Strata:
-    """`middles` and `tops` are a usual and a high projection in each stratum. `cloud` is the whole law's."""
+    """`middles` are the strata's mean projections, and `cloud` is the whole law's."""
 
     sampler: Stratified
     masses: Floats
     middles: Floats
-    tops: Floats
+    rises: Floats  # from the middle to a high draw; those of independent terms add in squares
+    peaks: Floats  # from the middle to a draw that is high in every term
     cloud: Cloud
 
 
@@ -75,10 +76,11 @@ class Slicer:
             parts, rest = [*parts, self._gaussian(root)], replace(rest, covariance=0 * step.covariance)
         shift, others = float(normal @ step.offset), IncrementTable([rest]).sampler(0 * normal[None])
         if not parts:
-            return Strata(WithRest(None, others), np.ones(1), np.array([shift]), np.array([shift]), Cloud.at(shift))
+            still = np.zeros(1)
+            return Strata(WithRest(None, others), still + 1, still + shift, still, still, Cloud.at(shift))
         whole = reduce(lambda a, b: self._mixture([(1.0, (a, b))]), parts)
-        cloud = whole.cloud.moved(shift)
-        return Strata(WithRest(whole.sampler, others), whole.masses, whole.middles + shift, whole.tops + shift, cloud)
+        sampler = WithRest(whole.sampler, others)
+        return replace(whole, sampler=sampler, middles=whole.middles + shift, cloud=whole.cloud.moved(shift))
 
     @cached_property
     def standard_normal(self) -> Cloud:
@@ -94,8 +96,7 @@ class Slicer:
         beyond = np.where(signs > 0, ndtr(-edges[1:]), ndtr(edges[:-1]))
         sampler = SlicedNormal(beyond, masses, signs, root @ unit, across[:, across.any(axis=0)])
         nodes, cloud = -ndtri_exp(_inside(tails[:-1], tails[1:])) * deviation, self.standard_normal
-        tops = np.append(edges[1:-1] * deviation, nodes[:, -1].max())
-        return Strata(sampler, masses, nodes.mean(axis=0), tops, Cloud(cloud.points * deviation, cloud.masses))
+        return _of_nodes(sampler, masses, nodes, edges[1:] * deviation, Cloud(cloud.points * deviation, cloud.masses))
 
     def _term(self, term: Term) -> Strata:
         atom, loading = term.atom, term.loading
@@ -110,13 +111,14 @@ class Slicer:
             chances = np.exp(log_difference(size.tails[:-1], size.tails[1:]))
             cloud = gathered(size.levels, chances, self._least)
             if len(chances) == len(masses):
-                return Strata(SinglePoints(loading @ size.values), chances, size.levels, size.levels, cloud)
-        tops = np.where(highs < _LARGEST, highs, nodes.max(axis=0))
+                return Strata(
+                    SinglePoints(loading @ size.values), chances, size.levels, 0 * chances, 0 * chances, cloud
+                )
         sampler: Stratified = SlicedAtom(size, lows, highs, loading)
         if isinstance(size, CurveProjection) and len(size.runs) == len(size.direction) == 1:
             larger, smaller = size.log_tail(lows), size.log_tail(highs)
             sampler = SlicedTable(size.runs[0], size.unit, larger, smaller, loading[:, 0] / size.direction)
-        return Strata(sampler, masses, nodes.mean(axis=0), tops, cloud)
+        return _of_nodes(sampler, masses, nodes, highs, cloud)
 
     def _slices(self, atom: Atom, direction: tuple[float, ...]) -> tuple[Projection, Floats, Floats, Floats, Floats]:
         """The law along the direction, and its strata's lows, highs, masses and nodes."""
@@ -163,10 +165,10 @@ class Slicer:
 
     def _mixture(self, sums: Sequence[tuple[float, tuple[Strata, ...]]]) -> Strata:
         members = np.hstack([_members(number, terms) for number, (_, terms) in enumerate(sums)])
-        masses, middles, tops = np.hstack([_measures(weight, terms) for weight, terms in sums])
-        order = np.flatnonzero(masses > self._least**2)
-        order = order[np.argsort(middles[order], kind="stable")]
-        masses, middles, tops = masses[order], middles[order], tops[order]
+        measures = np.hstack([_measures(weight, terms) for weight, terms in sums])
+        order = np.flatnonzero(measures[0] > self._least**2)
+        order = order[np.argsort(measures[1, order], kind="stable")]
+        masses, middles = measures[:2, order]
 
         # Equal sums stay together, and a stratum ends once the mass above it has passed the next level.
         beyond = np.append(masses[:0:-1].cumsum()[::-1], 0.0)
@@ -180,10 +182,10 @@ class Slicer:
 
         drawn = tuple(tuple(term.sampler for term in terms) for _, terms in sums)
         sampler = SlicedSums(drawn, shares.cumsum(), lasts, members[:, order], len(self._normal))
-        highs = middles[lasts] + np.add.reduceat(shares * (tops - middles), firsts)
-        usual = np.add.reduceat(shares * middles, firsts)
+        usual, rises, peaks = np.add.reduceat(shares * measures[1:, order], firsts, axis=1)
+        rises, peaks = np.hypot(middles[lasts] - usual, rises), middles[lasts] - usual + peaks
         pairs = [(a.cloud.moved(0.0, weight), b[0].cloud if b else Cloud.at(0.0)) for weight, (a, *b) in sums]
-        return Strata(sampler, totals, usual, highs, sum_of_pairs(pairs, self._least))
+        return Strata(sampler, totals, usual, rises, peaks, sum_of_pairs(pairs, self._least))
 
     def _cloud(self, nodes: Floats, masses: Floats) -> Cloud:
         return gathered(nodes.ravel(), np.tile(masses / len(nodes), len(nodes)), self._least)
@@ -196,10 +198,18 @@ def _members(number: int, terms: tuple[Strata, ...]) -> Ints:
 
 
 def _measures(weight: float, terms: tuple[Strata, ...]) -> Floats:
-    """The members' masses, middles and tops."""
-    masses = weight * reduce(np.multiply.outer, [term.masses for term in terms])
-    middles, tops = (reduce(np.add.outer, values) for values in zip(*((t.middles, t.tops) for t in terms), strict=True))
-    return np.array([masses.ravel(), middles.ravel(), tops.ravel()])
+    """The members' masses, middles, rises and peaks."""
+    fields = zip(*((term.masses, term.middles, term.rises, term.peaks) for term in terms), strict=True)
+    joins = np.multiply, np.add, np.hypot, np.add
+    measures = np.array([reduce(join.outer, field).ravel() for join, field in zip(joins, fields, strict=True)])
+    measures[0] *= weight
+    return measures
+
+
+def _of_nodes(sampler: Stratified, masses: Floats, nodes: Floats, highs: Floats, cloud: Cloud) -> Strata:
+    middles = nodes.mean(axis=0)
+    rises = np.where(highs < _LARGEST, highs, nodes.max(axis=0)) - middles
+    return Strata(sampler, masses, middles, rises, rises, cloud)
 
 
 def _inside(larger: Floats, smaller: Floats) -> Floats:

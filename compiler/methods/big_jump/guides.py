@@ -1,4 +1,15 @@
-"""What a face's table of chances says a path should do in each of its cells: the floors, odds, tilt and stride."""
+"""What the mixture does in each cell of a face's table of chances v(distance, time).
+
+With s = −∂ log v / ∂ distance, and its inverse the *local scale*, a cell has:
+
+    floor   the least shock that is forced: the shock's centre plus a share of the local scale;
+    odds    E[v(distance − X) / v(distance) − 1; X > floor], the chance with which a draw X is forced;
+    tilt    the rung of the light part's ladder of tilts that is nearest to s;
+    stride  the moves until the drift, the noise or the time that is left has changed v by a fair share of itself.
+
+This takes the light part for one with independent steps and a single route. It misleads where a rare regime or a large
+light jump adds another; `plan` then prefers the table of `additive/grid`, or warns.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,6 +33,16 @@ _FLOOR = 0.3  # of the local scale, within which the chance changes by a factor 
 _STRIDE = 0.35  # of the local scale, or of the time that is left
 _IDLE_TILT = 0.03  # a tilt is left out if the variance of its log likelihood ratio over a path would be less
 _RELEVANT = 12.0  # how far below its value at the start the log chance is followed closely
+_NO_VARIANCE = 1e-12  # of the squared spread: less is rounding, in a light part that is constant along the normal
+_LEAST_TILT, _MOST_TILT = 1e-3, 20.0  # over a move's spread: from a tilt that does nothing to one that no path needs
+_EXPLOSIVE = 1e3  # a cumulant this many times a Gaussian's would multiply the moves of a path, so the ladder ends
+_TRIAL_SIZES = np.geomspace(1e-6, 1, 40)  # in standard deviations, for the size of a usual shock
+_COMMON = 1.5  # a usual size is passed by at least exp(−1.5), about a fifth, of the shocks that point that way
+_WIDEST = 3  # where v is flat, the local scale is the distance plus this many widths of the flat part by the plane
+_SURE = 1e-3  # with a log chance this near 0, nothing is left to force
+_MOST_LOG_ODDS = 100.0  # far beyond forcing every draw, and short of overflow
+_TICKS = 16  # at least, within a horizon in continuous time
+_LONGEST = 1e9  # moves in a stride; no path is longer
 
 
 def bulk_along(light: Kernel, normal: Floats) -> Bulk:
@@ -31,13 +52,13 @@ def bulk_along(light: Kernel, normal: Floats) -> Bulk:
         variance = float(normal[used] @ light.covariance[np.ix_(used, used)] @ normal[used])
     if not math.isfinite(variance):
         variance = spread**2 * light.pace
-    if variance <= 1e-12 * spread**2 * light.pace:
+    if variance <= _NO_VARIANCE * spread**2 * light.pace:
         return Bulk(0.0, np.empty(0), np.empty(0))
     low, high = sorted((spread, math.sqrt(variance / light.pace)))
-    tilts = 1e-3 / high * _RATIO ** np.arange(math.log(2e4 * high / low, _RATIO))
+    tilts = _LEAST_TILT / high * _RATIO ** np.arange(math.log(_MOST_TILT / _LEAST_TILT * high / low, _RATIO))
     with np.errstate(all="ignore"):
         values = Cumulant(light).at(np.outer(tilts, normal)).value - tilts * along(normal[None], light.mean)[0]
-    finite = np.logical_and.accumulate(values < 1e3 * light.pace * (1 + tilts * high) ** 2)
+    finite = np.logical_and.accumulate(values < _EXPLOSIVE * light.pace * (1 + tilts * high) ** 2)
     return Bulk(variance, tilts[finite], values[finite])
 
 
@@ -48,8 +69,8 @@ def stream_of(shock: Shock, normal: Floats) -> Stream:
     index = min(atom.tail(direction).index, atom.tail(-direction).index)
     size = atom.projection(direction)
     # The standard deviation of a very skewed law says little about its usual draws.
-    sizes = float(moments.spread[0]) * np.geomspace(1e-6, 1, 40)
-    common = size.log_tail(sizes) > size.log_tail(np.zeros(1)) - 1.5
+    sizes = float(moments.spread[0]) * _TRIAL_SIZES
+    common = size.log_tail(sizes) > size.log_tail(np.zeros(1)) - _COMMON
     spread = float(sizes[common][-1] if common.any() else sizes[-1])
     least = size.least if isinstance(size, LargestProjection) else 0.0
     return Stream(size, shock.rate, centre, excess, spread, index, least)
@@ -76,7 +97,7 @@ class Guide:
 
     @cached_property
     def scales(self) -> Floats:
-        widest = (np.abs(self.chances.distances) + 3 * self.chances.near[:, None]).ravel()
+        widest = (np.abs(self.chances.distances) + _WIDEST * self.chances.near[:, None]).ravel()
         return np.asarray(1 / np.maximum(self.slopes, 1 / widest))
 
     def floors(self, stream: Stream) -> Floats:
@@ -85,12 +106,12 @@ class Guide:
     def odds(self, stream: Stream) -> Floats:
         """The mean share by which a shock above its floor raises the chance."""
         chances, (rows, columns) = self.chances, self.chances.logs.shape
-        wanted = np.flatnonzero(chances.logs.ravel() < -1e-3)
+        wanted = np.flatnonzero(chances.logs.ravel() < -_SURE)
         lag = stream.centre - min(self.line.speed, 0.0) / self.pace * (chances.first == 0)
         distance, row = chances.distances[wanted % columns] + lag, 1.0 * (wanted // columns)
         layers = Layers.toward(chances, stream.size, distance, row, self.floors(stream)[wanted], lag)
         odds = np.zeros(rows * columns)
-        odds[wanted] = np.exp(np.minimum(log_sum(layers.log_gains, 0), 100.0))
+        odds[wanted] = np.exp(np.minimum(log_sum(layers.log_gains, 0), _MOST_LOG_ODDS))
         return odds
 
     @cached_property
@@ -132,7 +153,7 @@ class Guide:
         rate += 1 / (_STRIDE * self._times)
         for stream in forced:
             rate += stream.rate * np.exp(stream.size.log_tail(self.floors(stream))) / 2
-        return np.asarray(0.5 + self.pace / np.maximum(rate, 1e-9 * self.pace))
+        return np.asarray(0.5 + self.pace / np.maximum(rate, self.pace / _LONGEST))
 
     @cached_property
     def _times(self) -> Floats:
@@ -149,5 +170,5 @@ class Guide:
 
 def line_of(side: Side, streams: tuple[Stream, ...], bulk: Bulk, kernel: Kernel, speed: float, step: float) -> Line:
     known = side.last if side.last < math.inf else max(side.first, 1 / kernel.pace) if side.first else math.inf
-    tick = min(1 / kernel.pace, known / 16) if kernel.continuous else 1.0
+    tick = min(1 / kernel.pace, known / _TICKS) if kernel.continuous else 1.0
     return Line(streams, bulk, speed, side.gap, side.first, side.last, tick, step)

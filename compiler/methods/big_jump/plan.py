@@ -4,11 +4,9 @@ Ladder heights are fastest, but serve only plain ruin. The table holds every rou
 make every move. The mixture serves intersections and far levels, but sees the light part only through one tilt.
 """
 
-import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-
-import numpy as np
 
 from lundberg.compiler.additive.cumulant import Cumulant
 from lundberg.compiler.additive.rows import Rows
@@ -22,7 +20,8 @@ from lundberg.compiler.problem import Problem
 
 _SHORT = 1e4  # moves in a path, up to which the table is preferred wherever there is a horizon
 _BEYOND = 5.0  # a light route matters unless its exponent is this much above that of the jumps
-_VISITS = 10.0  # a state that is entered or left less often in a path's life is a regime, which no average describes
+_FEWEST_VISITS, _MIXING = 0.1, 100.0  # in a path's life, or in this many moves: a rarer state is a regime
+_FREQUENT = 0.1  # light jumps are frequent if their variance alone accounts for this share of the exponent
 _OTHER_ROUTES = "a rare regime or a large light jump gives routes that the forced jumps may miss"
 _EVERY_ROUTE = Finding("every route", "holds", "paths follow a table of the event's chance, whatever the mix of tails")
 
@@ -47,12 +46,17 @@ def _on_paths(problem: Problem) -> Plan:
     if all(len(rows) == 1 and rows.last * problem.kernel.pace <= _SHORT for rows in pieces):
         with suppress(NotApplicable):
             return _by_table(problem, design, MOST_MOVES)
-    if not any(side.sources for side in design.sides) or not _has_other_routes(design):
+    if not any(side.sources for side in design.sides):
+        return mixture.plan(design)
+    doubts = [True] if _has_regime(design) else list(_light_leaps(design))
+    if not doubts:
         return mixture.plan(design)
     try:
         return _by_table(problem, design, MOST_MOVES)
     except NotApplicable as obstacle:
         forced, cause = mixture.plan(design), f"{_OTHER_ROUTES}, and {obstacle}"
+    if not any(doubts):
+        return forced
     return replace(
         forced,
         findings=(*forced.findings, Finding("every route", "unknown", cause)),
@@ -81,19 +85,24 @@ def _by_table(problem: Problem, design: Design | None, most_moves: float) -> Pla
     return guided
 
 
-def _has_other_routes(design: Design) -> bool:
-    """Whether the light part is lumpy, both as it is and under the tilt at which it would vie with the jumps."""
-    kernel, life = design.kernel, life_of(design)
-    if kernel.graph.states > 1 and life < math.inf:
-        graph = kernel.graph
-        entries = graph.by_state((kernel.flux * (graph.source != graph.destination))[None])[0]
-        exits = graph.by_state((kernel.weight * (graph.source != graph.destination))[None])[0]
-        if np.minimum(entries, exits).min() * max(life, _VISITS**2 / kernel.pace) < 1 / _VISITS:
-            return True
-    cumulant, exponent = Cumulant(design.light), _BEYOND - design.log_likeliest
+def _has_regime(design: Design) -> bool:
+    kernel, graph = design.kernel, design.kernel.graph
+    if graph.states == 1:
+        return False
+    changes = graph.by_state((kernel.flux * (graph.source != graph.destination))[None])[0]
+    return bool(changes.min() * max(life_of(design), _MIXING / kernel.pace) < _FEWEST_VISITS)
+
+
+def _light_leaps(design: Design) -> Iterator[bool]:
+    """For each plane toward which the light part is not steady, at the tilt by which it would vie with the jumps.
+
+    The value is whether those leaps are rare too. Frequent ones are within the reach of the mixture's own tilt.
+    """
+    cumulant, exponent, life = Cumulant(design.light), _BEYOND - design.log_likeliest, life_of(design)
     for side in design.sides:
-        distance = side.gap - design.speed(side) * (side.last if design.speed(side) > 0 else side.first)
-        rare = distance > 0 and not is_steady_along(cumulant, 0 * side.normal, side.normal, 0.0, life)
-        if rare and not is_steady(cumulant, side.normal * exponent / distance, life):
-            return True
-    return False
+        speed, normal = design.speed(side), side.normal
+        distance = side.gap - speed * (side.last if speed > 0 else side.first)
+        if distance > 0 and not is_steady(cumulant, normal * exponent / distance, life):
+            tilt = min(exponent / distance, design.light.table.tail(normal).edge)
+            usual = design.approaches[side].guide.line.bulk.variance * life * tilt**2 / 2
+            yield usual < _FREQUENT * exponent or not is_steady_along(cumulant, 0 * normal, normal, 0.0, life)

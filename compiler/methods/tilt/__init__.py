@@ -6,7 +6,8 @@ and a hit at the time τ has the weight
     exp(−θ·(S(τ) − S(0)) + τ Λ(θ)) r(X(0)) / r(X(τ)).
 
 θ belongs to the target's dominating point, so the likeliest way in becomes the usual one. A union or a curved target
-has several such points, and gets a mixture of their tilts.
+has several such points, and gets a mixture of their tilts. Where a rare move opens a second route into one half-space,
+no θ serves both: `steadiness` sees that, and `guided` steers by a table of the chance itself.
 
 It assumes increments that depend on a finite chain or a linear recursion and not on the walks, one closed class of
 states, and an exponential moment toward the target. It has no bias. It fails by a heavy tail of the weights, which a

@@ -26,7 +26,7 @@ from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import TRUE
 from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.tilt.guided import Course, Guided
-from lundberg.runtime.methods.tilt.policy import Flows, Options
+from lundberg.runtime.methods.tilt.policy import Flows, Options, Policy
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.paths.watch import STOP
@@ -35,10 +35,10 @@ from lundberg.runtime.spec import Simulation
 MOST_MOVES = 2e5  # in a path; a run of longer ones would take many minutes
 _MOST_STATES = 8  # a table costs the cube of the states: some ten seconds here
 _MOST_PLANES = 8  # each gets a table
-_MOST_ENTRIES = 4e7  # of a policy, at eight bytes each
-_WINDOW = Window(low=0.3, high=3.0)
-_LANES = 8192
-_HOLDS = 4096  # at most, in a path's life
+_MOST_OPTIONS = 5000  # in one state; each takes eight bytes in every cell that paths visit
+_WINDOW = Window(low=0.3, high=3.0)  # wider than the table's own roughness, so that it acts only on real errors
+_LANES = 8192  # paths moved together: enough to hide Python's overhead
+_HOLDS = 4096  # a flow is interrupted to look at the table at most this often in a path's life
 
 
 def plan_guided(problem: Problem, method: str, most_moves: float, aims: Sequence[Aim] = ()) -> Plan:
@@ -128,6 +128,7 @@ def _room(problem: Problem, plane: Rows, stops: list[Polyhedron]) -> float:
 
 
 def _pace(kernel: Kernel) -> float:
+    """Of the busiest state, as the route that matters may spend its time there."""
     return float(kernel.leaving.max())
 
 
@@ -135,7 +136,7 @@ def _course(problem: Problem, piece: Polyhedron, found: Tabulation) -> Course:
     axis = found.axis
     kernel, watch, slope = problem.kernel, problem.kernel_watch, float(axis.rows.slopes[0])
     options = _options(kernel, found.laws, 0.0 if kernel.continuous else slope)
-    if len(found.table.knots) * options.weights.shape[1] > _MOST_ENTRIES:
+    if options.weights.shape[1] > _MOST_OPTIONS:
         raise NotApplicable("the model has too many kinds of move for a table of chances")
     flows = None
     if kernel.continuous:
@@ -148,6 +149,7 @@ def _course(problem: Problem, piece: Polyhedron, found: Tabulation) -> Course:
         level=axis.gap + float(axis.normal @ kernel.origin),
         table=found.table,
         options=options,
+        policy=Policy(found.table, options, flows),
         laws=tuple(strata.sampler for strata in found.laws.values()),
         flows=flows,
         watch=replace(watch, roles=roles, last=axis.rows.last),
@@ -174,7 +176,8 @@ def _options(kernel: Kernel, laws: dict[int, Strata], shift: float) -> Options:
         laws=by_state(np.array([numbers[law] for law in kernel.law.tolist()])[move]),
         strata=by_state(np.concatenate([np.arange(size) for size in sizes])),
         middles=by_state(np.concatenate([strata.middles for strata in each]) + shift),
-        tops=by_state(np.concatenate([strata.tops for strata in each]) + shift),
+        rises=by_state(np.concatenate([strata.rises for strata in each])),
+        peaks=by_state(np.concatenate([strata.peaks for strata in each])),
     )
 
 

@@ -122,6 +122,8 @@ def _doubted(problem: Problem, plan: Plan, obstacle: str) -> Plan:
         log_bound = float(log_sum((sampler.proposal.log_bounds[:, 0] + problem.kernel.log_start).ravel()))
     if log_bound is not None and is_near_bound(sampler, log_bound, problem.budget):
         return plan
+    if problem.kernel.recursion:  # splitting forces the rare draws of a real state's noise
+        raise NotApplicable(_UNSTEADY)
     if problem.kernel_watch.last < math.inf:
         sampler = replace(sampler, window=replace(sampler.window, low=_NO_ROULETTE))
     cause = f"{_UNSTEADY}, and {obstacle}"

@@ -10,9 +10,7 @@ first. Those events are disjoint, and each is as likely as not unless another ha
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -27,7 +25,7 @@ from lundberg.runtime.paths.bridge import square_roots
 from lundberg.runtime.paths.watch import Watch
 
 _COURSE, _IMPORTANCE, _ROW, _CELL, _STRIDE = range(5)  # rows of the memo
-_LONGEST_STRIDE = 256
+_LONGEST_STRIDE = 256  # moves, by when a look at the table costs next to nothing
 _STRIDE_RATIO = 4  # between the strides of groups of paths: each group is a call, and each unused move a waste
 _FEW_MOVES = 2048  # a call costs as much as this many moves
 
@@ -41,18 +39,11 @@ class Course:
     level: float
     table: ChanceTable
     options: Options
+    policy: Policy
     laws: tuple[Stratified, ...]
     flows: Flows | None  # None in discrete time
     watch: Watch
     patience: float  # without a horizon, the importance falls after this time, so that roulette ends old paths
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The policy is a hundred times as large as the table, so each worker makes its own."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @cached_property
-    def policy(self) -> Policy:
-        return Policy.of(self.table, self.options, self.flows)
 
     def look_ahead(self, paths: Paths, lanes: Ints) -> None:
         time = paths.time[lanes]
@@ -64,7 +55,7 @@ class Course:
     def stride(self, rng: Generator, paths: Paths, moves: int) -> Fates:
         options, lanes, numbers = self.options, np.arange(len(paths)), np.arange(moves)[:, None]
         state, row, cell = (x.astype(np.intp) for x in (paths.states[0], paths.memo[_ROW], paths.memo[_CELL]))
-        chosen, rates = self.policy.draw(rng.random((moves, len(paths))), cell)
+        chosen, rates = self.policy.draw(rng, cell, moves)
         chosen += state * options.weights.shape[1]
 
         # All is measured from the front that the table follows within a row.

@@ -4,21 +4,26 @@ An option is a move of the kernel with one stratum of its jump. In discrete time
 probability times v after it. In continuous time its rate is multiplied by v after it over v now, and Brownian noise
 gets the drift of the slope of −log v. With the true v every path would hit, and with the same weight.
 
-v is a mean of two looks: from the cell's middle with the stratum's middle, and from the cell's near end with the
-stratum's top. So an option that helps any path of the cell gets its due, and the price is a few wasted draws.
+v is a mean of three looks: from the cell's middle with a usual draw, and from its near end with a high draw and with a
+very high one. So an option that helps any path of the cell gets its due, and the price is a few wasted draws.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from threading import Lock
 
 import numpy as np
+from numpy.random import Generator
 
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.profiles import ChanceTable
 
 _NATURAL = 0.005  # the share of the model's own law in every move, which bounds one move's weight if the table errs
-_LEAST_SHARE = 1e-10  # of an option: above the rounding of `ends`, so that each stays possible
+_LOOKS = np.array([0.55, 0.42, 0.03])  # their shares, each above the share of the hits that only it would see
+_FAR_RISES = 2.6  # a rise is √3 deviations, so a sum of many terms passes this many in three draws of a million
+_TICKETS = 1 << 40  # in a cell; each option has at least one, and so stays possible
+_BLOCK = 16  # cells: enough to repay the calls
 _MOST_IN_HOLD = 4.0  # forced jumps, or variance of the noise's tilt, in the shortest hold
 
 
@@ -31,7 +36,8 @@ class Options:
     laws: Ints
     strata: Ints
     middles: Floats  # by how much the option closes the gap
-    tops: Floats
+    rises: Floats  # how much more a high draw does
+    peaks: Floats  # and one that is high in each of its terms
 
 
 @dataclass(frozen=True)
@@ -45,56 +51,78 @@ class Flows:
     shortest_hold: float
 
 
-@dataclass(frozen=True)
 class Policy:
-    """By cell."""
+    """Paths visit few of a table's cells, so each block of cells is worked out when a path first comes to it.
 
-    ends: Floats  # (cells, options): the cell's number, plus the share of the options up to and with each
-    rates: Floats  # of all options together; 1 in discrete time
-    tilts: Floats  # of the noise
+    Shares are whole numbers of tickets. So a draw's probability is exact, whatever the order of the blocks.
+    """
 
-    @staticmethod
-    def of(table: ChanceTable, options: Options, flows: Flows | None) -> Policy:
-        cells = sum(len(profile.knots) for row in table.profiles[:-1] for profile in row)
-        policy, first = Policy(np.empty((cells, options.weights.shape[1])), np.ones(cells), np.zeros(cells)), 0
-        for row, state in np.ndindex(*table.speeds.shape):
-            rates, tilts = _rates(table, options, flows, row, state)
-            own = np.arange(first, first := first + len(rates))
-            totals = rates.sum(axis=1, keepdims=True)
-            shares = np.maximum(rates / totals, _LEAST_SHARE * (options.weights[state] > 0)).cumsum(axis=1)
-            policy.ends[own], policy.tilts[own] = own[:, None] + shares / shares[:, -1:], tilts
-            policy.rates[own] = totals[:, 0] if flows else 1.0
-        return policy
+    def __init__(self, table: ChanceTable, options: Options, flows: Flows | None) -> None:
+        self._table, self._options, self._flows, self._lock = table, options, flows, Lock()
+        self._firsts = np.cumsum([0, *(len(profile.knots) for row in table.profiles for profile in row)])
+        self._slots, self._filled = np.full(self._firsts[-1], -1), 0
+        # By slot and option: the tickets of all slots before, and of its options up to and with this one.
+        self._ends = np.empty((0, options.weights.shape[1]), np.intp)
+        self.rates = np.ones(self._firsts[-1])  # by cell: of all options together, or 1 in discrete time
+        self.tilts = np.zeros(self._firsts[-1])  # by cell: of the noise
 
-    def draw(self, uniforms: Floats, cells: Ints) -> tuple[Ints, Floats]:
-        """Options (moves, lanes), and the probabilities or rates with which they came."""
-        ends, count = self.ends.ravel(), self.ends.shape[1]
+    def __reduce__(self) -> tuple[type[Policy], tuple[ChanceTable, Options, Flows | None]]:
+        return Policy, (self._table, self._options, self._flows)
+
+    def draw(self, rng: Generator, cells: Ints, moves: int) -> tuple[Ints, Floats]:
+        """Options (moves, lanes), and the probabilities or rates with which they came. It fills in these cells."""
+        with self._lock:
+            for cell in np.unique(cells[self._slots.take(cells) < 0]).tolist():
+                if self._slots[cell] < 0:
+                    self._fill(cell)
+            ends, slots = self._ends[: self._filled].ravel(), self._slots.take(cells)
         # A lane's moves lie together, as they search the same few lines of memory.
-        keys = np.minimum(cells[:, None] + uniforms.T, np.nextafter(cells + 1.0, 0)[:, None])
-        found = np.ascontiguousarray(np.searchsorted(ends, keys, side="right").T)
-        shares = ends.take(found) - np.where(found > 0, ends.take(found - 1), 0.0)
-        return found - cells * count, shares * self.rates.take(cells)
+        tickets = slots[:, None] * _TICKETS + rng.integers(_TICKETS, size=(len(cells), moves))
+        found = np.ascontiguousarray(np.searchsorted(ends, tickets, side="right").T)
+        held = ends.take(found) - np.where(found > 0, ends.take(found - 1), 0)
+        return found - slots * self._ends.shape[1], held * (self.rates.take(cells) / _TICKETS)
+
+    def _fill(self, cell: int) -> None:
+        line = int(np.searchsorted(self._firsts, cell, side="right")) - 1
+        first = cell - (cell - self._firsts[line]) % _BLOCK
+        cells = np.arange(first, min(first + _BLOCK, self._firsts[line + 1] - 1))
+        row, state = divmod(line, self._table.states)
+        rates, self.tilts[cells] = _rates(self._table, self._options, self._flows, row, state, cells)
+        totals = rates.sum(axis=1, keepdims=True)
+        if self._flows:
+            self.rates[cells] = totals[:, 0]
+        tickets = (rates / totals * _TICKETS).astype(np.intp) + (self._options.weights[state] > 0)
+        tickets[np.arange(len(cells)), tickets.argmax(axis=1)] += _TICKETS - tickets.sum(axis=1)
+
+        slots = self._filled + np.arange(len(cells))
+        if slots[-1] >= len(self._ends):
+            self._ends = np.pad(self._ends, ((0, len(self._ends) + _BLOCK), (0, 0)))
+        self._ends[slots] = slots[:, None] * _TICKETS + tickets.cumsum(axis=1)
+        self._slots[cells], self._filled = slots, self._filled + len(cells)
 
 
-def _rates(table: ChanceTable, options: Options, flows: Flows | None, row: int, state: int) -> tuple[Floats, Floats]:
-    """Of the options in each cell of one profile, and the tilts of the noise, in the middle of the row's time."""
+def _rates(
+    table: ChanceTable, options: Options, flows: Flows | None, row: int, state: int, cells: Ints
+) -> tuple[Floats, Floats]:
+    """Of the options in some cells of one profile, and the tilts of the noise, in the middle of the row's time."""
     start, end = table.times[row : row + 2]
     now = start if end == np.inf else (start + end - (flows is None)) / 2
-    near = table.profiles[row][state].knots - table.speeds[row, state] * (now - start)
-    far = np.append(near[1:], near[-1])
+    near, far = table.knots.take([cells, cells + 1]) - table.speeds[row, state] * (now - start)
     middle, weights = (near + far) / 2, options.weights[state]
 
     after = np.zeros((len(weights), len(near)))
     for destination in np.unique(options.destinations[state, weights > 0]).tolist():
         own = np.flatnonzero((options.destinations[state] == destination) & (weights > 0))
-        for gaps, sizes in ((middle, options.middles), (near, options.tops)):
-            after[own] += table.within(row, destination, now + (flows is None), gaps - sizes[state, own, None])
+        usual, rises = options.middles[state, own, None], options.rises[state, own, None]
+        peaks = np.minimum(options.peaks[state, own, None], _FAR_RISES * rises)
+        gaps = np.array([middle - usual, near - usual - rises, near - usual - peaks])
+        after[own] = np.tensordot(_LOOKS, table.within(row, destination, now + (flows is None), gaps), 1)
     rates = after.T * weights
     if flows is None:
         return (1 - _NATURAL) * rates / rates.sum(axis=1, keepdims=True) + _NATURAL * weights, np.zeros(len(near))
 
     at_near, at_middle, at_far = table.within(row, state, now, np.array([near, middle, far]))
-    rates /= (at_near + at_middle)[:, None]
+    rates /= (_LOOKS @ [at_middle, at_near, at_near])[:, None]
     most = _MOST_IN_HOLD / flows.shortest_hold
     rates *= np.minimum(1.0, most / rates.sum(axis=1, keepdims=True))
     tilts = np.log(at_near / at_far) / np.where(far > near, far - near, np.inf)
