@@ -20,7 +20,8 @@ NUMBERS = ["0", "-1", "2", "0.5", "0.999999", "1e-9", "1e9"]
 LAWS = [
     "0", "Normal(mean=-1, sd=2)", "Normal(sd=1)^2", "Normal(sd=1) * Normal(sd=1)", "Lomax(shape=2.5, scale=1)",
     "StudentT(df=1)", "Poisson(mean=1)", "floor(Exponential(mean=1))", "Gamma(shape=0.01, rate=1)",
-    "Compound(count=Poisson(mean=1), size=Exponential(mean=1))",
+    "Compound(count=Poisson(mean=1), size=Exponential(mean=1))", "Gumbel(scale=1)", "sin(Normal(sd=1))",
+    "Truncated(law=Poisson(mean=1), low=1)", "GeneralizedPareto(shape=-0.5, scale=1)",
 ]  # fmt: skip
 QUESTIONS = [
     r"P(\1 at 7)",

@@ -50,8 +50,19 @@ prob rest: y = A @ y + Normal(sd=[1, 2]); S += Bernoulli(p=p) if x == up else 0
 for i in 0..n - 1 step: S[i] -= Exponential(mean=1 + i)
 query a = P(ever all(S > 1) or any(y < [1, 2] and not y > 0))
 """
+MARGINS = """time discrete
+param p = 0.25, c = quantile(Beta(a=2, b=[1, 3]), [p, 1 - 1e-20]), w = cos(pi * p)
+state y in real = 0
+law M = Mixture(weights=[p, 1 - p], laws=[2, Gumbel(loc=1, scale=2)]), K = Truncated(law=Poisson(mean=2), low=1, high=9)
+walk S = 0
+step: u ~ cdf(StudentT(df=3), Normal(sd=1)); S += quantile(M, u) + Truncated(law=M, high=3) * tan(w); y = sin(y) + K
+step: S -= Truncated(law=1 - 2 * GeneralizedPareto(shape=-p, scale=1), low=y) if y < 0 else cdf(min(K, 4)^2, c[0])
+step: S += Truncated(law=Discrete(values=[1, 2], probs=[p, 1 - p]), low=1) * quantile(Empirical(data=c), p)
+query a = P(ever cdf(Gamma(shape=2, rate=1), S) > 0.999)
+"""
 EXAMPLES = sorted((f for f in resources.files("lundberg.examples").iterdir() if f.name.endswith(".rare")), key=str)
 SEEDS = {"discrete": Source(DISCRETE), "continuous": Source(CONTINUOUS), "parts": Source(PARTS)}
+SEEDS |= {"margins": Source(MARGINS)}
 SEEDS |= {f.name: Source.read(f) for f in EXAMPLES}
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 500))
 
