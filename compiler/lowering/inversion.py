@@ -19,7 +19,9 @@ def through_scores(rule: Rule) -> Rule:
         return rule
     formulas = [update.value for update in rule.states + rule.increments]
     formulas += [formula for drawing in _every(rule.drawings) for formula in _formulas(drawing)]
-    inverted = [node.operands[0] for node in nodes(*formulas) if isinstance(node, Op) and node.name == "normal_quantile"]
+    inverted = [
+        node.operands[0] for node in nodes(*formulas) if isinstance(node, Op) and node.name == "normal_quantile"
+    ]
     scored: dict[Leaf, Expr] = {u: apply("normal_cdf", u) for u in inverted if isinstance(u, Draw) and u in uniform}
     if not scored:
         return rule

@@ -12,6 +12,7 @@ from studies.hunt.spelling import Size, num, scale_of
 from studies.hunt.truths.grid import Floats, Tail
 
 _SCORES = np.linspace(-25, 25, 100_001)  # of the trapezoid rule over a copula's first coordinate
+_LEAST_SCORE = -7  # below it a tail rounds to 1, and the amount adds next to nothing
 
 
 def _named(dice: Dice, scale: float) -> tuple[str, Any]:
@@ -53,7 +54,7 @@ def copula(dice: Dice) -> Question:
     scale, rho = scale_of(dice), dice.pick(-1, 1, 1, 1) * dice.number(0.1, 0.9)
     (first, first_law), (second, second_law) = _named(dice, scale), _named(dice, rounded(scale * dice.number(0.2, 5)))
     a, b = _level_of(dice, first_law), _level_of(dice, second_law)
-    x = np.where(_SCORES < 0, first_law.ppf(special.ndtr(_SCORES)), first_law.isf(special.ndtr(-_SCORES)))
+    x = _with_tail(first_law, special.ndtr(-_SCORES.clip(_LEAST_SCORE)))
 
     def chance(needed: Floats) -> float:
         """That the second exceeds what is needed at each score of the first."""
@@ -84,9 +85,17 @@ def season(dice: Dice) -> Question:
     return Question([*lines, f"query p = P(K > {level} at {time})"], Truth.of(law.sf(level)))
 
 
+def _with_tail(law: Any, tail: Any) -> Any:
+    """SciPy's `isf` of a truncated normal law fails near 1e-16."""
+    if law.dist.name != "truncnorm":
+        return law.isf(tail)
+    cut, _, loc, scale = law.args
+    return loc - scale * special.ndtri_exp(np.log(tail) + special.log_ndtr(-cut))
+
+
 def _level_of(dice: Dice, law: Any) -> float:
     """Not so near a finite end that the digits of the model's text would matter."""
-    level = rounded(float(law.isf(math.exp(dice.rarity()))), 8)
+    level = rounded(float(_with_tail(law, np.exp(dice.rarity()))), 8)
     if not level < law.support()[1] * (1 - 1e-6):
         raise Unsettled
     return level

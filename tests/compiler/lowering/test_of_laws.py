@@ -170,8 +170,8 @@ def test_defaults_given_a_common_factor():
 
 @pytest.mark.parametrize("step", ["y = quantile(L, {})", "u ~ {}; S += quantile(L, u)"])
 def test_an_inverted_uniform_reaches_past_the_digits_of_doubles(step):
-    rule = step.format("Uniform(low=0, high=1)")
-    text = f"time discrete | law L = Lomax(shape=3, scale=1) | state y in real = 0 | walk S = 0 | step: {rule}"
+    rule, kept = step.format("Uniform(low=0, high=1)"), "walk S = 0" if "~" in step else "state y in real = 0"
+    text = f"time discrete | law L = Lomax(shape=3, scale=1) | {kept} | step: {rule}"
     text += f" | query q = P({'S' if '~' in step else 'y'} > 1e7 at 1)"
     assert_agrees(run(text, rel_error=0.05), (1 + 1e7) ** -3)
 
