@@ -33,6 +33,10 @@ _THIN = 50  # cut states; a chain with more is too wide to solve at the last lim
 _REMEMBERED = 4  # chains, as the checks and methods of a query each ask for the law
 
 
+class Unsettled(NoValidMethod):
+    """The law is out of reach, and nothing shows that there is none."""
+
+
 def long_run_law(process: Process, log_negligible: float = TOLERABLE, deadline: float = math.inf) -> StartLaw:
     """The joint law of all the states, cut to leave out less than `exp(log_negligible)`, or as little as it can.
 
@@ -67,9 +71,8 @@ class _Truncations:
         law = next(filter(suffices, self.laws), self.laws[-1])
         if law.log_neglected <= TOLERABLE:
             return law
-        raise NoValidMethod(
-            f"the chain's mass does not settle on its first {law.size:,} states, so it may have no "
-            "stationary law; give the states start values"
+        raise Unsettled(
+            f"the chain's mass does not settle on its first {law.size:,} states, so it may have no stationary law"
         )
 
     def _doubt(self) -> str:
@@ -96,7 +99,7 @@ class _Truncations:
         if not chain.complete and self.beyond.push(chain):
             chain = _explore_everywhere(self.process, max(limit, _LIMITS[-2]), deadline)  # it may end before the push
             if not chain.complete and (push := self.beyond.push(chain)):
-                self.refusal = f"{push}; give the states start values"
+                self.refusal = push
                 raise NoValidMethod(self.refusal)
         return chain
 

@@ -37,8 +37,10 @@ def log_start_law(process: Process, log_negligible: float = TOLERABLE, deadline:
     try:
         joint = long_run_law(part.process, log_negligible, deadline)
     except (NotApplicable, Unsolvable) as obstacle:
-        kind = NoValidMethod if isinstance(obstacle, NoValidMethod) else NotApplicable
-        raise kind(f"the stationary start cannot be computed: {obstacle}") from None
+        message = f"the stationary start cannot be computed: {obstacle}"
+        if isinstance(obstacle, NoValidMethod):
+            raise NoValidMethod(f"{message}; give the states start values") from None
+        raise NotApplicable(message) from None
     if len(free) == len(process.states):
         return joint
     marginal = Numbering(len(free))

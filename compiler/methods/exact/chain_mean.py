@@ -53,7 +53,7 @@ class Total:
 
 def total_of(question: Question, chain: Chain, passage: Passage, log_neglected: float) -> Total:
     """The passage's times count from the opening of the window, so each power of `t` is multiplied out."""
-    signs, sizes = np.array([_signed_logs(c, chain) for c in question.coefficients]).swapaxes(0, 1)
+    signs, sizes = np.array([signed_logs(c, chain.values) for c in question.coefficients]).swapaxes(0, 1)
     ending, defined = passage.hit[0] > -np.inf, (sizes < np.inf).all(axis=0)
     if undefined := np.flatnonzero(ending & ~defined)[:1].tolist():
         state = question.process.describe(chain.values[:, undefined[0]].tolist())
@@ -103,10 +103,10 @@ def log_times_beyond(
     )
 
 
-def _signed_logs(formula: Expr, chain: Chain) -> Floats:
+def signed_logs(formula: Expr, states: Floats) -> Floats:
     """The signs and the logs of the sizes. Doubles are more precise, so logs serve only outside their range."""
-    frame = Frame(chain.values)
-    values = np.broadcast_to(evaluate(formula, frame), chain.size)
+    frame = Frame(states)
+    values = np.broadcast_to(evaluate(formula, frame), states.shape[1])
     with np.errstate(all="ignore"):
         sign, size = signed_log(formula, frame)
         outside = ~np.isfinite(values) | (size < LOG_NEAR_UNDERFLOW)
