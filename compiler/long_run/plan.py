@@ -1,16 +1,60 @@
-"""Takes the first form of a long-run average that applies."""
+"""Takes the first form of a long-run average that applies, among those that the method asked for allows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from lundberg.compiler.long_run import listed
-from lundberg.compiler.long_run.subject import average_of
-from lundberg.compiler.plan import NotApplicable, Plan
+from lundberg.compiler.long_run.buffer import Buffer, buffer_of
+from lundberg.compiler.long_run.dual import ruin_problem
+from lundberg.compiler.long_run.subject import Average, average_of
+from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 
+PlanEvent = Callable[[Problem], Plan]  # plans an ordinary event, by the method that was asked for
 
-def plan_long_run(problem: Problem, method: str, plan_event: Callable[[Problem], Plan]) -> Plan:
-    """`plan_event` plans an ordinary event by the method that was asked for."""
-    average = average_of(problem)
-    if method not in ("auto", "exact"):
-        raise NotApplicable(f"the method {method} does not answer this kind of query; use exact")
-    return listed.plan(average)
+
+def plan_long_run(problem: Problem, method: str, plan_event: PlanEvent) -> Plan:
+    reasons: list[str] = []
+    for name, attempt in _forms(average_of(problem), method, plan_event):
+        try:
+            found = attempt()
+            return replace(found, passed_over=(*reasons, *found.passed_over))
+        except NoValidMethod:
+            raise
+        except NotApplicable as refusal:
+            reasons.append(f"{name} does not apply: {refusal}")
+    raise NotApplicable("; ".join(reasons))
+
+
+def as_ruin(problem: Problem) -> Problem:
+    """For what is worked out from an event's exponent, and not from its probability."""
+    try:
+        return ruin_problem(buffer_of(average_of(problem)))
+    except NoValidMethod:
+        raise
+    except NotApplicable as refusal:
+        raise NotApplicable(f"a long-run share has a decay rate only as a buffer's tail, and {refusal}") from None
+
+
+def _forms(average: Average, method: str, plan_event: PlanEvent) -> Iterator[tuple[str, Callable[[], Plan]]]:
+    if method in ("auto", "exact") or not average.variables:
+        yield "exact", lambda: listed.plan(average)
+    buffer = buffer_of(average)
+    if buffer and method != "regenerative":
+        yield "time reversal", lambda: _reversed(buffer, plan_event)
+    if method == "exact":
+        return
+    from lundberg.compiler.long_run import cycles, late
+
+    if method in ("auto", "simulate", "regenerative"):
+        yield "regenerative", lambda: cycles.plan(average, buffer)
+    if method != "regenerative":
+        yield "a late time", lambda: late.plan(average, plan_event)
+
+
+def _reversed(buffer: Buffer, plan_event: PlanEvent) -> Plan:
+    found, name = plan_event(ruin_problem(buffer)), buffer.walk.name
+    stable = Finding("long-run law", "holds", f"`{name}` drifts back to its end, by {abs(buffer.kernel.mean[0]):.4g}")
+    note = f"the long-run tail of {name} is the chance that its free walk, reversed in time, ever passes the level"
+    summary = f"{found.summary}, for the free walk reversed in time"
+    return replace(found, summary=summary, findings=(stable, *found.findings), notes=(note, *found.notes))

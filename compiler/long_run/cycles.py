@@ -1,0 +1,127 @@
+"""Long-run averages from cycles between visits to one state, with splitting where few cycles add to them.
+
+It assumes that every path comes to that state again and again, in a time of finite variance. That is known for a buffer
+with light inputs and no rare moves. Elsewhere it is judged from a pilot, and the answer says so: a trap or a second mode
+that the cycles seldom reach could hold most of the time.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from lundberg.compiler.algebra import apply, number
+from lundberg.compiler.long_run.buffer import Buffer
+from lundberg.compiler.long_run.subject import Average
+from lundberg.compiler.means.formula import support
+from lundberg.compiler.methods.regenerative.regeneration import Cycle, cycle_from, frequent_points
+from lundberg.compiler.methods.splitting import plan as splitting
+from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.stepping.motion import approximations, interpreter_for
+from lundberg.compiler.stepping.pilots import pilot_generator
+from lundberg.compiler.targets.regions import watch_for
+from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Expr, Walk, leaves
+from lundberg.runtime.loop import PathSampler
+from lundberg.runtime.methods.plain.by_rules import ByRules
+from lundberg.runtime.methods.regenerative.cycles import Endless
+from lundberg.runtime.methods.regenerative.rewards import CycleRatio, run_out
+from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.process import Assignment, Event, Process, Rule, WalkVariable
+from lundberg.runtime.spec import Simulation
+
+_SEARCH_MOVES = (200, 3200)  # the longer search is for a process that is slow to leave its start
+_TRIAL_CYCLES, _TRIAL_STEPS = 2000, 4e6  # a state whose cycles need more moves is given up
+_TRIAL_STARTS = 200  # paths from the model's own start, which must all get to that state
+_RARE = 0.01  # if a smaller share of the cycles adds to the average, splitting takes paths there
+_SEEN = 10  # cycles of the trial that must add to it, to do without splitting if that refuses
+_COMMON = 1e-3  # a move with this share of all is made often in any run
+
+
+def plan(average: Average, buffer: Buffer | None) -> Plan:
+    rng, deadline = pilot_generator(average.budget), average.budget.deadline
+    cycle, pace = _choose_cycle(average, buffer, rng)
+    ratio = CycleRatio(_until_return(_with_integral(average, cycle.process, pace), cycle))
+    values = ratio.sample(rng, _TRIAL_CYCLES, deadline).values
+    assert values is not None
+    seen, rare = np.count_nonzero(values), None
+    if seen < _RARE * _TRIAL_CYCLES:
+        try:
+            ratio, rare = _with_splitting(average, cycle, ratio, rng)
+        except NotApplicable as refusal:
+            if seen < _SEEN:
+                raise NotApplicable(f"few cycles from {cycle.description} add to the value, and {refusal}") from None
+    finding = _recurrence(buffer, cycle)
+    doubts = () if finding.status == "holds" else (finding.detail,)
+    return Plan(
+        method="regenerative",
+        summary=f"a ratio over cycles from {cycle.description}" + ", with splitting for its numerator" * bool(rare),
+        spec=Simulation(ratio),
+        findings=(finding, *(rare.findings if rare else ())),
+        warnings=(*doubts, *(rare.warnings if rare else approximations(ratio.cycles.interpreter))),
+    )
+
+
+def _choose_cycle(average: Average, buffer: Buffer | None, rng: Generator) -> tuple[Cycle, float]:
+    """Cycles from the commonest state, and their moves in a unit of time."""
+    process, deadline = average.process, average.budget.deadline
+    never = watch_for(process, Event((FALSE,), site=average.site))
+    model = ByRules(interpreter_for(process, never), never)
+    for moves in _SEARCH_MOVES:
+        for point in frequent_points(model, average.variables, moves, rng, deadline).T[:1]:
+            cycle = cycle_from(process, average.variables, point)
+            rules, starts = _until_return(cycle.process, cycle), model.start(rng, _TRIAL_STARTS)
+            try:
+                ended, steps = run_out(rules, rng, rules.start(rng, _TRIAL_CYCLES), deadline, _TRIAL_STEPS)
+                if buffer is None:
+                    starts.states = np.vstack([starts.states, np.ones(len(starts))])
+                    run_out(rules, rng, starts, deadline, _TRIAL_STEPS)
+            except Endless:
+                continue
+            if np.all(ended.time > 0) and np.isfinite(ended.time).all():
+                return cycle, steps / float(ended.time.sum())
+    raise NotApplicable("no state was found to which all paths keep returning")
+
+
+def _until_return(process: Process, cycle: Cycle) -> ByRules:
+    watch = watch_for(process, Event((cycle.returned,)))
+    return ByRules(interpreter_for(process, watch), watch)
+
+
+def _with_integral(average: Average, process: Process, pace: float) -> Process:
+    """A last walk adds the formula up. One that changes between jumps is read at Poisson times, which adds no bias."""
+    formula, site, stages = average.formula, average.site, process.stages
+    drift: Expr = ZERO
+    reading = Rule(TRUE, ONE, (), (), (Assignment(len(process.walks), formula, site),), site)
+    if not process.continuous:
+        stages = ((reading,), *stages)
+    elif any(isinstance(leaf, Walk) and process.drift[leaf.index] != ZERO for leaf in leaves(formula)):
+        added = replace(reading.increments[0], value=apply("div", formula, number(pace)))
+        stages = ((*stages[0], replace(reading, weight=number(pace), increments=(added,))),)
+    else:
+        drift = formula
+    total = WalkVariable("(the query's formula)", ZERO, site)
+    return replace(process, walks=(*process.walks, total), stages=stages, drift=(*process.drift, drift))
+
+
+def _with_splitting(average: Average, cycle: Cycle, ratio: CycleRatio, rng: Generator) -> tuple[CycleRatio, Plan]:
+    adding = apply("and", average.condition, support(average.value or ONE))
+    found = splitting.plan(Problem(cycle.process, Event((adding,), cycle.returned, site=average.site), average.budget))
+    assert isinstance(found.spec, Simulation) and isinstance(entries := found.spec.sampler, PathSampler)
+    log_total = float(log_sum(entries.sample(rng, _TRIAL_CYCLES, average.budget.deadline).log_weights))
+    if log_total == -math.inf:
+        raise NotApplicable("no path of a trial with splitting gets there")
+    return replace(ratio, entries=entries, log_unit=log_total - math.log(_TRIAL_CYCLES)), found
+
+
+def _recurrence(buffer: Buffer | None, cycle: Cycle) -> Finding:
+    name = "long-run law"
+    if buffer and buffer.kernel.flux.min() >= _COMMON * buffer.kernel.pace:
+        (sign, _), *other_end = buffer.walk.ends
+        if other_end or not buffer.kernel.table.tail(np.array([float(sign)])).heavy:
+            return Finding(name, "holds", f"`{buffer.walk.name}` is a buffer that keeps coming back to an end")
+        heavy = "so rare long cycles count for much: the value may be too low, or infinite, and its interval too short"
+        return Finding(name, "unknown", f"the input of `{buffer.walk.name}` has a heavy tail, {heavy}")
+    detail = f"only a pilot shows that paths keep returning to {cycle.description}"
+    return Finding(name, "unknown", f"{detail}; a trap or a second mode that cycles seldom reach would be missed")
