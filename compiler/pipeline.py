@@ -62,9 +62,26 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
     if isinstance(query, Decay):
         from lundberg.compiler.methods.decay import plan_decay
 
-        return plan_decay(
-            problem, lambda value: problem_of(with_params(program, {query.param: value}), name, budget), program, query
-        )
+        def at(value: float) -> Problem:
+            return _as_event(problem_of(with_params(program, {query.param: value}), name, budget))
+
+        return plan_decay(_as_event(problem), at, program, query)
+    if problem.event.long_run:
+        from lundberg.compiler.long_run.plan import plan_long_run
+
+        return plan_long_run(problem, method, lambda restated: _plan_event(restated, method, proofs))
+    return _plan_event(problem, method, proofs)
+
+
+def _as_event(problem: Problem) -> Problem:
+    if not problem.event.long_run:
+        return problem
+    from lundberg.compiler.long_run.plan import as_ruin
+
+    return as_ruin(problem)
+
+
+def _plan_event(problem: Problem, method: str, proofs: bool) -> Plan:
     plan = (evident.plan(problem) if proofs else None) or _by_a_method(problem, method)
     of_start = start_warnings(problem.process) if isinstance(plan.spec, Simulation) else ()
     return replace(
@@ -89,6 +106,8 @@ def _bounds(problem: Problem, log_claim: float, deadline: float) -> tuple[Bound,
 def plan_paths(program: Program, name: str, budget: Budget) -> Plan:
     """A plan whose sampler runs the one loop so that an observer sees whole paths."""
     problem = problem_of(program, name, budget)
+    if problem.event.long_run:
+        raise NoValidMethod("an average over all time has no paths of its own; ask `at` a late time to see some")
     problem = replace(problem, event=replace(problem.event, value=None), request="paths")
     validate(problem.process, problem.event)
     if reason := evident.why_impossible(problem):

@@ -66,8 +66,11 @@ class Builder(Transformer[Token, Any]):
     def laws(self, *bindings: tree.Binding) -> Statements:
         return [tree.Law(binding.name, binding.value) for binding in bindings]
 
-    def walks(self, *bindings: tree.Binding) -> Statements:
-        return [tree.Walk(binding.name, binding.value) for binding in bindings]
+    def walks(self, *walks: tree.Walk) -> Statements:
+        return list(walks)
+
+    def walk(self, name: Name, ends: tree.Range | None, start: Expression) -> tree.Walk:
+        return tree.Walk(name, start, ends)
 
     def targets(self, *bindings: tree.Binding) -> Statements:
         return [tree.Target(binding.name, binding.value) for binding in bindings]

@@ -159,8 +159,9 @@ class Law(Binding):
     pass
 
 
+@dataclass(frozen=True)
 class Walk(Binding):
-    pass
+    ends: Range | None = None  # between which it is held
 
 
 class Target(Binding):

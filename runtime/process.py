@@ -120,6 +120,13 @@ class WalkVariable:
     name: str  # "U", or "S[0]" for part of a vector
     start: Const
     site: Site
+    low: float = -math.inf  # jumps and drifts keep to the range by their own formulas, and a noise does not
+    high: float = math.inf
+
+    @property
+    def ends(self) -> list[tuple[int, float]]:
+        """The finite ones, each after the sign of the way inward."""
+        return [(sign, end) for sign, end in ((1, self.low), (-1, self.high)) if math.isfinite(end)]
 
 
 @dataclass(frozen=True)
@@ -162,3 +169,8 @@ class Event:
     last: float = math.inf
     value: Expr | None = None
     site: Site = (1, 1)
+
+    @property
+    def long_run(self) -> bool:
+        """`at inf`, which asks for an average over all time and is no event on one path."""
+        return self.first == math.inf

@@ -14,6 +14,7 @@ from lundberg.compiler.algebra import look_up, substitute
 from lundberg.compiler.chains.classes import closed_classes
 from lundberg.compiler.chains.effects import tabulate
 from lundberg.compiler.laws.increments import Increment, decompose
+from lundberg.compiler.laws.reflection import require_free_noise
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -209,6 +210,7 @@ def kernel_of(process: Process, distance: float = 1.0, horizon: float = np.inf) 
     Increment 0 adds nothing. Where no event ever happens, idle moves divide the flow into a few parts of the way to
     a target at `distance` or to the `horizon`.
     """
+    require_free_noise(process)
     recursion = recursion_of(process)
     process = recursion.noise if recursion else process
     chain, effect_of_move, effects = tabulate(process)

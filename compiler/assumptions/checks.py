@@ -35,8 +35,10 @@ def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> l
         structure.validate(problem.process, problem.event)
     except ModelFault:
         return findings  # they name the fault, and nothing else can be judged
-    findings.append(start := _start(problem))
-    undecided = start.status != "fails"
+    undecided = not problem.event.long_run  # which has no hit to judge, and whose plan brings its own findings
+    if undecided:
+        findings.append(start := _start(problem))
+        undecided = start.status != "fails"
     if undecided and not isinstance(query, Exponent):
         try:
             findings += _about_the_event(problem)

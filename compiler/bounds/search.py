@@ -30,7 +30,9 @@ def bounds_of(problem: Problem, log_claim: float, deadline: float) -> tuple[Boun
     found: list[Bound] = []
     # A search that fails or runs out of time gives no bound, and must not cost the run its answer.
     with suppress(NotApplicable, OutOfTime, ArithmeticError), np.errstate(all="ignore"):
-        if len(problem.event.goals) > 1 or not problem.about_walks or problem.kernel.recursion:
+        if problem.event.long_run or len(problem.event.goals) > 1:
+            return ()
+        if not problem.about_walks or problem.kernel.recursion:
             return ()
         rng = np.random.default_rng(np.random.SeedSequence(problem.budget.seed, spawn_key=(0, 1)))
         for probe in _probes(problem, log_claim):

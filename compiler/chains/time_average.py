@@ -10,13 +10,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain, StartLaw
+from lundberg.compiler.chains.chain import UNDERFLOW, Chain, StartLaw
 from lundberg.compiler.chains.classes import closed_classes
 from lundberg.compiler.chains.excursions import beyond_cut
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.long_run import Unsettled, long_run_law
 from lundberg.compiler.chains.stationary import start_of_chain
-from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import ModelFault, Process
@@ -28,19 +28,28 @@ _LIMITS = (250, 2_000, 16_000, 130_000, STATE_LIMIT)  # states; they grow fast, 
 
 def time_averages(process: Process, deadline: float) -> Iterator[StartLaw]:
     """Ever wider truncations, for a caller that goes on until the rest is small against its answer."""
-    start, tried = start_of_chain(process, deadline), False
+    start, tried, log_lost = start_of_chain(process, deadline), False, None
     bounded = all(np.isfinite(state.high - state.low) for state in process.states)
     limits = [min(limit + start.size - 1, STATE_LIMIT) for limit in _LIMITS]
     for chain in explore_in_stages(process, start, None, limits, deadline):
         classes = [members for members in closed_classes(chain.network()) if not chain.cut[members].any()]
         if classes:
-            yield _mixture(process, chain, classes, start, deadline)
+            yield (law := _mixture(process, chain, classes, start, deadline))
+            stalled = log_lost is not None and chain.size > _LIMITS[2] and law.log_neglected > log_lost - 1
+            log_lost = law.log_neglected
+            if stalled and not bounded:
+                break
         elif not tried and not bounded:
             tried = True
             with suppress(ModelFault):  # there are several classes, which a longer list may hold
                 if (law := _endless_class(process, deadline)).log_neglected > -np.inf:
                     yield from _widening(process, law, deadline)
                     return
+    if log_lost is not None:  # a simulation would see neither a late end in that class nor that paths leave for good
+        raise NoValidMethod(
+            f"some paths end in a closed class, and too many others pass the first {chain.size:,} states, so there "
+            "may be no long-run law; ask `ever`, or at a finite time"
+        )
     raise NotApplicable(f"the chain has more than {STATE_LIMIT:,} states, the limit for an exact value")
 
 
@@ -66,13 +75,16 @@ def _mixture(process: Process, chain: Chain, classes: list[Ints], start: StartLa
         weights = np.array([log_sum(ends[members]) for members in classes])
         log_neglected = float(log_sum(np.append(ends[chain.cut], start.log_neglected)))
     laws = [
-        weight + (log_stationary(network.within(np.isin(numbers, members)), deadline) if len(members) > 1 else [0.0])
+        weight
+        + (log_stationary(network.within(np.isin(numbers, members)), deadline) if len(members) > 1 else np.zeros(1))
         for weight, members in zip(weights, classes, strict=True)
     ]
     if chain.hangs_on_faint_moves:
-        raise NotApplicable("moves that are less likely than 1e-300 are not held with their digits, and decide here")
+        raise NotApplicable(UNDERFLOW)
     lossy = chain.lossy or chain.faint or start.lossy
-    return StartLaw(chain.values[:, np.concatenate(classes)], np.concatenate(laws), log_neglected, lossy, start.warnings)
+    return StartLaw(
+        chain.values[:, np.concatenate(classes)], np.concatenate(laws), log_neglected, lossy, start.warnings
+    )
 
 
 def _always_ends(process: Process, chain: Chain, members: Ints, deadline: float) -> bool:

@@ -27,6 +27,11 @@ _SURVIVAL = (
     Equation("Σ P(x, y)·r(y) = exp(-λ)·r(x), summed over y", r"\sum_y P(x, y)\, r(y) = e^{-\lambda}\, r(x)"),
     Equation("Σ Q(x, y)·r(y) = -λ·r(x), summed over y", r"\sum_y Q(x, y)\, r(y) = -\lambda\, r(x)"),
 )
+_BALANCE = (
+    Equation("Σ π(x)·P(x, y) = π(y), summed over x", r"\sum_x \pi(x)\, P(x, y) = \pi(y)"),
+    Equation("Σ π(x)·Q(x, y) = 0, summed over x", r"\sum_x \pi(x)\, Q(x, y) = 0"),
+)
+_RATIO = Equation("E[∫ f dt, from 0 to τ] / E[τ]", r"E\left[\int_0^\tau f\, dt\right] / E[\tau]")
 _CYCLES = Equation("E[exp(λ·τ); τ < T] = 1", r"E\left[e^{\lambda \tau};\ \tau < T\right] = 1")
 
 
@@ -70,7 +75,9 @@ class _RuleWriter(Writer):
 
 def _equation(problem: Problem, query: Query, plan: Plan | None) -> Iterator[Block]:
     continuous, method = problem.process.continuous, plan.method if plan else None
-    if method == "regenerative":
+    if problem.event.long_run:
+        yield from _long_run(problem, plan) if plan else ()
+    elif method == "regenerative":
         yield Sentence("Let τ be the time of the return to one state, and T that of the hit. The exponent λ solves")
         yield _CYCLES
         yield Sentence("The mean is taken over simulated cycles.")
@@ -93,3 +100,14 @@ def _equation(problem: Problem, query: Query, plan: Plan | None) -> Iterator[Blo
             f"Let h be the probability of the event from the state x{left}. At the hit it is {ends}. Before it,"
         )
         yield (_TIMED if timed else _HITTING)[continuous]
+
+
+def _long_run(problem: Problem, plan: Plan) -> Iterator[Block]:
+    """Where the query is restated as an event, the plan's own lines say so."""
+    if plan.method == "regenerative":
+        yield Sentence("With τ the time between two visits to one state, the long-run average of f is")
+        yield _RATIO
+        yield Sentence("Both means are taken over simulated cycles.")
+    elif plan.summary.startswith("the long-run law"):
+        yield Sentence("Each closed class counts by the chance of ending in it. There the share of time π solves")
+        yield _BALANCE[problem.process.continuous]

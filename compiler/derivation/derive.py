@@ -86,12 +86,14 @@ def _about_the_query(query: Query) -> Iterator[str]:
         )
     elif isinstance(query, Decay):
         yield f"The decay rate is the limit of −log({query.query}) / {query.param} as {query.param} grows"
-    elif isinstance(query, Event) and query.value is not None:
+    elif isinstance(query, Event) and query.value is not None and not query.long_run:
         yield "The mean is a ratio, E[value; hit] / P(hit), whose parts are sampled apart where their masses lie apart"
 
 
 def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: Derivation) -> Derivation:
     """Raises `NotApplicable` unless the model is Markov additive."""
+    if problem.event.long_run:
+        raise NotApplicable("an average over all time has no hit to aim at")
     if not problem.has_walks_to_tilt:
         raise NotApplicable("the target involves no walk")
     if isinstance(subject.program.queries[found.query], Exponent):

@@ -147,6 +147,6 @@ def _is_never_negative(process: Process, rule: Rule, amount: Expr) -> bool:
     stages = tuple(tuple(replace(r, increments=added * (r is rule)) for r in stage) for stage in process.stages)
     supports = kernel_of(replace(_freed(process), stages=stages)).table.supports
     return all(
-        sum(hull.points.min() for hull in hulls) >= 0 and all((hull.rays >= 0).all() for hull in hulls)
+        sum(hull.vertices.min() for hull in hulls) >= 0 and all((hull.rays >= 0).all() for hull in hulls)
         for hulls in supports
     )

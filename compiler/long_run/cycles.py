@@ -1,8 +1,8 @@
 """Long-run averages from cycles between visits to one state, with splitting where few cycles add to them.
 
 It assumes that every path comes to that state again and again, in a time of finite variance. That is known for a buffer
-with light inputs and no rare moves. Elsewhere it is judged from a pilot, and the answer says so: a trap or a second mode
-that the cycles seldom reach could hold most of the time.
+with light inputs and no rare moves. Elsewhere it is judged from a pilot, and the answer says so: a trap or a second
+mode that the cycles seldom reach could hold most of the time.
 """
 
 import math
@@ -40,6 +40,10 @@ _COMMON = 1e-3  # a move with this share of all is made often in any run
 
 
 def plan(average: Average, buffer: Buffer | None) -> Plan:
+    if average.conditional:
+        raise NotApplicable("the mean has a condition; divide `E(EXPR * (A) at inf)` by `P(A at inf)`")
+    if average.process.noise:
+        raise NotApplicable("a Brownian noise leaves no state at which cycles could start")
     rng, deadline = pilot_generator(average.budget), average.budget.deadline
     cycle, pace = _choose_cycle(average, buffer, rng)
     ratio = CycleRatio(_until_return(_with_integral(average, cycle.process, pace), cycle))
@@ -108,7 +112,9 @@ def _with_integral(average: Average, process: Process, pace: float) -> Process:
 def _with_splitting(average: Average, cycle: Cycle, ratio: CycleRatio, rng: Generator) -> tuple[CycleRatio, Plan]:
     adding = apply("and", average.condition, support(average.value or ONE))
     found = splitting.plan(Problem(cycle.process, Event((adding,), cycle.returned, site=average.site), average.budget))
-    assert isinstance(found.spec, Simulation) and isinstance(entries := found.spec.sampler, PathSampler)
+    assert isinstance(found.spec, Simulation) and isinstance(found.spec.sampler, PathSampler)
+    whole = found.spec.sampler.proposal.for_an_observer()  # whose paths hold the states, and not their numbers
+    entries = replace(found.spec.sampler, proposal=whole)
     log_total = float(log_sum(entries.sample(rng, _TRIAL_CYCLES, average.budget.deadline).log_weights))
     if log_total == -math.inf:
         raise NotApplicable("no path of a trial with splitting gets there")

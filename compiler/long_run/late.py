@@ -17,7 +17,7 @@ from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import interpreter_for
 from lundberg.compiler.stepping.pilots import pilot_generator
-from lundberg.compiler.stepping.warm_up import FORGOTTEN, ranks
+from lundberg.compiler.stepping.warm_up import FORGOTTEN, ranks_of
 from lundberg.compiler.targets.regions import watch_for
 from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.formulas.expr import FALSE, TRUE
@@ -96,7 +96,7 @@ def _time_to_forget(average: Average, rng: Generator) -> float:
             after = snapshot(paths, 2 * time)
             if not np.abs(after).max() < _ESCAPED:
                 break
-            forgotten = np.abs(ranks(before) @ ranks(after).T).max() <= FORGOTTEN and _same_law(before, after)
+            forgotten = np.abs(ranks_of(before) @ ranks_of(after).T).max() <= FORGOTTEN and _same_law(before, after)
             if forgotten and _same_law(after, snapshot(paths.take(np.arange(_PATHS)), 2 * time + offbeat)):
                 return time
             before, time = after, 2 * time

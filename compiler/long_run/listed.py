@@ -5,6 +5,7 @@ formula's greatest size, and the list grows until that cannot matter.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from lundberg.compiler.methods.exact.truncation import LOOSE, TIGHT
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import ONE
-from lundberg.runtime.numerics.logs import log, log_sum
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import ModelFault
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.spec import Computation, Estimate, Known
@@ -31,25 +32,44 @@ def plan(average: Average) -> Plan:
     if average.process.walks:
         raise NotApplicable(f"the query depends on the walk `{average.process.walks[0].name}`, not on states alone")
     require_chain(average.process)
-    log_size = float(log(np.array(greatest_size(average.process, average.value or ONE, average.condition, 0.0))))
+    found, mean = _summed(average)
+    if not average.conditional:
+        return found
+    _, share = _summed(replace(average, value=None))
+    if share.log_value == -math.inf:
+        raise NoValidMethod("the mean is undefined, as the condition's long-run share is 0")
+    ratio = replace(mean, log_value=mean.log_value - share.log_value, rel_error=mean.rel_error + share.rel_error)
+    return replace(found, spec=Computation(Known(ratio)))
+
+
+def _summed(average: Average) -> tuple[Plan, Estimate]:
+    log_size = _log_greatest_size(average)
     best: tuple[StartLaw, Total, float] | None = None
-    obstacle = "the states that matter lie beyond those that can be listed"
+    obstacle = NotApplicable("the states that matter lie beyond those that can be listed")
     try:
         for law in time_averages(average.process, average.budget.deadline):
             total = _total(average, law)
-            gap = _gap(total, law.log_neglected + log_size if log_size < math.inf else total.at_edge, law)
+            gap = _gap(total, law, log_size)
             best = (law, total, gap) if gap <= LOOSE else best
             if gap <= (TIGHT if law.size < _LONG_LIST else LOOSE):
                 break
-    except NoValidMethod:
-        raise
+            if log_size == math.inf and gap < math.inf:
+                obstacle = NoValidMethod("the formula grows as fast as the mass falls, so the mean may be infinite")
     except NotApplicable as refusal:
-        obstacle = str(refusal)
+        obstacle = refusal
     except Unsolvable as limit:
-        obstacle = f"the chain is too large to solve: {limit}"
+        obstacle = NotApplicable(f"the chain is too large to solve: {limit}")
     if best is None:
-        raise NotApplicable(obstacle)
-    return _plan(*best, bounded=log_size < math.inf)
+        raise obstacle
+    return _plan(*best, bounded=log_size < math.inf), _estimate(*best[1:])
+
+
+def _log_greatest_size(average: Average) -> float:
+    """A formula that is 0 in doubles may only have underflowed."""
+    if not average.process.states:
+        return 0.0
+    size = greatest_size(average.process, average.value or ONE, average.condition, 0.0)
+    return math.log(size) if size else LOG_NEAR_UNDERFLOW if average.value else -math.inf
 
 
 def _total(average: Average, law: StartLaw) -> Total:
@@ -62,19 +82,20 @@ def _total(average: Average, law: StartLaw) -> Total:
     return Total(gain, loss, law.log_neglected + float(sizes.max()))
 
 
-def _gap(total: Total, log_beyond: float, law: StartLaw) -> float:
+def _gap(total: Total, law: StartLaw, log_size: float) -> float:
     """The share by which the states beyond the list can change the value."""
-    if law.log_neglected == -math.inf or (log_beyond == -math.inf and total.log_terms > -math.inf):
+    if law.log_neglected == -math.inf or log_size == -math.inf:
         return 0.0
     if total.log_terms == -math.inf:
         return math.inf
+    log_beyond = law.log_neglected + log_size if log_size < math.inf else total.at_edge
     return math.exp(min(log_beyond - (total.log_terms if total.cancels else total.log_size), 0.0))
 
 
 def _plan(law: StartLaw, total: Total, gap: float, bounded: bool) -> Plan:
     states, whole, warnings = count(law.size, "state"), law.log_neglected == -math.inf, law.warnings
     if not whole and not bounded:
-        warnings += (f"the chain is cut off after {states}, and the formula may grow faster than the mass beyond falls",)
+        warnings += (f"the chain is cut off after {states}, and the formula may outgrow the fall of the mass beyond",)
     if whole:
         cut, finding = "", Finding("long-run law", "holds", f"paths end among {states}, and all are listed")
     elif warnings:

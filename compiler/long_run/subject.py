@@ -13,7 +13,7 @@ from lundberg.runtime.process import Event, Process, Rule, Site
 
 @dataclass(frozen=True)
 class Average:
-    """Of `value` over the times at which `condition` holds, counting the others as 0. Without one, their share."""
+    """Of `value` over the times at which `condition` holds. Without a value, the share of those times."""
 
     process: Process
     condition: Expr
@@ -22,7 +22,12 @@ class Average:
     budget: Budget
 
     @property
+    def conditional(self) -> bool:
+        return self.value is not None and self.condition != TRUE
+
+    @property
     def formula(self) -> Expr:
+        """What is averaged over all time. A conditional mean is that over the condition's share."""
         return apply("where", self.condition, self.value or ONE, ZERO)
 
     @property
@@ -45,7 +50,7 @@ def average_of(problem: Problem) -> Average:
         raise NoValidMethod(f"there is no long-run law, as {cause} on `t`; ask at a finite time, or count with a state")
     walks = [leaf.index for leaf in variables if isinstance(leaf, Walk)]
     for index in walks:
-        if not process.walks[index].held and not _steers_itself(process, index):
+        if not process.walks[index].ends and not _steers_itself(process, index):
             name = process.walks[index].name
             raise NoValidMethod(
                 f"there is no long-run law, as nothing holds the walk `{name}`; give it a range, as in "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 
 from lundberg.compiler.algebra import linear_form, number
-from lundberg.compiler.lowering import drawings
+from lundberg.compiler.lowering import drawings, held
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.rules import amounts, lower_guard
@@ -14,7 +14,7 @@ from lundberg.compiler.lowering.values import decimal
 from lundberg.dsl import tree
 from lundberg.dsl.source import Mistake
 from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Draw, Expr, Table
-from lundberg.runtime.process import Argument, Named
+from lundberg.runtime.process import Argument, Named, WalkVariable
 
 
 class Flows:
@@ -25,8 +25,8 @@ class Flows:
         self._drifts: dict[int, list[Expr]] = defaultdict(list)
         self._covariances: dict[tuple[int, int], list[Expr]] = defaultdict(list)
 
-    def drift(self, walks: int) -> tuple[Expr, ...]:
-        return tuple(self._sum(self._drifts[i]) for i in range(walks))
+    def drift(self, walks: tuple[WalkVariable, ...]) -> tuple[Expr, ...]:
+        return tuple(held.stopped(self._arithmetic, w, i, self._sum(self._drifts[i])) for i, w in enumerate(walks))
 
     def noise(self, walks: int) -> tuple[tuple[Expr, ...], ...] | None:
         if not self._covariances:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from lundberg.compiler.lowering import declarations, loops
+from lundberg.compiler.lowering import declarations, held, loops
 from lundberg.compiler.lowering.coins import with_coins
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.flows import Flows
@@ -108,6 +108,7 @@ class _Lowering:
                 declare_state(evaluator, statement, self.stationary is not None)
             case tree.Walk():
                 declarations.declare_walk(evaluator, statement)
+                held.set_range(evaluator, statement)
             case tree.Transitions() if self.clock is not None:
                 self.matrices.append(lower_transitions(evaluator, statement, self.continuous))
             case tree.Rule(keyword):
@@ -160,7 +161,7 @@ class _Lowering:
             states=states,
             walks=walks,
             stages=tuple(tuple(map(with_coins, stage)) for stage in self._stages()),
-            drift=self.flows.drift(len(walks)),
+            drift=self.flows.drift(walks),
             noise=self.flows.noise(len(walks)),
             stationary_site=self.model.source.site(stationary.span) if stationary else None,
         )

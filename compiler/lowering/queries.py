@@ -114,6 +114,9 @@ def _event(evaluator: Evaluator, node: tree.Event, site: Site, continuous: bool)
         if own != bounds[0]:
             hint = "give each the same, as in `P(ever A within 10, ever B within 10)`, or put `t <= 10` in a condition"
             raise Mistake(goal.condition.span, "the parts of one query must have the same time limits", hint)
+    if bounds[0][1] == math.inf and (bounds[0][0] is not None or len(goals) > 1):
+        message = "`at inf` asks for the long-run share of one condition"
+        raise Mistake(node.goals[-1].condition.span, message, "leave out `before`, and join conditions with `and`")
     value = None
     if node.value is not None:
         with evaluator.within(protected=True):
@@ -158,8 +161,10 @@ def _window(evaluator: Evaluator, clause: tree.TimeClause, continuous: bool) -> 
     else:
         last = _time(evaluator, node)
         first = last if clause.keyword.text == "at" else 0.0
+    if first == math.inf and clause.keyword.text == "at":
+        return first, last
     if first == math.inf:
-        raise Mistake(node.span, "no path gets to the time `inf`", "give a finite time, or ask `ever`")
+        raise Mistake(node.span, "no path gets to the time `inf`", "give a finite time, or ask `ever` or `at inf`")
     if first > last:
         message = f"the times from {show(first)} to {show(last)} are in the wrong order"
         raise Mistake(node.span, message, "put the earlier time first")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from lundberg.compiler.lowering import drawings
+from lundberg.compiler.lowering import drawings, held
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.scope import Label, Param, StateSymbol, WalkSymbol, kind_of, only_names
@@ -242,7 +242,7 @@ class _Updates:
     def _change_walk(self, update: tree.Change, symbol: WalkSymbol) -> None:
         evaluator, name = self.evaluator, update.place.name
         if update.operator == "=":
-            hint = "use `+=` or `-=`; what must be reset or held at a floor is a `state`"
+            hint = "use `+=` or `-=`; what must be reset is a `state`, and a floor is a range, as in `walk U in 0..inf`"
             raise Mistake(name.span, f"`{name.text}` is a walk, which can only be added to", hint)
         for index, amount in amounts(evaluator, update.place, symbol, update.value).items():
             signed = amount if update.operator == "+=" else evaluator.arithmetic.apply("neg", amount)
@@ -253,5 +253,6 @@ class _Updates:
         earlier = self.added.get(index, Assignment(index, ZERO, site))
         is_sum = isinstance(earlier.value, Op) and earlier.value.name == "add"
         total = apply("add", *(children(earlier.value) if is_sum else [earlier.value]), amount)
+        total = held.clamped(self.evaluator.arithmetic, self.evaluator.scope.walks[index], index, total, amount)
         self.added[index] = Assignment(index, total, earlier.site)
         self.evaluator.updated[Walk(index)] = apply("add", Walk(index), total)

@@ -6,6 +6,7 @@ from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
 from lundberg.compiler.chains.stationary import start_law
 from lundberg.compiler.laws.drawers import drawers
+from lundberg.compiler.laws.reflection import require_free_noise
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import (
     ONE,
@@ -38,6 +39,7 @@ _LEAST_LEVEL = 1e-200  # a level nearer to 0 stands for 0, and gives no scale
 
 def interpreter_for(process: Process, watch: Watch, least_share: float = 0.0, least_rate: float = 0.0) -> Interpreter:
     """Raises `NotApplicable` where no simulation is free of bias."""
+    require_free_noise(process)
     scales = _positive_scales(watch)
     flow = _flow(process, scales, watch) if process.continuous else None
     start = Origins(*start_law(process), np.array([float(walk.start.value) for walk in process.walks]))

@@ -23,7 +23,7 @@ from lundberg.runtime.spec import check_deadline
 
 _PATHS, _LAGS = 1024, 64  # a correlation's standard error is then 1/32; each lag costs a sort
 _LENGTHS = (128, 512, 2048, 8192)  # of the pilot's rounds
-_FORGOTTEN = 0.15  # a correlation of about exp(-2), and five standard errors above 0
+FORGOTTEN = 0.15  # a correlation of about exp(-2), and five standard errors above 0
 _LAGS_A_ROUND = 20  # a round must be this many times the lag at which states forget, or the start may still show
 
 
@@ -96,16 +96,16 @@ def _measure(process: Process, problem: Problem) -> tuple[float, Floats]:
     paths, real = interpreter.start.draw(rng, _PATHS), [state.real for state in process.states]
     frame = Frame(paths.states, paths.walks, paths.time)
     for length in _LENGTHS:
-        gap, first, lag = length // 2 // _LAGS, _ranks(frame.states[real]), 1
+        gap, first, lag = length // 2 // _LAGS, ranks_of(frame.states[real]), 1
         for step in range(1, length + 1):
             check_deadline(problem.budget.deadline)
             frame, _ = interpreter.jumps.step(rng, frame, np.arange(_PATHS))
             if step == length // 2:
-                first = _ranks(frame.states[real])
+                first = ranks_of(frame.states[real])
             elif (
                 step > length // 2
                 and step % gap == 0
-                and np.abs(first @ _ranks(frame.states[real]).T).max() > _FORGOTTEN
+                and np.abs(first @ ranks_of(frame.states[real]).T).max() > FORGOTTEN
             ):
                 lag = step - length // 2 + gap
         if not np.ptp(frame.states[real], axis=1).all():
@@ -118,7 +118,7 @@ def _measure(process: Process, problem: Problem) -> tuple[float, Floats]:
     )
 
 
-def _ranks(states: Floats) -> Floats:
+def ranks_of(states: Floats) -> Floats:
     """Unit rows for each state's rank and for its distance from the middle one, which shows a memory of volatility."""
     ranks = np.array([np.searchsorted(np.sort(row), row) for row in states], dtype=np.float64)
     rows = np.vstack([ranks, np.abs(ranks - _PATHS / 2)])
