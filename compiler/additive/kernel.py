@@ -25,6 +25,8 @@ from lundberg.runtime.solvers.elimination import log_stationary
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
 
+_MOST_DIMENSIONS = 300  # each draw has a covariance matrix of this size
+_MOST_DRAWS = 3_000  # in a move; each is an atom of its own in every cumulant
 _RARE_SHARE = 1e-4  # rare states count this much in a spread, as a walk may move nowhere else
 _LEAST_SHARE = 1e-200  # of the time in a recurrent state, so that its moves' rates do not underflow to 0
 _ROUNDING = 1e-13  # of a sum of gains and losses, relative to their sizes, with room for many terms
@@ -211,6 +213,7 @@ def kernel_of(process: Process, distance: float = 1.0, horizon: float = np.inf) 
     a target at `distance` or to the `horizon`.
     """
     require_free_noise(process)
+    _require_few_parts(process)
     recursion = recursion_of(process)
     process = recursion.noise if recursion else process
     chain, effect_of_move, effects = tabulate(process)
@@ -237,6 +240,13 @@ def kernel_of(process: Process, distance: float = 1.0, horizon: float = np.inf) 
     return Kernel(
         process, chain.values, chain.log_start, graph, weight, law, increments, table, drift, noise, leaving, recursion
     )
+
+
+def _require_few_parts(process: Process) -> None:
+    if len(process.walks) + sum(state.real for state in process.states) > _MOST_DIMENSIONS:
+        raise NotApplicable(f"the walks and real states have more than the limit of {_MOST_DIMENSIONS} dimensions")
+    if sum(max((len(rule.drawings) for rule in stage), default=0) for stage in process.stages) > _MOST_DRAWS:
+        raise NotApplicable(f"a move makes more than {_MOST_DRAWS:,} draws, the limit for taking them apart")
 
 
 def _branch(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import assert_agrees, load, program, run
 
+import lundberg
 from lundberg.compiler.chains.successors import Successors
 from lundberg.runtime.formulas.expr import nodes
 
@@ -134,3 +135,15 @@ def test_a_param_sets_the_size_in_a_sweep_and_in_solve():
     assert [result.value for result in model.sweep("q", n=[1, 3, 5])] == pytest.approx([truth(1), truth(3), truth(5)])
     assert truth(2, model.run("worn").value) == pytest.approx(1e-3)
     assert model.run("parts").value == next(n for n in range(1, 9) if truth(n) <= 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rules", "method", "limit"),
+    [
+        ("state y[300] in real = 0 | step: y = y / 2; S += Normal(sd=1)", "tilt", "limit of 300 dimensions"),
+        ("step: S += max(Bernoulli(p=[0.01 for i in 1..99]))", "tilt", "more than 50 draws"),
+    ],
+)
+def test_a_method_declines_too_many_parts_by_name(rules, method, limit):
+    with pytest.raises(lundberg.Refused, match=limit):
+        run(f"time discrete | walk S = 0 | {rules} | query q = P(S > 5 at 9)", method)

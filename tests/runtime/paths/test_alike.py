@@ -93,7 +93,7 @@ def text(name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_paths_have_the_law_of_independent_parts(name):
-    assert_agrees(run(text(name), "plain", paths=8000), MODELS[name][1])
+    assert_agrees(run(text(name), "plain", paths=20_000), MODELS[name][1])
 
 
 def calls_in_a_move(name, parts):
