@@ -4,6 +4,9 @@ A proposal moves a block of paths and weighs them by the likelihood ratio of wha
 is a rough guess at the probability of the event from here. A weight window keeps weight × importance near the value
 that it had at the root: a path far below plays Russian roulette, and one far above splits. Both keep the mean, so a
 poor importance costs variance and never bias. Descendants add into their root, and roots are independent.
+
+That variance can hide. Under an importance that is only a bound, far above the probability, roulette ends the very
+paths that carry the answer. A method must show that its importance is near the chance, or open the window downward.
 """
 
 import math

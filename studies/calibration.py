@@ -34,6 +34,19 @@ _NOT_IN_THE_GALLERY = {
         walk N = 0
         rate 1 + 5 * x: N += 1
         query many = P(N >= 25 at 5)""",
+    "rare shock": """time discrete
+        walk S = 0
+        step: S += Normal(sd=1) + 300 * Bernoulli(p=1e-10)
+        query high = P(S > 26 at 20)""",
+    "shock and noise": """time continuous
+        walk S = 0
+        noise S = Normal(sd=1)
+        rate 1e-9: S += 1000
+        query high = P(ever S > 6 within 1)""",
+    "strength and load": """time discrete
+        walk margin = 0
+        step: margin += LogNormal(mu=5.7, sigma=0.15) - LogNormal(mu=4.6, sigma=0.1)
+        query fail = P(margin < 0 at 1)""",
     "growing penalty": """time discrete
         walk S = 0
         step: S += Normal(sd=1)
@@ -84,6 +97,9 @@ CASES = (
     Case("tilt", "gaussian_sum", "outside", 1.516929971e-9),
     Case("tilt", "long memory", "high", 7.515733808e-11),
     Case("tilt", "slow switch", "many", 1.097881715e-4),
+    Case("tilt", "rare shock", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
+    Case("tilt", "shock and noise", "high", 1e-9 + math.erfc(6 / math.sqrt(2))),
+    Case("big-jump", "strength and load", "fail", math.erfc(1.1 / math.sqrt(0.065)) / 2),
     Case("big-jump", "student_walk", "either", 2.688390907e-3, {"b": 10}, 4.6e-4),
     Case("big-jump", "student_walk", "soon", 5.256494106e-6, truth_error=1e-5),
     Case("big-jump", "pareto_claims", "ruin", 0.01134433713, {"u": 1000, "shape": 2}),

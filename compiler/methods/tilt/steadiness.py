@@ -21,6 +21,7 @@ from lundberg.runtime.spec import Sampler
 _STEP = 0.05  # between the tilts: a share of θ, or of the tilt that moves the sum by one deviation, if that is more
 _TILTS = 5
 _MOST_LEAP = 5.0  # a move that changes θ·S by more leaves paths whose weights differ 150-fold
+_LEAST_CLOSED = 0.5  # of a gap; a true dominating point closes all of it
 _FLAT = 1e-9  # of the drift: a change below this is rounding, and the walks have no variance that way
 _MOST_LOG_BOOST = 7.0  # a tilt that makes a move 1,000 times as likely has staked the answer on it
 _PILOT, _LEAST_SHARE = 1000, 1 / 300  # of its bound: a well-behaved tail at 1e-300 still has 1 / 100
@@ -31,6 +32,8 @@ def is_steady_aim(cumulant: Cumulant, aim: Aim) -> bool:
     theta, rows = aim.tilt.theta[0], aim.rows
     time = aim.time if aim.multipliers.any() or rows.last == math.inf else rows.last
     time = max(time, min(1 / cumulant.kernel.pace, rows.last))
+    if _falls_short(cumulant, aim):
+        return False
     idle = [normal for normal in rows.normals[aim.multipliers == 0] if normal.any()]
     return is_steady(cumulant, theta, time) and all(is_steady_along(cumulant, theta, n, 0.0, time) for n in idle)
 
@@ -51,6 +54,16 @@ def is_near_bound(sampler: Sampler, log_bound: float, budget: Budget) -> bool:
     """By a pilot run. Where no weight passes the bound, routes that N paths miss hold about 1 / N of it at most."""
     logs = sampler.sample(pilot_generator(budget), _PILOT, budget.deadline).log_weights
     return bool(log_sum(logs) - math.log(_PILOT) > log_bound + math.log(_LEAST_SHARE))
+
+
+def _falls_short(cumulant: Cumulant, aim: Aim) -> bool:
+    """The tilted drift leaves much of a gap open, so a move that the tilt has not made usual must close it."""
+    rows = aim.rows
+    with np.errstate(invalid="ignore"):
+        short = (rows.gaps > 0) & (rows.speeds(aim.tilt.drift[0]) * aim.time < _LEAST_CLOSED * rows.gaps)
+    if rows.last == math.inf:  # a walk without drift gets there by wandering
+        short &= ~cumulant.kernel.without_drift(rows.normals, rows.slopes)
+    return bool(short.any())
 
 
 def is_steady_along(cumulant: Cumulant, base: Floats, direction: Floats, size: float, time: float) -> bool:

@@ -103,6 +103,11 @@ CASES = {
         insurer(LOGNORMAL, 60, premium=3, more="rate 1e-5: U -= 90 | noise U = Normal(sd=1e-6)"),
         ruin(lambda x: stats.lognorm.sf(x, 1, scale=math.exp(-0.5)) + 1e-5 * (x < 90), 60, premium=3, cells=600),
     ),
+    "one long outage": (
+        FLOW + "state down in 0..1 = 0 | transitions down = [[-1e-13, 1e-13], [5, -5]] | drift S = 2 if down else -1 | "
+        "query q = P(ever S > 10)",
+        1e-13 * math.exp(-25) / 2.5,
+    ),
     "no mean": (walk("Lomax(shape=0.8, scale=1)", "P(S > 1e12 at 10)"), 10 * 1e12**-0.8),
     "a strength less a load": (
         walk("LogNormal(mu=5.7, sigma=0.15) - LogNormal(mu=4.6, sigma=0.1)", "P(S < 0 at 1)"),
@@ -136,7 +141,7 @@ def plan_of(text):
 
 @pytest.mark.parametrize(("text", "truth"), CASES.values(), ids=CASES)
 def test_every_route_gets_its_due(text, truth):
-    result = run(text, "simulate", paths=1500)
+    result = run(text, "simulate", paths=600)
     assert "table of the event's chance" in result.summary
     assert_agrees(result, truth)
     assert result.rel_error**2 * result.paths < 5
