@@ -34,7 +34,7 @@ _NOT_IN_THE_GALLERY = {
         walk N = 0
         rate 1 + 5 * x: N += 1
         query many = P(N >= 25 at 5)""",
-    "rare shock": """time discrete
+    "shock or bulk": """time discrete
         walk S = 0
         step: S += Normal(sd=1) + 300 * Bernoulli(p=1e-10)
         query high = P(S > 26 at 20)""",
@@ -97,7 +97,7 @@ CASES = (
     Case("tilt", "gaussian_sum", "outside", 1.516929971e-9),
     Case("tilt", "long memory", "high", 7.515733808e-11),
     Case("tilt", "slow switch", "many", 1.097881715e-4),
-    Case("tilt", "rare shock", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
+    Case("tilt", "shock or bulk", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
     Case("tilt", "shock and noise", "high", 1e-9 + math.erfc(6 / math.sqrt(2))),
     Case("big-jump", "strength and load", "fail", math.erfc(1.1 / math.sqrt(0.065)) / 2),
     Case("big-jump", "student_walk", "either", 2.688390907e-3, {"b": 10}, 4.6e-4),

@@ -49,6 +49,8 @@ def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> l
         return [*findings, Finding("method", "fails", str(plan))]
     if isinstance(plan, OutOfTime):
         return [*findings, Finding("method", "unknown", "choosing one takes longer than a check waits")]
+    if any(finding.name == "every route" for finding in plan.findings):  # the theorem on one tilt is only a limit
+        findings = [finding for finding in findings if finding.name != "one tilt"]
     if undecided and not isinstance(query, Decay):
         known = {finding.name for finding in findings}
         findings += (finding for finding in _shown_by_the_plan(problem, plan, query) if finding.name not in known)

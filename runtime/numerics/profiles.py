@@ -11,7 +11,7 @@ FAR = 1e250  # every profile has a knot at each of ±FAR, so that no gap lies ou
 
 
 @dataclass(frozen=True)
-class Profile:
+class GapProfile:
     knots: Floats
     logs: Floats
 
@@ -27,7 +27,7 @@ class ChanceTable:
     """
 
     times: Floats
-    profiles: tuple[tuple[Profile, ...], ...]  # by time and state
+    profiles: tuple[tuple[GapProfile, ...], ...]  # by time and state
     speeds: Floats  # (rows, states)
 
     @property

@@ -25,10 +25,10 @@ from lundberg.compiler.additive.grid.strata import Slicer, Strata
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.numerics.profiles import FAR, ChanceTable, Profile
+from lundberg.runtime.numerics.profiles import FAR, ChanceTable, GapProfile
 from lundberg.runtime.spec import check_deadline
 
-Row = tuple[Profile, ...]  # by state
+Row = tuple[GapProfile, ...]  # by state
 
 _MARGIN = 10.0  # how far the floor lies below the log chance at the start
 _FIRST_DEPTH, _MOST_DEPTH = 40.0, 320.0  # of the floor. A product of two masses must still be a double
@@ -101,7 +101,7 @@ class _Backward:
         check_deadline(self.deadline)
         return tuple(self._profile(state, stride, row, passing) for state in range(len(row)))
 
-    def _profile(self, state: int, stride: Stride, row: Row, passing: Row | None) -> Profile:
+    def _profile(self, state: int, stride: Stride, row: Row, passing: Row | None) -> GapProfile:
         axis, ends, wall = self.axis, stride[state], self.axis.gap + self.axis.room
         counted = passing is not None and row is not self.hit  # whether `passing` holds the hits at the stride's end
 
@@ -122,11 +122,11 @@ class _Backward:
             guesses += [knots[::every] + cloud.median, cloud.points[:: 2 * every] + _front(row[end]), outermost]
         return fitted(log_chance, np.concatenate(guesses), axis.gap, axis.resolution)
 
-    def _indicator(self, edge: float) -> Profile:
+    def _indicator(self, edge: float) -> GapProfile:
         if edge == -math.inf:
-            return Profile(np.array([-FAR, 0.0, FAR]), np.full(3, -self.depth))
+            return GapProfile(np.array([-FAR, 0.0, FAR]), np.full(3, -self.depth))
         knots = np.array([-FAR, edge - self.axis.resolution, edge + self.axis.resolution, FAR])
-        return Profile(knots, np.array([0.0, 0.0, -self.depth, -self.depth]))
+        return GapProfile(knots, np.array([0.0, 0.0, -self.depth, -self.depth]))
 
 
 class _Span:
@@ -211,7 +211,7 @@ def _power_below(number: float) -> int:
     return 1 << int(number).bit_length() - 1
 
 
-def _front(profile: Profile) -> float:
+def _front(profile: GapProfile) -> float:
     """The gap at which the chance has fallen to half of its greatest."""
     return float(np.interp(math.log(2) - profile.logs[0], -profile.logs[1:-1], profile.knots[1:-1]))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.numerics.profiles import FAR, Profile
+from lundberg.runtime.numerics.profiles import FAR, GapProfile
 
 _FALL = 0.7  # the most between knots: above the steps that a cloud's points leave, which are no true cliffs
 _CORNER, _GRADING = 0.1, 6.0  # a fall this large may hide a cliff's foot, if its neighbour is this many times narrower
@@ -16,7 +16,7 @@ _KNOTS_PER_LEVEL = 5  # beyond this many knots for each unit of the log, the lin
 _THINNINGS, _LOOSENING = 10, 1.3
 
 
-def fitted(log_chance: Callable[[Floats], Floats], guesses: Floats, start: float, resolution: float) -> Profile:
+def fitted(log_chance: Callable[[Floats], Floats], guesses: Floats, start: float, resolution: float) -> GapProfile:
     """The chance must be constant beyond the first and the last of the guesses. `start` is always a knot."""
     knots = np.unique(np.append(guesses, start).clip(-FAR / 4, FAR / 4))
     logs = log_chance(knots)
@@ -30,7 +30,7 @@ def fitted(log_chance: Callable[[Floats], Floats], guesses: Floats, start: float
         new, places = (knots[rough] + _PARTS * widths[rough]).T.ravel(), np.repeat(rough + 1, len(_PARTS))
         knots, logs = np.insert(knots, places, new), np.insert(logs, places, log_chance(new))
     knots, logs = _thinned(knots, np.maximum.accumulate(logs[::-1])[::-1], start)
-    return Profile(np.concatenate([[-FAR], knots, [FAR]]), np.concatenate([logs[:1], logs, logs[-1:]]))
+    return GapProfile(np.concatenate([[-FAR], knots, [FAR]]), np.concatenate([logs[:1], logs, logs[-1:]]))
 
 
 def _thinned(knots: Floats, logs: Floats, kept: float) -> tuple[Floats, Floats]:

@@ -26,7 +26,7 @@ from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import TRUE
 from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.tilt.guided import Course, Guided
-from lundberg.runtime.methods.tilt.policy import Flows, Options, Policy
+from lundberg.runtime.methods.tilt.policy import Options, Policy, StateFlows
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.paths.watch import STOP
@@ -141,7 +141,9 @@ def _course(problem: Problem, piece: Polyhedron, found: Tabulation) -> Course:
     flows = None
     if kernel.continuous:
         noise = None if kernel.noise is None else np.moveaxis(kernel.noise, 0, -1)
-        flows = Flows(axis.drifts, axis.variances, kernel.drift.T, noise, min(found.life / _HOLDS, 1 / _pace(kernel)))
+        flows = StateFlows(
+            axis.drifts, axis.variances, kernel.drift.T, noise, min(found.life / _HOLDS, 1 / _pace(kernel))
+        )
     roles = tuple(0 if other is piece else STOP for other in (*problem.targets.goals[0], *problem.targets.stop))
     return Course(
         normal=axis.normal,

@@ -29,7 +29,8 @@ _COLLAMORE = "Collamore (2002), Importance sampling techniques for the multidime
 _CHAN_LAI = "Chan and Lai (2007), Efficient importance sampling for Monte Carlo evaluation of exceedance probabilities"
 _CAHEN = "Cahen, Mandjes and Zwart, Rare event analysis and efficient simulation for a multi-dimensional ruin problem"
 _UNSETTLED = "the states remember too long for the steady tilt's exponent and efficiency to describe this query"
-_UNSTEADY = "a few rare moves carry the tilt's variance, so one tilt may sit between several routes and take none"
+_UNSTEADY = "a few rare moves carry the tilt's variance, as when it sits between several routes"
+_HEAVY_MEAN = "the drift toward the target rests on the rare jumps of a heavy tail"
 _MOST_TESTED = 16  # pieces, from the likeliest, as each test costs a call of the cumulant
 _NO_ROULETTE = 1e-300  # as a window's lower end
 _MOST_STEERING_TILTS = 400  # every path is held against all of them at each stride
@@ -85,11 +86,12 @@ def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
             raise NotApplicable(f"the tail of {law} toward the target is heavy, so no tilt exists")
     cumulant, relevant = problem.aims.cumulant, [aim for aim in aims if aim.exponent <= aims[0].exponent + _NEGLIGIBLE]
     tested, obstacle = relevant[:_MOST_TESTED], ""
-    steady = all(is_steady_aim(cumulant, aim) and not _leans_on_a_heavy_mean(problem, aim) for aim in tested)
+    heavy = any(map(_leans_on_a_heavy_mean, tested))
+    steady = not heavy and all(is_steady_aim(cumulant, aim) for aim in tested)
     changing = _changing_with_time(problem, aims) if steady else None
     if changing or not steady or any(rests_on_a_rare_move(cumulant, aim) for aim in tested):
         try:
-            return _by_table(problem, aims, _UNSETTLED if steady else _UNSTEADY)
+            return _by_table(problem, aims, _UNSETTLED if steady else _HEAVY_MEAN if heavy else _UNSTEADY)
         except NotApplicable as refusal:
             obstacle = str(refusal)
     if steady:
@@ -97,7 +99,7 @@ def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
     return _doubted(problem, _changing_with_time(problem, aims) or _steady_tilt(problem, aims, relevant), obstacle)
 
 
-def _leans_on_a_heavy_mean(problem: Problem, aim: Aim) -> bool:
+def _leans_on_a_heavy_mean(aim: Aim) -> bool:
     """The tilt leaves a heavy row to its mean drift, which the jumps within a horizon may never come near."""
     return aim.rows.last < math.inf and len(aim.rows) < len(aim.piece.levels)
 

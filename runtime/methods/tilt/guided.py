@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from lundberg.runtime.laws.strata import Stratified
 from lundberg.runtime.methods.tilt.martingales import BLOCK, impatience
-from lundberg.runtime.methods.tilt.policy import Flows, Options, Policy
+from lundberg.runtime.methods.tilt.policy import Options, Policy, StateFlows
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.profiles import FAR, ChanceTable
 from lundberg.runtime.paths.block import Fates, Paths, Stretch
@@ -41,7 +41,7 @@ class Course:
     options: Options
     policy: Policy
     laws: tuple[Stratified, ...]
-    flows: Flows | None  # None in discrete time
+    flows: StateFlows | None  # None in discrete time
     watch: Watch
     patience: float  # without a horizon, the importance falls after this time, so that roulette ends old paths
 
@@ -126,7 +126,7 @@ class Course:
         return Stretch(time, states, walks, walks[:, :-1] + flow, noise)
 
     def _noise_ratio(
-        self, flows: Flows, state: Ints, tilt: Floats, time: Floats, stretch: Stretch, paths: Paths, jumped: Bools
+        self, flows: StateFlows, state: Ints, tilt: Floats, time: Floats, stretch: Stretch, paths: Paths, jumped: Bools
     ) -> Floats:
         """Girsanov's log likelihood ratio. The flows are added up themselves, as a large jump would drown them."""
         assert stretch.flowed is not None
@@ -136,7 +136,7 @@ class Course:
         return np.asarray(tilt * (np.dot(self.normal, flow) - tilt * flows.variances.take(state) * time / 2))
 
 
-def _hold(flows: Flows, state: Ints, speed: Floats, behind: Floats, ahead: Floats) -> Floats:
+def _hold(flows: StateFlows, state: Ints, speed: Floats, behind: Floats, ahead: Floats) -> Floats:
     """About the time in which the flow leaves the cell's neighbours."""
     with np.errstate(divide="ignore", over="ignore"):
         drifting = np.abs(np.where(speed > 0, ahead, behind) / speed)

@@ -41,7 +41,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Flows:
+class StateFlows:
     """Between jumps, by state. Along the normal, `speeds` and `variances`; in the walks, the rest."""
 
     speeds: Floats
@@ -57,7 +57,7 @@ class Policy:
     Shares are whole numbers of tickets. So a draw's probability is exact, whatever the order of the blocks.
     """
 
-    def __init__(self, table: ChanceTable, options: Options, flows: Flows | None) -> None:
+    def __init__(self, table: ChanceTable, options: Options, flows: StateFlows | None) -> None:
         self._table, self._options, self._flows, self._lock = table, options, flows, Lock()
         self._firsts = np.cumsum([0, *(len(profile.knots) for row in table.profiles for profile in row)])
         self._slots, self._filled = np.full(self._firsts[-1], -1), 0
@@ -66,7 +66,7 @@ class Policy:
         self.rates = np.ones(self._firsts[-1])  # by cell: of all options together, or 1 in discrete time
         self.tilts = np.zeros(self._firsts[-1])  # by cell: of the noise
 
-    def __reduce__(self) -> tuple[type[Policy], tuple[ChanceTable, Options, Flows | None]]:
+    def __reduce__(self) -> tuple[type[Policy], tuple[ChanceTable, Options, StateFlows | None]]:
         return Policy, (self._table, self._options, self._flows)
 
     def draw(self, rng: Generator, cells: Ints, moves: int) -> tuple[Ints, Floats]:
@@ -102,7 +102,7 @@ class Policy:
 
 
 def _rates(
-    table: ChanceTable, options: Options, flows: Flows | None, row: int, state: int, cells: Ints
+    table: ChanceTable, options: Options, flows: StateFlows | None, row: int, state: int, cells: Ints
 ) -> tuple[Floats, Floats]:
     """Of the options in some cells of one profile, and the tilts of the noise, in the middle of the row's time."""
     start, end = table.times[row : row + 2]
