@@ -16,12 +16,11 @@ from lundberg.compiler.laws.spherical import SphericalT
 from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Draw, Expr, Leaf, Op, Variable, nodes
+from lundberg.runtime.formulas.expr import Draw, Expr, Leaf, Variable
 from lundberg.runtime.laws.arguments import argument_values, checked_arguments
 from lundberg.runtime.laws.curves.curve import Curve, DensityBase, NamedBase
 from lundberg.runtime.laws.families.family import ScalarFamily, TiltableFamily
 from lundberg.runtime.laws.families.finite import ListedFamily
-from lundberg.runtime.laws.families.light import Normal
 from lundberg.runtime.laws.margins.truncated import TruncatedFamily
 from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Floats
@@ -84,10 +83,7 @@ def single(drawing: Drawing, formulas: Sequence[Expr]) -> Increment:
         raise NotApplicable(f"a step is a non-linear formula of {family.name}, which cannot be tilted")
     if family.whole and family.bounds(arguments)[1] < np.inf:
         return _finite(drawing, formulas)
-    draw: Expr = Variable()
-    if law.family == "Uniform" and any(isinstance(n, Op) and n.name == "normal_quantile" for n in nodes(*formulas)):
-        family, draw = Normal(), algebra.apply("normal_cdf", draw)  # a score does not end 1e-16 short of 1
-    value = algebra.apply("add", *location, algebra.apply("mul", scale, draw))
+    value = algebra.apply("add", *location, algebra.apply("mul", scale, Variable()))
     return _tabulated(
         NamedBase(family, tuple(map(float, arguments))), formulas, {Draw(drawing.key): value}, drawing.site
     )

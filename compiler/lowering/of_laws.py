@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, linear_form, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, number
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.rewriting import needs
 from lundberg.compiler.lowering import drawings
@@ -26,7 +26,7 @@ from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.margins.chances import log_between, place_of
 from lundberg.runtime.laws.margins.truncated import PREFIX
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.process import Density, Drawing, Named
+from lundberg.runtime.process import Density, Named
 
 OF_LAWS = {"cdf": "cdf(Normal(sd=1), x)", "quantile": "quantile(Normal(sd=1), 0.99)"}
 _AS_COUNTS = {"Bernoulli": "Binomial", "Geometric": "NegativeBinomial"}  # with n = 1
@@ -58,20 +58,7 @@ def cdf_or_quantile(evaluator: Caller, node: tree.Call) -> Value:
             raise Unplaced(f"the quantile at {show(p.value)} is infinite", hint)
         return value
 
-    if name == "cdf":
-        return _entry_by_entry(evaluator, cdf, law, evaluator.value(place_node))
-    return _entry_by_entry(evaluator, quantile, law, _chance(evaluator, place_node))
-
-
-def _chance(evaluator: Caller, node: tree.Expression) -> Value:
-    """A uniform draw that is made just for this is made as a normal score, which does not end 1e-16 short of 1."""
-    made = len(evaluator.drawings)
-    chance = evaluator.value(node)
-    match evaluator.drawings[made:]:
-        case [Drawing(key, Named("Uniform", (Const(0, None), Const(1, None)))) as uniform] if isinstance(chance, Expr):
-            evaluator.drawings[made] = replace(uniform, law=Named("Normal", (ZERO, ONE)))
-            return substitute(chance, {Draw(key): apply("normal_cdf", Draw(key))})
-    return chance
+    return _entry_by_entry(evaluator, cdf if name == "cdf" else quantile, law, evaluator.value(place_node))
 
 
 def truncated(evaluator: Caller, node: tree.Call, arguments: dict[str, tree.Expression]) -> Value:

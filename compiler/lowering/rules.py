@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from lundberg.compiler.lowering import drawings, held
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.expressions import Evaluator
+from lundberg.compiler.lowering.inversion import through_scores
 from lundberg.compiler.lowering.scope import Label, Param, StateSymbol, WalkSymbol, kind_of, only_names
 from lundberg.compiler.lowering.values import Array, Shape, Value, describe, shape_of, show
 from lundberg.dsl import tree
@@ -60,7 +61,7 @@ def lower_rule(evaluator: Evaluator, node: tree.Rule) -> Rule:
         updates.run(node.updates)
     states, increments = tuple(updates.states.values()), updates.increments()
     made = drawings.needed(evaluator.drawings, [assignment.value for assignment in states + increments])
-    return Rule(guard, weight, made, states, increments, site)
+    return through_scores(Rule(guard, weight, made, states, increments, site))
 
 
 def _weight(evaluator: Evaluator, rule: tree.Rule, guard: Expr) -> Expr | None:

@@ -83,4 +83,4 @@ def _edges(curve: Curve, ray: int, cells: Cells) -> Floats:
     edges = np.unique(np.concatenate([edges, grid.clip(edges.min(), edges.max())]))
     logs = curve.at(ray, edges)[0].clip(_LOG_DEEPEST)
     parts = np.ceil(np.abs(np.diff(logs)) / _LOG_CHANGE).clip(1, _MOST_PARTS).astype(np.intp)
-    return np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), edges)
+    return np.asarray(np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), edges))

@@ -168,11 +168,9 @@ def test_defaults_given_a_common_factor():
     assert_agrees(run(text, rel_error=0.05), integrate.quad(given, -9, 0)[0])
 
 
-@pytest.mark.parametrize("step", ["y = quantile(L, {})", "u ~ {}; S += quantile(L, u)"])
-def test_an_inverted_uniform_reaches_past_the_digits_of_doubles(step):
-    rule, kept = step.format("Uniform(low=0, high=1)"), "walk S = 0" if "~" in step else "state y in real = 0"
-    text = f"time discrete | law L = Lomax(shape=3, scale=1) | {kept} | step: {rule}"
-    text += f" | query q = P({'S' if '~' in step else 'y'} > 1e7 at 1)"
+def test_an_inverted_uniform_reaches_past_the_digits_of_doubles():
+    step = "u ~ Uniform(low=0, high=1); y = quantile(Lomax(shape=3, scale=1), u) if u > 0.5 else 0"
+    text = f"time discrete | state y in real = 0 | step: {step} | query q = P(y > 1e7 at 1)"
     assert_agrees(run(text, rel_error=0.05), (1 + 1e7) ** -3)
 
 
