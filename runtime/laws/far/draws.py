@@ -17,8 +17,11 @@ from numpy.random import Generator
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.laws.arguments import checked_arguments
 from lundberg.runtime.laws.drawers import NamedDrawer
-from lundberg.runtime.laws.families.family import Family, TailedFamily
+from lundberg.runtime.laws.families.family import Family, ScalarFamily, TailedFamily
 from lundberg.runtime.laws.far.forcing import Forcing
+from lundberg.runtime.laws.margins.chances import log_rest
+from lundberg.runtime.laws.margins.named import NamedMargin
+from lundberg.runtime.laws.margins.truncated import TruncatedFamily
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _INVERTED = ("Normal", "Laplace", "Exponential", "Gamma", "Gumbel", "Uniform")  # besides those with a closed tail
@@ -27,7 +30,11 @@ _LEAST = 1e-300  # a draw that underflows stays positive
 
 
 def has_quantiles(family: Family) -> bool:
-    return isinstance(family, TailedFamily) or family.name in _INVERTED
+    return isinstance(family, TailedFamily) or family.name in _INVERTED or _has_no_standard_form(family)
+
+
+def _has_no_standard_form(family: Family) -> bool:
+    return family.name == "Beta" or (isinstance(family, TruncatedFamily) and not family.whole)
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,8 @@ class FarDrawer:
         arguments = self.plain.constant or checked_arguments(family, self.plain.arguments, frame, self.plain.site)
         lower, depths, log_ratios = self.depths.draw(rng, frame, count)
         with np.errstate(over="ignore", divide="ignore"):
+            if isinstance(family, ScalarFamily) and _has_no_standard_form(family):
+                return np.array([_by_margin(family, arguments, lower, depths), log_ratios])
             if family.name == "Uniform":
                 return np.array([_between(arguments[0], arguments[1], lower, depths), log_ratios])
             shape = next((x for p, x in zip(family.parameters, arguments, strict=True) if p.role is None), np.ones(1))
@@ -106,6 +115,15 @@ def _between(low: Floats, high: Floats, lower: Bools, depths: Floats) -> Floats:
     """Never an end itself, where the formula may have a pole."""
     inward = (high - low) * np.exp(-depths)
     return np.clip(np.where(lower, low + inward, high - inward), np.nextafter(low, high), np.nextafter(high, low))
+
+
+def _by_margin(family: ScalarFamily, arguments: tuple[Floats, ...], lower: Bools, depths: Floats) -> Floats:
+    """Never an end itself, as in `_between`."""
+    lanes, rest = [np.broadcast_to(argument, len(depths)) for argument in arguments], log_rest(-depths)
+    with np.errstate(all="ignore"):
+        values = NamedMargin(family).at(np.where(lower, -depths, rest), np.where(lower, rest, -depths), lanes)
+    low, high = family.bounds(arguments)
+    return np.asarray(np.clip(values, np.nextafter(low, high), np.nextafter(high, low)))
 
 
 def _standard(family: Family, shape: Floats, lower: Bools, depths: Floats) -> Floats:

@@ -174,6 +174,12 @@ def test_an_inverted_uniform_reaches_past_the_digits_of_doubles():
     assert_agrees(run(text, rel_error=0.05), (1 + 1e7) ** -3)
 
 
+def test_splitting_forces_a_truncated_law_that_follows_a_state():
+    step = "y = Truncated(law=Normal(mean=k, sd=1), low=0); k = 1 if y > -1 else 0"
+    text = f"time discrete | state y in real = 0, k in 0..1 = 1 | step: {step} | query q = P(y > 9 at 1)"
+    assert_agrees(run(text, "splitting", rel_error=0.05), special.ndtr(-8) / special.ndtr(1))
+
+
 def test_a_declared_name_wins():
     model = load(
         "time discrete | param sin = 2, cdf = 3, Beta = 4 | walk S = 0 | "
