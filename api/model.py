@@ -15,11 +15,12 @@ from lundberg.api.boundary import public_errors
 from lundberg.api.errors import UsageError
 from lundberg.api.gallery import located
 from lundberg.api.names import require_query
+from lundberg.api.queries.elasticity.record import Sensitivity
+from lundberg.api.queries.grounds import findings
 from lundberg.api.queries.session import Progress, Session
 from lundberg.api.result import Interrupted, Result
 from lundberg.api.settings import MOST_POINTS, Settings, chosen_seed, path_count, require_method
 from lundberg.api.tables import Check, Checks, Sweep
-from lundberg.compiler import pipeline
 from lundberg.compiler.lowering.model import lower, with_params
 from lundberg.compiler.program import Override, Program
 from lundberg.dsl.parser import parse
@@ -124,6 +125,30 @@ class Model:
         settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
         return self._results(query, grid, Session(settings, client, progress))
 
+    def sensitivity(
+        self,
+        query: str | None = None,
+        *,
+        rel_error: float | None = None,
+        paths: float | None = None,
+        max_seconds: float = 60.0,
+        confidence: float = 0.95,
+        seed: int | None = None,
+        method: str = "auto",
+        jobs: int | None = None,
+        client: object = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Sensitivity:
+        """A query's elasticity in each scalar param, the largest first. `rel_error` is a share of the largest."""
+        settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
+        with Session(settings, client, progress) as session:
+            (found,) = session.sensitivities(self.program, [require_query(self.program, query)])
+        if any(result.status == "interrupted" for result in found.results):
+            raise Interrupted(found.results)
+        if found.result.error:
+            raise found.result.error
+        return found
+
     def verify(
         self,
         query: str | None = None,
@@ -151,7 +176,7 @@ class Model:
             return Checks(
                 Check(query, finding.name, finding.status, finding.detail)
                 for query in (require_query(self.program, name) for name in queries or self.queries)
-                for finding in pipeline.check_query(self.program, query, method)
+                for finding in findings(self.program, query, method)
             )
 
     def explain(self, query: str | None = None, tilt: ArrayLike | None = None) -> Explanation:

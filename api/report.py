@@ -1,6 +1,6 @@
 """One HTML file that needs no network and runs no script. Every piece of a model's text is escaped."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
 from pathlib import PurePath
@@ -9,6 +9,7 @@ import lundberg
 from lundberg.api.display.plots import image_tag
 from lundberg.api.errors import InternalError, LundbergError
 from lundberg.api.model import Model
+from lundberg.api.queries.elasticity.record import Sensitivity
 from lundberg.api.result import Result, param_text
 from lundberg.api.settings import Settings
 from lundberg.api.tables import Sweep
@@ -31,13 +32,21 @@ img { display: block; max-height: 60rem; margin: 1rem 0 }
 """
 
 
-def report_html(model: Model, results: Sweep, settings: Settings, command: str, derive: bool = True) -> str:
+def report_html(
+    model: Model,
+    results: Sweep,
+    settings: Settings,
+    command: str,
+    derive: bool = True,
+    sensitivities: Sequence[Sensitivity] = (),
+) -> str:
     """Without `derive`, as after Ctrl-C, it leaves out the parts that need the compiler or more paths."""
     queries = list(dict.fromkeys(result.query for result in results))
     title = escape(PurePath(model.source.path).name)
     params = [(name, param_text(value)) for name, value in model.params.items() if name not in results.over]
     sections = {
         "Results": _results(results),
+        "What matters most": "".join(_elasticities(each) for each in sensitivities if each),
         "Model": f"<pre>{escape(model.source.text)}</pre>" + (table(("param", "value"), params) if params else ""),
     }
     if derive:
@@ -68,6 +77,12 @@ def _results(results: Sweep) -> str:
     if results.over:
         parts.append(image_tag(results.plot(), f"The results against {', '.join(results.over)}"))
     return "\n".join(parts)
+
+
+def _elasticities(sensitivity: Sensitivity) -> str:
+    picture = image_tag(sensitivity.plot(), f"The elasticity of {sensitivity.result.query} in each param")
+    troubles = (_warning(f"{result.query}: {text}") for result in sensitivity.values() for text in _troubles(result))
+    return picture + table(*sensitivity.cells()) + "".join(troubles)
 
 
 def _troubles(result: Result) -> Iterator[str]:

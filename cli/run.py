@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import shlex
 from pathlib import Path
+from textwrap import indent
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import lundberg
-from lundberg.api.errors import InternalError, ModelError, UsageError
+from lundberg.api.errors import InternalError, ModelError, Refused, UsageError
 from lundberg.api.settings import Settings, chosen_seed, path_count
 from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
@@ -17,6 +18,7 @@ from lundberg.cli.output import error_records, gravest, print_json, tell, tell_e
 
 if TYPE_CHECKING:
     from lundberg.api.model import Model
+    from lundberg.api.queries.elasticity.record import Sensitivity
     from lundberg.api.result import Result
     from lundberg.api.tables import Sweep
 
@@ -28,6 +30,9 @@ def run(
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUES", help="Vary a param: 1,2,5 or 10..100:10. Repeatable.")
     ] = None,
+    sensitivity: Annotated[
+        bool, typer.Option("--sensitivity", help="Add each query's elasticity in each param, the largest first.")
+    ] = False,
     rel_error: options.RelError = None,
     paths: options.PathCount = None,
     max_seconds: options.MaxSeconds = 60,
@@ -48,36 +53,54 @@ def run(
     grid = options.sweep_grid(sweep)
     if both := grid.keys() & options.assignments("--set", sets):
         raise UsageError(f"`{both.pop()}` is both set and swept")
+    if grid and sensitivity:
+        raise UsageError("ask for --sweep or --sensitivity, not both; a query `elasticity(q, p)` can be swept")
     for path, suffixes in ((plot, options.PICTURES), (report, (".html", ".htm"))):
         if path:
             require_writable(path, suffixes)
 
     loaded = options.open_model(model, sets)
     queries = options.chosen_queries(loaded, query)
-    results = _gather(loaded, queries, grid, settings, cluster, as_text=not (as_json or as_csv))
-    status = _exit_status(results, settings)
+    as_text, found = not (as_json or as_csv), list["Sensitivity"]()
+    if sensitivity:
+        found = _gather_sensitivities(loaded, queries, settings, cluster, as_text)
+        results = lundberg.Sweep(each.result for each in found)
+    else:
+        results = _gather(loaded, queries, grid, settings, cluster, as_text)
+    rows = lundberg.Sweep(result for each in found for result in each.results) or results
+    # A param without an elasticity says why, and does not fail the others.
+    status = _exit_status([row for row in rows if row.query in queries or type(row.error) is not Refused], settings)
     command = _command(model, [("--query", query), ("--set", sets), ("--sweep", sweep)], settings)
-    status = _write_files(loaded, results, settings, command, plot, report) or status
+    command += " --sensitivity" * sensitivity
+    status = _write_files(loaded, results, found, settings, command, plot, report) or status
     if as_json:
-        print_json(_document(model, settings, results))
+        print_json(_document(model, settings, results, found))
     elif as_csv:
-        print(results.to_csv(), end="")
+        print(rows.to_csv(), end="")
     return status
 
 
 def _write_files(
-    model: Model, results: Sweep, settings: Settings, command: str, plot: Path | None, report: Path | None
+    model: Model,
+    results: Sweep,
+    found: list[Sensitivity],
+    settings: Settings,
+    command: str,
+    plot: Path | None,
+    report: Path | None,
 ) -> int:
     """Returns an exit status and never raises, since the numbers are still worth printing."""
     try:
         if plot:
             from lundberg.api.display.plots import picture
+            from lundberg.api.display.sensitivity_plot import sensitivity_figure
 
-            write_whole(plot, picture(results.plot(), plot.suffix))
+            write_whole(plot, picture(sensitivity_figure(found) if found else results.plot(), plot.suffix))
         if report:
             from lundberg.api.report import report_html
 
-            page = report_html(model, results, settings, command, derive=results[-1].status != "interrupted")
+            stopped = any(result.status == "interrupted" for result in (found[-1].results if found else results))
+            page = report_html(model, results, settings, command, derive=not stopped, sensitivities=found)
             write_whole(report, page.encode(errors="backslashreplace"))
     except KeyboardInterrupt:
         return 130
@@ -109,6 +132,27 @@ def _gather(
     return results
 
 
+def _gather_sensitivities(
+    model: Model, queries: list[str], settings: Settings, cluster: str | None, as_text: bool
+) -> list[Sensitivity]:
+    from lundberg.api.queries.session import Session
+    from lundberg.cli.progress import Bar
+
+    found, told, bar = [], lundberg.Sweep(), Bar()
+    with Session(settings, cluster, bar.show) as session:
+        for each in session.sensitivities(model.program, queries):
+            bar.clear()
+            if as_text:
+                _print_result(each.result)
+                if each.result.decimal is not None:
+                    print(indent(str(each), "    "), flush=True)
+            for result in each.results:
+                _tell_troubles(result, told)
+                told.append(result)
+            found.append(each)
+    return found
+
+
 def _print_result(result: Result) -> None:
     if result.error:
         return
@@ -131,23 +175,26 @@ def _tell_troubles(result: Result, earlier: Sweep) -> None:
         tell_error(result.error, subject)
 
 
-def _exit_status(results: Sweep, settings: Settings) -> int:
+def _exit_status(results: list[Result], settings: Settings) -> int:
     # A doubtful value lacks the precision that was asked for, unless only a number of paths was.
     endings = {"interrupted": 130, "out_of_time": 3, "doubtful": 3 if settings.paths is None else 0}
     statuses = {result.error.exit_status if result.error else endings.get(result.status, 0) for result in results}
     return gravest(statuses)
 
 
-def _document(model: str, settings: Settings, results: Sweep) -> dict[str, object]:
+def _document(model: str, settings: Settings, results: Sweep, found: list[Sensitivity]) -> dict[str, object]:
     distinct = {str(result.error): result.error for result in results if result.error}
     errors = [record for error in distinct.values() for record in error_records(error)]
     if all(isinstance(result.error, ModelError) for result in results) and not results.over:
         return {"errors": errors}
+    records = [result.to_json() for result in results]
+    for record, sensitivity in zip(records, found, strict=False):
+        record["sensitivity"] = sensitivity.to_json()
     return {
         "version": lundberg.__version__,
         "model": model,
         "seed": settings.seed,
-        "results": [result.to_json() for result in results],
+        "results": records,
         **({"errors": errors} if errors else {}),
     }
 

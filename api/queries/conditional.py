@@ -12,6 +12,7 @@ import numpy as np
 from lundberg.api.errors import Refused, TimeLimit, UsageError
 from lundberg.api.names import require_query
 from lundberg.api.path import Path
+from lundberg.api.queries.grounds import with_values
 from lundberg.api.settings import Settings, require_whole
 from lundberg.api.tables import aligned
 from lundberg.api.writing.markup import csv_text, table
@@ -105,6 +106,8 @@ class PathSample:
 
 def draw_paths(program: Program, query: str | None, count: int, settings: Settings) -> PathSample:
     require_whole("the number of paths to draw", count, 1, _MOST_PATHS)
+    if query and query in program.queries:
+        program = with_values(program, query)
     name, event = _event(program, query)
     deadline = time.monotonic() + settings.max_seconds
     plan = pipeline.plan_paths(program, name, Budget(settings.seed, deadline))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from lundberg.api.answer import carry_out
 from lundberg.api.display.explain_latex import latex_document
 from lundberg.api.display.explain_text import html_of, text_of
-from lundberg.api.errors import UsageError
+from lundberg.api.errors import Refused, TimeLimit, UsageError
+from lundberg.api.queries.grounds import account, events_behind, with_values
 from lundberg.compiler import pipeline
 from lundberg.compiler.assumptions.ways import Vector
-from lundberg.compiler.derivation.record import Derivation
+from lundberg.compiler.derivation.record import Derivation, Section, Sentence
+from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Program
@@ -37,7 +39,7 @@ _LARGEST_TILT = 1e100  # its square must not overflow
 class Explanation:
     """`derivation` is the record behind every form. The properties are those of the dominating piece."""
 
-    def __init__(self, derivation: Derivation, problem: Problem) -> None:
+    def __init__(self, derivation: Derivation, problem: Problem | None) -> None:
         self.derivation = derivation
         self._problem = problem
 
@@ -70,6 +72,8 @@ class Explanation:
         """The cumulant's curve for one walk; for two, its level sets and the target. Else raises `UsageError`."""
         from lundberg.api.display.explain_plot import derivation_figure
 
+        if self._problem is None:
+            raise UsageError(f"`{self.derivation.query}` has no event to draw")
         return derivation_figure(self.derivation, self._problem)
 
     def __str__(self) -> str:
@@ -83,7 +87,24 @@ class Explanation:
 
 def explain(program: Program, query: str, tilt: ArrayLike | None) -> Explanation:
     own = None if tilt is None else _checked(tilt, [walk.name for walk in program.process.walks])
-    return Explanation(*pipeline.explain_query(program, query, quick_estimate, own))
+    if program.is_direct(query):
+        return Explanation(*pipeline.explain_query(program, query, quick_estimate, own))
+    lines, events = account(program, query), events_behind(program, query)
+    found, problem = Derivation(query, "", (), "exact", ()), None
+    if events:
+        shown = events[-1]
+        try:
+            found, problem = pipeline.explain_query(with_values(program, shown), shown, quick_estimate, own)
+        except (Refused, TimeLimit) as obstacle:
+            found = replace(found, method=None, refused=isinstance(obstacle, Refused))
+            lines.append(f"`{shown}` cannot be derived: {obstacle}.")
+        else:
+            lines.append(
+                f"What follows is the derivation of `{shown}`." + " `--query` shows another's." * bool(events[1:])
+            )
+    sections = (Section("What it rests on", tuple(map(Sentence, lines))), *found.sections)
+    question = Subject(program, quick_estimate).question(query)
+    return Explanation(replace(found, query=query, question=question, sections=sections), problem)
 
 
 def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:

@@ -11,11 +11,15 @@ _ON_THE_ROOT = 1e-9  # in logs; a computed value this near the level needs no ne
 _NEARBY = 2  # a refusal is told if it is within this many times the distance of the runs that bear on the root
 
 
+def kind_of_warning(warning: str) -> str:
+    return _NUMBERS.sub("", warning)
+
+
 @dataclass(frozen=True)
 class Trial:
     x: float
     y: float  # the log of the query over its level; NaN if the run gave no value
-    plan: Plan
+    plan: Plan | None  # None for a query that rests on others
     answer: Answer
     rough: bool
 
@@ -41,11 +45,11 @@ class Logbook:
         found: dict[str, str] = {}
         for trial in bearing:
             warnings, estimate = trial.answer.warnings, trial.answer.estimate
-            if unaudited and estimate and trial.answer.paths:
+            if unaudited and estimate and trial.plan and trial.answer.paths:
                 warnings += Audit(trial.plan, self.deadline).of_probability(estimate)
             for warning in warnings:
                 place = "" if trial is bearing[0] else f"at {self.param} = {trial.x:.6g}: "
-                found.setdefault(_NUMBERS.sub("", warning), place + warning)
+                found.setdefault(kind_of_warning(warning), place + warning)
         span = max(abs(trial.x - root) for trial in bearing)
         return (*found.values(), *self.refusal(root, _NEARBY * span))
 

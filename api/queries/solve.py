@@ -3,57 +3,43 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
-from statistics import NormalDist
 
 import numpy as np
 
 from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import ModelError, NoSolution, Refused, TimeLimit
+from lundberg.api.queries.counts import takes_whole_values
+from lundberg.api.queries.desk import Ask, Desk
 from lundberg.api.queries.logbook import Logbook, Trial
 from lundberg.api.queries.roots import NoCrossing, Point, Root, RootSearch
 from lundberg.api.writing.digits import brief, rounded
-from lundberg.compiler.assumptions.counts import is_count
 from lundberg.compiler.lowering.model import with_params
-from lundberg.compiler.pipeline import plan_query
-from lundberg.compiler.plan import Budget, Plan
-from lundberg.compiler.program import Exponent, Program, Solve
+from lundberg.compiler.plan import Plan
+from lundberg.compiler.program import Program, Solve
 from lundberg.runtime.execution.driver import Ending, StoppingRule
-from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
 _CLOSE_ENOUGH = 0.02  # in logs; the asymptotic formula is only a guess, so a finer root of it is wasted
 _MOST_GUIDING_PLANS = 20  # a guess should cost less than the search that it shortens
 _REACH, _MEAN_REACH = 0.5, 0.2  # in logs, over which a query is nearly straight; a mean's log bends sooner
-_FRACTIONS = (0.3719, -0.3719, 1.3e-3, -1.3e-3)  # odd, so as to be known again; both ways and small, for bounded params
 _EXACT = 1e-6  # a solver's error below this is not treated as noise
 _SAME_ERRORS, _ROUNDING = 4, 1e-12  # values this close are the same; wide, as many are compared
 
 
 class Inversion:
-    def __init__(
-        self,
-        program: Program,
-        asked: Solve,
-        method: str,
-        rule: StoppingRule,
-        confidence: float,
-        budget: Budget,
-        run: Callable[[Plan, StoppingRule, int], Answer],
-    ) -> None:
-        self._program, self._asked, self._method = program, asked, method
-        self._rule, self._budget, self._run = rule, budget, run
-        self._z = -NormalDist().inv_cdf((1 - confidence) / 2)
+    def __init__(self, program: Program, asked: Solve, rule: StoppingRule, seed: int, desk: Desk, ask: Ask) -> None:
+        self._program, self._asked, self._rule, self._seed = program, asked, rule, seed
+        self._desk, self._ask, self._z = desk, ask, desk.z
         self._start = float(program.params[asked.param])
-        self._whole = self._takes_whole_values()
-        self._plans = {self._start: plan_query(program, asked.query, method, budget)}
+        self._whole = takes_whole_values(program, asked.query, asked.param)
+        self._plans = {self._start: desk.plan(program, asked.query, seed)} if program.is_direct(asked.query) else {}
         chance = program.is_probability(asked.query)
         # A probability near 1 has little room above it.
         self._reach = min(_REACH, -asked.log_level / 2 or _REACH) if chance else _MEAN_REACH
-        self._logbook = Logbook(asked.param, 2 * self._reach, chance, budget.deadline)
+        self._logbook = Logbook(asked.param, 2 * self._reach, chance, desk.deadline)
 
     def answer(self) -> Answer:
         asked = self._asked
@@ -79,31 +65,6 @@ class Inversion:
                 raise
             return self._unfinished(search, "interrupted")
 
-    def _takes_whole_values(self) -> bool:
-        """Whether the model refuses fractions, or the param is a number of steps or some other count."""
-
-        def inner(x: float) -> Program | None:
-            try:
-                return self._program_at(x)
-            except ModelError:
-                return None
-
-        def is_horizon(x: float) -> bool:
-            event = (program := inner(x)) and program.queries[self._asked.query]
-            return isinstance(event, Event) and x in (event.first, event.last)
-
-        start = self._start
-        if not start.is_integer():
-            return False
-        if not self._program.process.continuous and is_horizon(start) and is_horizon(start + 1):
-            return True
-        for shift in _FRACTIONS:
-            if program := inner(start + shift):
-                query = program.queries[self._asked.query]
-                event = Event((query.target,)) if isinstance(query, Exponent) else query
-                return isinstance(event, Event) and is_count(program.process, event, shift % 1)
-        return True
-
     def _moves_in_whole_steps(self, search: RootSearch, root: Root) -> bool:
         """Whether the query is flat between the whole values round the root, as when the param bounds a count."""
         if self._whole or not self._start.is_integer() or (root.settled and not root.jump):
@@ -121,7 +82,7 @@ class Inversion:
             try:
                 with public_errors():
                     program = self._program_at(int(x) if self._whole else x)
-                    self._plans[x] = plan_query(program, self._asked.query, self._method, self._budget)
+                    self._plans[x] = self._desk.plan(program, self._asked.query, self._seed)
             except ModelError:
                 return None
             except Refused as refusal:
@@ -131,8 +92,8 @@ class Inversion:
 
     def _guess(self) -> tuple[float, float | None]:
         """The root of the asymptotic formula and its slope, which cost plans but no paths."""
-        first = self._plans[self._start]
-        if isinstance(first.spec, Computation) or first.log_asymptote is None:
+        first = self._plans.get(self._start)
+        if first is None or isinstance(first.spec, Computation) or first.log_asymptote is None:
             return self._start, None
 
         def asymptote(x: float, *_: object) -> Point | None:
@@ -152,12 +113,12 @@ class Inversion:
         return best.x, search.slope_near(best) if len(search.tried) > 1 else None
 
     def _value(self, x: float, noise: float, rough: bool) -> Point | None:
-        plan = self._plan(x)
-        if plan is None:
+        trials, rule = self._logbook.trials, replace(self._rule, rel_error=noise, rough=rough)
+        seed = int(np.random.SeedSequence([self._seed, len(trials)]).generate_state(1, np.uint64)[0])
+        plan = self._plan(x) if self._plans else None
+        answer = self._desk.run(plan, rule, seed) if plan else None if self._plans else self._compose(x, rule, seed)
+        if answer is None:
             return None
-        trials = self._logbook.trials
-        seed = int(np.random.SeedSequence([self._budget.seed, len(trials)]).generate_state(1, np.uint64)[0])
-        answer = self._run(plan, replace(self._rule, rel_error=noise, rough=rough), seed)
         estimate = answer.estimate
         y = math.nan if not estimate else estimate.log_value - self._asked.log_level if estimate.sign > 0 else -math.inf
         trials.append(Trial(x, y, plan, answer, rough))
@@ -166,6 +127,17 @@ class Inversion:
         if estimate is None or estimate.rel_error == math.inf:
             raise Refused(f"too few paths hit at {self._asked.param} = {x:.6g} to steer the search; allow more paths")
         return Point(x, y, estimate.rel_error if answer.paths or estimate.rel_error > _EXACT else 0.0)
+
+    def _compose(self, x: float, rule: StoppingRule, seed: int) -> Answer | None:
+        """For a query that rests on others, and so has no plan."""
+        try:
+            return self._ask(self._program_at(int(x) if self._whole else x), self._asked.query, rule, seed, self._desk)
+        except (ModelError, Refused) as error:
+            if x == self._start:
+                raise
+            if isinstance(error, Refused):
+                self._logbook.refusals[x] = str(error)
+            return None
 
     def _report(self, root: Root) -> Answer:
         answer = self._answer_near(root.x)

@@ -68,7 +68,7 @@ def _is_same(result: Result, earlier: Result) -> bool:
 
 
 def _bounds(program: Program, query: str, opinions: list[Opinion], seed: int) -> tuple[Bound, ...]:
-    if not program.is_probability(query):
+    if not (program.is_probability(query) and program.is_direct(query)):
         return ()
     claims = [estimate_of(opinion.result).log_value for opinion in opinions if not opinion.flaw]
     deadline = time.monotonic() + _BOUND_SECONDS

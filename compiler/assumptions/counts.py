@@ -6,7 +6,7 @@ takes a part of a flow, as in `drift W = max(n - c, 0)`, is none. The model is r
 nothing else in it has, and that fraction is looked for between the two sides.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations
 
 from lundberg.compiler.algebra import linear_form
@@ -31,6 +31,25 @@ def is_count(process: Process, event: Event, fraction: float) -> bool:
                 if gap is not None and min(abs(gap % 1 - fraction), abs(-gap % 1 - fraction)) < _ROUNDING:
                     return True
     return False
+
+
+def moves_by_steps(process: Process, event: Event, other: Process, other_event: Event) -> bool:
+    """Whether the two differ in a number of steps, or in a level, start or jump of walks with countably many values."""
+    if not process.continuous and (event.first, event.last) != (other_event.first, other_event.last):
+        return True
+    conditions, others = ((*each.goals, each.stop or ZERO) for each in (event, other_event))
+    walks = [leaf.index for leaf in leaves(*conditions) if isinstance(leaf, Walk)]
+    lattice = _Lattice(process)
+    if not (all(map(lattice.is_countable, conditions)) and all(map(lattice.jumps_countably, walks))):
+        return False
+
+    def places(process: Process) -> list[Expr]:
+        jumps = [step.value for rule in _rules(process) for step in rule.increments if step.index in walks]
+        return [*jumps, *(walk.start for index, walk in enumerate(process.walks) if index in walks)]
+
+    # Tables compare by identity, so a formula with one cannot show that it has changed.
+    pairs = zip([*conditions, *places(process)], [*others, *places(other)], strict=False)
+    return any(a != b and not any(isinstance(node, Lookup) for node in nodes(a)) for a, b in pairs)
 
 
 def _deciding(process: Process, event: Event) -> Iterator[Expr]:
@@ -68,11 +87,27 @@ class _Lattice:
             offset += float(factor.value) * self._starts.get(term, 0.0)
         return offset
 
+    def is_countable(self, expr: Expr) -> bool:
+        """Whether the formula has countably many values if the walks have."""
+        return all(
+            isinstance(leaf, Walk) or self._is_whole(leaf) or (isinstance(leaf, Draw) and self._is_listed(leaf))
+            for leaf in leaves(expr)
+        )
+
+    def jumps_countably(self, walk: int) -> bool:
+        return self._steps_all(walk, self.is_countable)
+
+    def _is_listed(self, draw: Draw) -> bool:
+        return isinstance(law := self._laws[draw.key], Named) and law.family in ("Discrete", "Empirical")
+
     def _steps_whole(self, walk: int) -> bool:
+        return self._steps_all(walk, self._is_whole)
+
+    def _steps_all(self, walk: int, holds: Callable[[Expr], bool]) -> bool:
         process = self._process
         steps = (step.value for rule in _rules(process) for step in rule.increments if step.index == walk)
         flows = process.drift[walk] != ZERO or (process.noise is not None and process.noise[walk][walk] != ZERO)
-        return not flows and all(map(self._is_whole, steps))
+        return not flows and all(map(holds, steps))
 
     def _is_whole(self, expr: Expr) -> bool:
         match expr:
