@@ -15,7 +15,7 @@ from lundberg.api.boundary import public_errors
 from lundberg.api.errors import UsageError
 from lundberg.api.gallery import located
 from lundberg.api.names import require_query
-from lundberg.api.queries.elasticity.record import Sensitivity
+from lundberg.api.queries.elasticity.ranking import Sensitivity
 from lundberg.api.queries.grounds import findings
 from lundberg.api.queries.session import Progress, Session
 from lundberg.api.result import Interrupted, Result

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from lundberg.api.model import loads as loads
     from lundberg.api.path import Path as Path
     from lundberg.api.queries.conditional import PathSample as PathSample
-    from lundberg.api.queries.elasticity.record import Sensitivity as Sensitivity
+    from lundberg.api.queries.elasticity.ranking import Sensitivity as Sensitivity
     from lundberg.api.queries.explain import Explanation as Explanation
     from lundberg.api.queries.session import Progress as Progress
     from lundberg.api.result import Interrupted as Interrupted
@@ -49,7 +49,7 @@ _HOMES = {
         "UsageError",
         "WorkerError",
     ),
-    "queries.elasticity.record": ("Sensitivity",),
+    "queries.elasticity.ranking": ("Sensitivity",),
     "queries.explain": ("Explanation",),
     "model": ("Model", "load", "loads"),
     "result": ("Interrupted", "Result"),

@@ -9,7 +9,7 @@ import lundberg
 from lundberg.api.display.plots import image_tag
 from lundberg.api.errors import InternalError, LundbergError
 from lundberg.api.model import Model
-from lundberg.api.queries.elasticity.record import Sensitivity
+from lundberg.api.queries.elasticity.ranking import Sensitivity
 from lundberg.api.result import Result, param_text
 from lundberg.api.settings import Settings
 from lundberg.api.tables import Sweep

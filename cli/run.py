@@ -18,7 +18,7 @@ from lundberg.cli.output import error_records, gravest, print_json, tell, tell_e
 
 if TYPE_CHECKING:
     from lundberg.api.model import Model
-    from lundberg.api.queries.elasticity.record import Sensitivity
+    from lundberg.api.queries.elasticity.ranking import Sensitivity
     from lundberg.api.result import Result
     from lundberg.api.tables import Sweep
 
@@ -95,7 +95,8 @@ def _write_files(
             from lundberg.api.display.plots import picture
             from lundberg.api.display.sensitivity_plot import sensitivity_figure
 
-            write_whole(plot, picture(sensitivity_figure(found) if found else results.plot(), plot.suffix))
+            figure = sensitivity_figure([(each.result, each) for each in found]) if found else results.plot()
+            write_whole(plot, picture(figure, plot.suffix))
         if report:
             from lundberg.api.report import report_html
 

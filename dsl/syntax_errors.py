@@ -35,14 +35,14 @@ _FORMS = {
     "decay": "`decay(ruin, u)`, for a query `ruin` and a param `u`",
     "exponent": "`exponent(q == 10)`",
     "solve": "`solve(ruin == 1e-6, u)`, for a query `ruin` and a param `u`",
+    "elasticity": "`elasticity(ruin, u)`, for a query `ruin` and a param `u`",
     "during": "`P(ever U < 0 during 10..100)`",
 }
 
 # What the grammar's terminals are called in a message. Operators are left out: one can follow any value.
 _SIGNS = {
     "COLON": ":", "EQUAL": "=", "INCREASE": "+=", "DECREASE": "-=", "_TILDE": "~", "_DOTS": "..", "COMMA": ",",
-    "SEMICOLON": ";", "RPAR": ")", "RSQB": "]", "RBRACE": "}", "LBRACE": "{", "P": "P(...)", "E": "E(...)",
-    "DECAY": "decay(...)", "EXPONENT": "exponent(...)", "SOLVE": "solve(...)",
+    "SEMICOLON": ";", "RPAR": ")", "RSQB": "]", "RBRACE": "}", "LBRACE": "{",
 }  # fmt: skip
 _WORDS = (
     "discrete", "continuous", "stationary", "real", "in", "for", "else", "given",
@@ -205,8 +205,6 @@ def _habit_in_query(stuck: Stuck, token: Token) -> str | None:
     previous = stuck.before[-1]
     if token == "(" and len(stuck.before) == 2:
         return _FOREIGN_STARTS["P"]
-    if token == "1" and stuck.following == "-" and "DECAY" in stuck.expected:
-        return _COMPLEMENT
     if token == "=" and previous == "t" and stuck.before[-2] == "at":
         return "write the time alone, as in `P(S > 5 at 10)`"
     return _QUERY_HINTS.get(token) or (_QUERY_HINTS.get(previous) if previous.type == "NAME" else None)
@@ -216,8 +214,7 @@ def _habit(stuck: Stuck, token: Token) -> str | None:
     """The hint for a slip that is common, or that is right in another language."""
     previous = stuck.before[-1] if stuck.before else Token("$END", "")
     after_value = "SIGN" in stuck.expected and "NUMBER" not in stuck.expected
-    questions = ["P", "E", "decay", "exponent", "solve"] if "DECAY" in stuck.expected else []
-    if is_word(token) and (suggestion := nearest(token, _keywords(stuck.expected) + questions)):
+    if is_word(token) and (suggestion := nearest(token, _keywords(stuck.expected))):
         return f"did you mean `{suggestion}`?"
     if "_DOTS" in stuck.expected and previous == "]":
         return "write a range, as in `0..10`, or labels in braces, as in `{calm, storm}`"

@@ -3,40 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lundberg.api.display.plots import Picture, finished
-from lundberg.api.result import param_text
-
-if TYPE_CHECKING:
-    from lundberg.api.queries.elasticity.record import Sensitivity
+from lundberg.api.result import Result, param_text
 
 _MOST_BARS = 25
 _RAISES, _LOWERS = "C3", "C0"
 
 
-def sensitivity_figure(sensitivities: Sequence[Sensitivity]) -> Figure:
-    """A panel for each query, with the largest bar on top."""
-    heights = [1.1 + 0.32 * min(max(len(each), 1), _MOST_BARS) for each in sensitivities]
+def sensitivity_figure(panels: Sequence[tuple[Result, Mapping[str, Result]]]) -> Figure:
+    """A panel for each query's result, with its elasticities by param from the top down."""
+    heights = [1.1 + 0.32 * min(max(len(each), 1), _MOST_BARS) for _, each in panels]
     figure = Picture(figsize=(7.5, sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), height_ratios=[height - 0.9 for height in heights])
-    for place, sensitivity in enumerate(sensitivities):
-        _panel(figure.add_subplot(grid[place]), sensitivity)
+    for place, panel in enumerate(panels):
+        _panel(figure.add_subplot(grid[place]), *panel)
     finished(figure)
     for axes in figure.axes:
         axes.grid(False, axis="y")
     return figure
 
 
-def _panel(axes: Axes, sensitivity: Sensitivity) -> None:
-    query, shown = sensitivity.result.query, list(sensitivity.items())[:_MOST_BARS]
-    axes.set_title(f"{query} = {sensitivity.result.text}", loc="left")
-    if len(shown) < len(sensitivity):
-        axes.set_title(f"{len(sensitivity) - len(shown)} smaller ones not drawn", loc="right", size="small")
+def _panel(axes: Axes, own: Result, elasticities: Mapping[str, Result]) -> None:
+    query, shown = own.query, list(elasticities.items())[:_MOST_BARS]
+    axes.set_title(f"{query} = {own.text}", loc="left")
+    if len(shown) < len(elasticities):
+        axes.set_title(f"{len(elasticities) - len(shown)} smaller ones not drawn", loc="right", size="small")
     ends = [0.0]
     for row, (_, result) in enumerate(shown):
         value = 0.0 if math.isnan(result.value) else result.value

@@ -16,7 +16,7 @@ from lundberg.api.boundary import public_errors
 from lundberg.api.errors import InternalError, LundbergError, UsageError
 from lundberg.api.names import require_param, require_query
 from lundberg.api.queries.desk import Desk
-from lundberg.api.queries.elasticity.record import Sensitivity
+from lundberg.api.queries.elasticity.ranking import Sensitivity
 from lundberg.api.queries.ledger import Ledger, ask
 from lundberg.api.result import Params, Result
 from lundberg.api.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings

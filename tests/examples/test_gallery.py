@@ -17,6 +17,13 @@ from lundberg.api.gallery import question, shipped
 KNOWN = {
     "arma": {"ruin": (2.093656809e-9, 0.00019), "tail": 1.6 * (0.5 / 1.3) ** 2},
     "buffer": {"survival": 0.0002626651706, "fills": (4 / 3) / ((7 / 3) ** 8 - 1)},
+    "capital_review": {
+        "ruin": 0.8 * math.exp(-20),
+        "one_in": 1.25 * math.exp(20),
+        "by_loading": -16.2,
+        "needed": 5 * math.log(8e5),
+        "scare": math.sqrt(8e-7),
+    },
     "cramer_lundberg": {
         "ruin": 0.8 * math.exp(-20),
         "early": (0.8 * math.exp(-20), 1e-4),  # the error allows for ruin after the horizon

@@ -16,7 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from lundberg.api.answer import Answer
-from lundberg.api.queries.elasticity.line import Line
+from lundberg.api.queries.elasticity.line import ParamLine
 from lundberg.runtime.execution import weights
 from lundberg.runtime.execution.chunks import Stage
 from lundberg.runtime.execution.driver import StoppingRule
@@ -49,7 +49,7 @@ class Gauge(Protocol):
     def warnings(self, offset: float) -> tuple[str, ...]: ...
 
 
-def gauge_for(line: Line, base: Answer, rule: StoppingRule, step: float) -> Gauge:
+def gauge_for(line: ParamLine, base: Answer, rule: StoppingRule, step: float) -> Gauge:
     event = line.program.queries[line.query]
     if base.diagnostics and isinstance(event, Event) and math.isfinite(event.last) and _stay_in_step(line, step):
         needed = _LEAST_HITS * base.paths / base.diagnostics.effective_hits
@@ -57,7 +57,7 @@ def gauge_for(line: Line, base: Answer, rule: StoppingRule, step: float) -> Gaug
     return _Separate(line, base, replace(rule, rel_error=_FIRST_ERROR, rough=True))
 
 
-def _usable(line: Line, offset: float, estimate: Estimate | None, base: Answer) -> bool:
+def _usable(line: ParamLine, offset: float, estimate: Estimate | None, base: Answer) -> bool:
     known = estimate and math.isfinite(estimate.log_value) and estimate.rel_error < _VAGUE
     if known and estimate and base.estimate and estimate.sign == base.estimate.sign:
         return True
@@ -74,7 +74,7 @@ class _Separate:
 
     manner = "independent runs"
 
-    def __init__(self, line: Line, base: Answer, rule: StoppingRule) -> None:
+    def __init__(self, line: ParamLine, base: Answer, rule: StoppingRule) -> None:
         self._line, self._base, self._rule = line, base, rule
         self._answers: dict[float, tuple[float, Answer | None]] = {0.0: (math.inf, base)}  # with the error aimed at
 
@@ -121,7 +121,7 @@ class _Common:
 
     manner = "common random numbers"
 
-    def __init__(self, line: Line, base: Answer, roots: int) -> None:
+    def __init__(self, line: ParamLine, base: Answer, roots: int) -> None:
         self._line, self._base, self._seed = line, base, line.new_seed()
         self._computed = _Separate(line, base, StoppingRule())
         self._stages: list[Stage] = []
@@ -185,12 +185,12 @@ def _influences(groups: list[Tally]) -> Floats:
     return np.asarray(above / above.sum() - below / below.sum())
 
 
-def _sampler(line: Line, offset: float) -> Sampler | None:
+def _sampler(line: ParamLine, offset: float) -> Sampler | None:
     plan = line.plan_at(offset)
     return plan.spec.sampler if plan and isinstance(plan.spec, Simulation) else None
 
 
-def _stay_in_step(line: Line, step: float) -> bool:
+def _stay_in_step(line: ParamLine, step: float) -> bool:
     samplers = [sampler for offset in (-step, step) if (sampler := _sampler(line, offset))]
     samplers += [sampler for _ in samplers[:1] if len(samplers) == 1 and (sampler := _sampler(line, 0.0))]
     if len(samplers) < 2:

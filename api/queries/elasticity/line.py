@@ -19,7 +19,7 @@ from lundberg.runtime.execution.driver import StoppingRule
 from lundberg.runtime.spec import OutOfTime
 
 
-class Line:
+class ParamLine:
     def __init__(self, program: Program, query: str, param: str, seed: int, desk: Desk, ask: Ask) -> None:
         self.program, self.query, self.param, self.desk = program, query, param, desk
         self.value = float(program.params[param])

@@ -16,7 +16,7 @@ from lundberg.api.boundary import public_errors
 from lundberg.api.errors import LundbergError, ModelError, Refused, TimeLimit
 from lundberg.api.queries.desk import Ask, Desk, branch
 from lundberg.api.queries.elasticity.gauges import gauge_for
-from lundberg.api.queries.elasticity.line import Line, differs
+from lundberg.api.queries.elasticity.line import ParamLine, differs
 from lundberg.api.queries.elasticity.stencils import CENTRAL, NEIGHBOUR, NEIGHBOURS, ONE_SIDED, Slope, measured
 from lundberg.api.queries.logbook import kind_of_warning
 from lundberg.compiler.lowering.model import with_params
@@ -48,17 +48,19 @@ def elasticities(
     ask: Ask,
 ) -> dict[str, Answer]:
     """`base` is the query's own answer. A param that fails has an answer with its `error`."""
-    answers, searches = dict[str, Answer](), dict[str, _Search]()
+    answers, searches = dict[str, Answer](), dict[str, _Differencing]()
     for place, param in enumerate(params):
         try:
             with public_errors(program.syntax.source):
                 _require_logarithms(program, query, param, base)
                 own = desk.with_share(min(1.0, 2 / (len(params) - place)))
-                line = Line(program, query, param, branch(seed, _PARAMS, list(program.params).index(param)), own, ask)
+                line = ParamLine(
+                    program, query, param, branch(seed, _PARAMS, list(program.params).index(param)), own, ask
+                )
                 if reason := _why_none(line):
                     answers[param] = Answer(_EXACTLY_0, method="exact", summary=reason)
                 else:
-                    searches[param] = _Search(line, base, rule)
+                    searches[param] = _Differencing(line, base, rule)
         except (ModelError, Refused, TimeLimit) as error:
             answers[param] = Answer(error=error)
     largest = max((abs(search.slope.value) - 2 * search.slope.error for search in searches.values()), default=0.0)
@@ -94,7 +96,7 @@ def _require_logarithms(program: Program, query: str, param: str, base: Answer) 
         raise Refused(f"`{param}` is too small for a double; write it as a power, and vary the exponent")
 
 
-def _why_none(line: Line) -> str:
+def _why_none(line: ParamLine) -> str:
     if not line.value:
         return f"{line.param} is 0, which no change in per cent moves"
     if line.is_idle(1 / abs(line.value) if line.whole else _WIDE):
@@ -102,10 +104,10 @@ def _why_none(line: Line) -> str:
     return ""
 
 
-class _Search:
+class _Differencing:
     """Steps are powers of two: as they stand, or as numbers of whole units."""
 
-    def __init__(self, line: Line, base: Answer, rule: StoppingRule) -> None:
+    def __init__(self, line: ParamLine, base: Answer, rule: StoppingRule) -> None:
         assert base.estimate
         self._line, self._base, self._rule = line, base, rule
         self._unit = 1 / abs(line.value) if line.whole else 1.0

@@ -1,6 +1,7 @@
-"""Queries that are not probabilities: means, decay rates and `solve`."""
+"""Queries that are not probabilities: means, decay rates, `solve`, formulas and elasticities."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 from scipy import optimize
@@ -145,3 +146,35 @@ def servers(dice: Dice) -> Question:
         f"query staff = solve(busy == {level}, c)",
     ]
     return Question(lines, Truth.of(float(count[np.argmax(chances <= level)])))
+
+
+def return_period(dice: Dice) -> Question:
+    """A formula that magnifies its input's error."""
+    total, power = gaussian.normal_walk(dice), dice.pick(1, 2, 3)
+    tail = f"query tail = P({total.axis.passed} at {total.time})"
+    return Question([*total.lines, tail, f"query m = tail^-{power}"], Truth(-power * total.law.log_tail(total.level)))
+
+
+def beyond_quantile(dice: Dice) -> Question:
+    """The tail value at risk of a normal sum."""
+    steps, sd, chance = dice.whole(1, 30), scale_of(dice), dice.chance()
+    spread = sd * math.sqrt(steps)
+    lines = [
+        "time discrete",
+        f"param x = {num(2 * spread)}",
+        "walk S = 0",
+        f"step: S += Normal(sd={num(sd)})",
+        f"query tail = P(S > x at {steps})",
+        f"query var = solve(tail == {num(chance)}, x)",
+        f"query m = E(S given S > var at {steps})",
+    ]
+    return Question(lines, Truth.of(spread * NormalDist().pdf(NormalDist().inv_cdf(chance)) / chance))
+
+
+def elasticity(dice: Dice) -> Question:
+    """With exponential claims the log of the chance of ruin is straight in the reserve."""
+    mean, rate, premium = _business(dice)
+    reserve = dice.level(lambda u: closed.exponential_ruin(u, rate, premium), 1)
+    lines = _insurer(dice, f"Exponential(mean={num(mean)})", mean, rate, premium, reserve)
+    queries = ["query slope = elasticity(ruin, u)", "query m = -slope"]
+    return Question([*lines, *queries], Truth.of(reserve * (1 - rate / premium)))

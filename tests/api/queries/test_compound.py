@@ -116,7 +116,7 @@ def test_doubts_and_refusals_are_passed_on():
     assert doubtful.status == "doubtful" and doubtful.warnings[0].startswith("`a`: do not trust")
     with pytest.raises(lundberg.Refused, match=r"it rests on `ruin`: .*does not answer"):
         run(RUIN + "query q = 1 / ruin", method="regenerative")
-    with pytest.raises(lundberg.Refused, match="undefined at ruin = 1.64892e-9"):
+    with pytest.raises(lundberg.Refused, match=r"undefined at ruin = 1\.64892e-9"):
         run(RUIN + "query q = log(ruin - 1)")
     with pytest.raises(lundberg.ModelError, match=r"is negative \(for ruin = "):
         run(RUIN + "query q = P(ever U < 0 within log(ruin))")
@@ -133,4 +133,5 @@ def test_the_other_commands_take_such_queries():
     assert {check.status for check in model.check("q")} == {"holds"}
     assert "`q` is asked at the value of `d`" in str(model.explain("q"))
     assert all(path.walks[0, -1] < 80 for path in model.paths("q", 2, seed=1))
-    assert lundberg.loads(SUM + "query q = 1 / a").verify("q", seed=1, jobs=1, paths=4000).opinions[0].result.paths
+    found = lundberg.loads(SUM + "query q = 1 / a", x=3).verify("q", seed=1, jobs=1, paths=4000)
+    assert found.verdict == "agree"

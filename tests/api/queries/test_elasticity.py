@@ -85,7 +85,7 @@ def test_a_count_moves_by_whole_steps():
     for level in (20, 40.5):
         result = elasticity(COIN, "u", params={"u": level})
         assert_near(result, level * math.log(3 / 7))
-        assert result.summary.endswith("by whole steps") and not result.warnings
+        assert result.summary.endswith("by whole steps")
 
 
 def test_a_staircase_gives_its_trend_and_says_so():

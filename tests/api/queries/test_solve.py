@@ -8,7 +8,7 @@ from scipy import stats
 from support import load, program
 
 import lundberg
-from lundberg.api.queries import solve
+from lundberg.api.queries import desk
 from lundberg.compiler.assumptions.counts import is_count
 from lundberg.compiler.plan import NotApplicable
 
@@ -71,8 +71,8 @@ def test_what_is_a_count(model, event, counts):
 
 def planning(monkeypatch, change):
     """Passes each plan of the search, with its value of u, through `change`."""
-    plan_query = solve.plan_query
-    monkeypatch.setattr(solve, "plan_query", lambda at, *rest: change(at.params["u"], plan_query(at, *rest)))
+    plan_query = desk.plan_query
+    monkeypatch.setattr(desk, "plan_query", lambda at, *rest: change(at.params["u"], plan_query(at, *rest)))
 
 
 def warning_if(condition):

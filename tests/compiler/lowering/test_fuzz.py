@@ -27,6 +27,10 @@ target far = norm(S) > n and 0 < U <= 5 or dot(S, S) >= t
 query a = P(ever far during 1..n)
 query b = E(min(U, 3) given far before U < 0)
 query c = solve(a == 1e-6, n)
+query d = sum([a^i for i in 1..2]) / (1 - b) if a < p else r[c > 2] * quantile(Normal(sd=2), a)
+query e = E(U - c given ever U > d * 2 within c + 1)
+query f = solve(d == a / 2, p)
+query g = elasticity(e, p)
 """
 CONTINUOUS = """time continuous
 param u = 10, s = [1, 2], Q = 2 * identity(2)

@@ -40,7 +40,7 @@ class Sensitivity(Mapping[str, Result]):
         """A bar for each param, with its interval."""
         from lundberg.api.display.sensitivity_plot import sensitivity_figure
 
-        return sensitivity_figure([self])
+        return sensitivity_figure([(self.result, self)])
 
     def to_csv(self) -> str:
         return Sweep(self.results).to_csv()
