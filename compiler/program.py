@@ -60,7 +60,7 @@ class Calculation:
 
 
 @dataclass(frozen=True)
-class Pending:
+class Deferred:
     """A question in which earlier queries stand for their values. `given` lowers it once they are known.
 
     `outline` is the question with `Reply` leaves, or None where a value is needed first, as for a time limit.
@@ -75,11 +75,11 @@ class Pending:
 
 
 # An `Event` without a value asks for its probability, and one with a value for a conditional mean.
-Query = Event | Decay | Exponent | Solve | Elasticity | Calculation | Pending
+Query = Event | Decay | Exponent | Solve | Elasticity | Calculation | Deferred
 
 
 def is_probability(query: Query) -> bool:
-    return query.is_probability if isinstance(query, Pending) else isinstance(query, Event) and query.value is None
+    return query.is_probability if isinstance(query, Deferred) else isinstance(query, Event) and query.value is None
 
 
 def named_by(query: Query) -> tuple[str, ...]:
@@ -87,9 +87,9 @@ def named_by(query: Query) -> tuple[str, ...]:
     match query:
         case Decay() | Solve() | Elasticity():
             return (query.query,)
-        case Pending(about=str(about)):
+        case Deferred(about=str(about)):
             return (*query.inputs, about)
-        case Calculation() | Pending():
+        case Calculation() | Deferred():
             return query.inputs
     return ()
 

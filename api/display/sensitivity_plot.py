@@ -39,7 +39,7 @@ def _panel(axes: Axes, own: Result, elasticities: Mapping[str, Result]) -> None:
         low, high = result.interval or (value, value)
         axes.barh(row, value, 0.62, color=_RAISES if value > 0 else _LOWERS, alpha=0.8, zorder=2)
         axes.hlines(row, low, high, color="0.15", linewidth=1.2, zorder=3)
-        text = result.text if result.decimal is None or len(result.text) < 7 else f"{value:.4g}"
+        text = result.text if result.paths or result.decimal is None else f"{value:.4g}"
         text += "" if result.status in ("done", "failed") else f" ({result.status.replace('_', ' ')})"
         tip, gap, side = (low, -4, "right") if value < 0 else (high, 4, "left")
         axes.annotate(text, (tip, row), (gap, 0), textcoords="offset points", ha=side, va="center", size="small")

@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
@@ -19,12 +19,9 @@ from lundberg.api.errors import ModelError, Refused, TimeLimit
 from lundberg.api.queries.desk import Ask, Desk, branch
 from lundberg.api.queries.quantities import Number, Quantity, calculated, spread
 from lundberg.compiler.lowering import cautions
-from lundberg.compiler.program import Calculation, Pending
+from lundberg.compiler.program import Calculation, Deferred, Program, Query
 from lundberg.dsl.diagnostics import listing
 from lundberg.runtime.execution.driver import Ending, StoppingRule
-
-if TYPE_CHECKING:
-    from lundberg.api.queries.ledger import Ledger
 
 _PROBES = 2  # the branch of a seed for the runs that measure a slope
 _PROBE_ERRORS, _NOISY_PROBE_ERRORS = 2, 5  # a probe's distance in the input's errors; further, to rise above noise
@@ -38,8 +35,20 @@ _TIME_SHARE = 0.75  # of what is left, for a run that others must follow
 _ENDINGS: tuple[Ending, ...] = ("done", "out_of_time", "interrupted")
 
 
+class Books(Protocol):
+    """The ledger, which keeps the runs."""
+
+    program: Program
+
+    def question(self, name: str, values: Mapping[str, Fraction]) -> Query: ...
+
+    def run(self, name: str, asked: Query, rule: StoppingRule, desk: Desk) -> Answer: ...
+
+    def seed_of(self, name: str) -> int: ...
+
+
 class Composition:
-    def __init__(self, ledger: Ledger, rule: StoppingRule, desk: Desk, ask: Ask) -> None:
+    def __init__(self, ledger: Books, rule: StoppingRule, desk: Desk, ask: Ask) -> None:
         self._ledger, self._program, self._rule, self._desk, self._ask = ledger, ledger.program, rule, desk, ask
         self._aims: dict[str, float] = {}  # relative errors, where they are finer than the rule's
         self._slopes: dict[tuple[str, str], Number] = {}  # of a question in an input
@@ -67,7 +76,7 @@ class Composition:
     def _round(self, name: str) -> Quantity:
         order = [name]
         for earlier in reversed(self._program.behind(name)):
-            if earlier in order and isinstance(asked := self._program.queries[earlier], Calculation | Pending):
+            if earlier in order and isinstance(asked := self._program.queries[earlier], Calculation | Deferred):
                 order += [each for each in asked.inputs if each not in order]
         order = [each for each in self._program.queries if each in order]
         self._runs, self._quantities = {}, {}
@@ -86,7 +95,7 @@ class Composition:
         asked = self._program.queries[name]
         if isinstance(asked, Calculation):
             return calculated(asked.formula, {each: self._quantities[each] for each in asked.inputs})
-        values = {each: self._quantities[each].fraction for each in asked.inputs} if isinstance(asked, Pending) else {}
+        values = {each: self._quantities[each].fraction for each in asked.inputs} if isinstance(asked, Deferred) else {}
         rule = replace(self._rule, rel_error=self._aims.get(name, self._rule.rel_error))
         self._waiting -= 1
         desk = self._desk.with_share(_TIME_SHARE if self._waiting or values else 1.0)
@@ -163,7 +172,7 @@ class Composition:
 
     def _report(self, name: str, quantity: Quantity) -> Answer:
         asked, runs, estimate = self._program.queries[name], self._runs, quantity.estimate()
-        assert isinstance(asked, Calculation | Pending)
+        assert isinstance(asked, Calculation | Deferred)
         own_cautions = cautions.about_query(self._program, name)
         warnings = list(own_cautions)
         for each, run in runs.items():
@@ -179,7 +188,7 @@ class Composition:
         reach = self._desk.z * float(quantity.error)
         bounds = (-reach, reach) if not quantity.value and 0 < reach < math.inf else None
         inputs = listing(asked.inputs) if asked.inputs else "the params"
-        if isinstance(asked, Pending):
+        if isinstance(asked, Deferred):
             own = runs[name]
             at = ", ".join(f"{each} = {self._quantities[each]}" for each in asked.inputs)
             answer = replace(own, summary=f"{own.summary}; at {at}, with the error of {inputs}")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from lundberg.compiler.assumptions.counts import is_count, moves_by_steps
 from lundberg.compiler.lowering.model import with_params
-from lundberg.compiler.program import Exponent, Pending, Program
+from lundberg.compiler.program import Deferred, Exponent, Program
 from lundberg.dsl.diagnostics import InvalidModel
 from lundberg.runtime.process import Event
 
@@ -58,7 +58,7 @@ def is_staircase(a: Program, b: Program, query: str) -> bool:
 def _events(program: Program, query: str) -> Iterator[Event]:
     for name in program.behind(query):
         asked = program.queries[name]
-        match asked.outline if isinstance(asked, Pending) else asked:
+        match asked.outline if isinstance(asked, Deferred) else asked:
             case Exponent(target):
                 yield Event((target,))
             case Event() as event:

@@ -11,7 +11,7 @@ from lundberg.api.queries.ledger import Ledger
 from lundberg.api.settings import Settings
 from lundberg.compiler import pipeline
 from lundberg.compiler.plan import Finding
-from lundberg.compiler.program import Calculation, Decay, Elasticity, Exponent, Pending, Program, Solve, named_by
+from lundberg.compiler.program import Calculation, Decay, Deferred, Elasticity, Exponent, Program, Solve, named_by
 from lundberg.dsl.diagnostics import listing
 from lundberg.runtime.execution.chunks import Alone
 from lundberg.runtime.execution.driver import StoppingRule
@@ -26,7 +26,7 @@ def events_behind(program: Program, query: str) -> list[str]:
 
     def has_method(name: str) -> bool:
         asked = program.queries[name]
-        if isinstance(asked, Pending):
+        if isinstance(asked, Deferred):
             return not (asked.about or isinstance(asked.outline, Calculation))
         return isinstance(asked, Event | Exponent | Decay)
 
@@ -36,7 +36,7 @@ def events_behind(program: Program, query: str) -> list[str]:
 def with_values(program: Program, query: str, method: str = "auto") -> Program:
     """With rough values for the earlier queries that stand inside this one."""
     asked = program.queries[query]
-    if not isinstance(asked, Pending):
+    if not isinstance(asked, Deferred):
         return program
     from lundberg.api.queries.quantities import Quantity
 
@@ -77,7 +77,7 @@ def account(program: Program, query: str) -> list[str]:
                 lines.append(f"`{name}` is a formula in params.")
             case Calculation():
                 lines.append(f"`{name}` is a formula in {inputs}. Its error follows from theirs by the delta method.")
-            case Pending():
+            case Deferred():
                 lines.append(
                     f"`{name}` is asked at the value of {listing(asked.inputs)}, and a little to each side. "
                     "The slope between these gives the error that it inherits."

@@ -11,7 +11,7 @@ from lundberg.api.boundary import public_errors
 from lundberg.api.errors import Refused
 from lundberg.api.queries.desk import Desk, branch
 from lundberg.api.queries.solve import Inversion
-from lundberg.compiler.program import Calculation, Elasticity, Pending, Program, Query, Solve
+from lundberg.compiler.program import Calculation, Deferred, Elasticity, Program, Query, Solve
 from lundberg.runtime.execution.driver import StoppingRule
 
 _INPUTS = 1  # the branch of a seed for the queries that others take as numbers
@@ -29,11 +29,11 @@ class Ledger:
         self.program, self._seed = program, seed
         self._entries: dict[str, _Entry] = {}
         self._questions: dict[tuple[object, ...], Query] = {}
-        formulas = (query for query in program.queries.values() if isinstance(query, Calculation | Pending))
+        formulas = (query for query in program.queries.values() if isinstance(query, Calculation | Deferred))
         self._inputs = {name for query in formulas for name in query.inputs}
 
     def answer(self, name: str, rule: StoppingRule, desk: Desk) -> Answer:
-        if isinstance(asked := self.program.queries[name], Calculation | Pending):
+        if isinstance(asked := self.program.queries[name], Calculation | Deferred):
             from lundberg.api.queries.compound import Composition
 
             return Composition(self, rule, desk, ask).answer(name)
@@ -60,7 +60,7 @@ class Ledger:
 
     def question(self, name: str, values: Mapping[str, Fraction]) -> Query:
         """With these values for the earlier queries in it. The same values give the same object, which `run` knows."""
-        if not isinstance(asked := self.program.queries[name], Pending):
+        if not isinstance(asked := self.program.queries[name], Deferred):
             return asked
         if (key := (name, *values.values())) not in self._questions:
             self._questions[key] = asked.given(values)

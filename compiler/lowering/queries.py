@@ -15,9 +15,9 @@ from lundberg.compiler.lowering.values import Array, describe, shape_of, show
 from lundberg.compiler.program import (
     Calculation,
     Decay,
+    Deferred,
     Elasticity,
     Exponent,
-    Pending,
     Query,
     Reply,
     Solve,
@@ -51,7 +51,7 @@ def lower_query(evaluator: Evaluator, node: tree.Query, earlier: Earlier, contin
     about = question.query.text if isinstance(question, tree.Solve) else None
     chance = isinstance(question, tree.Event) and question.value is None
     needed = {name: earlier[name] for name in (about,) if name}
-    return Pending(inputs, about, outline, chance, partial(_given, evaluator.scope, node, needed, continuous), site)
+    return Deferred(inputs, about, outline, chance, partial(_given, evaluator.scope, node, needed, continuous), site)
 
 
 def _given(scope: Scope, node: tree.Query, earlier: Earlier, continuous: bool, values: Mapping[str, Fraction]) -> Query:
@@ -72,7 +72,7 @@ def _question(evaluator: Evaluator, node: tree.Query, earlier: Earlier, continuo
         case tree.Exponent(target):
             return Exponent(_target(evaluator, target), site)
         case tree.Decay(query, param):
-            if isinstance(inner := _earlier(query, earlier), Pending):
+            if isinstance(inner := _earlier(query, earlier), Deferred):
                 message = f"`decay` needs an event that is written in params, and `{query.text}` uses another query"
                 raise Mistake(query.span, message, f"put a param in place of `{inner.inputs[0]}`")
             if not is_probability(inner):
@@ -209,7 +209,7 @@ def _scalar_param(evaluator: Evaluator, name: tree.Name) -> str:
 
 
 def _log_level(evaluator: Evaluator, node: tree.Expression, name: tree.Name, query: Query) -> float:
-    if isinstance(query, Solve) or (isinstance(query, Pending) and query.about):
+    if isinstance(query, Solve) or (isinstance(query, Deferred) and query.about):
         raise Mistake(name.span, f"`{name.text}` is itself a `solve`", "name a query of the form `P(...)`")
     level = evaluator.constant(node, "the level of `solve`").value
     if not 0 < level < (1 if is_probability(query) else math.inf):

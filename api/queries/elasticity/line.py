@@ -14,7 +14,7 @@ from lundberg.api.queries.counts import counts_from_a_fraction, is_staircase, ta
 from lundberg.api.queries.desk import Ask, Desk, branch
 from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.plan import Plan
-from lundberg.compiler.program import Calculation, Elasticity, Pending, Program, Solve, named_by
+from lundberg.compiler.program import Calculation, Deferred, Elasticity, Program, Solve, named_by
 from lundberg.runtime.execution.driver import StoppingRule
 from lundberg.runtime.spec import OutOfTime
 
@@ -105,10 +105,10 @@ def differs(a: Program, b: Program, query: str, param: str) -> bool:
     moved, same_process = set[str](), _equal(a.process, b.process, set())
     for name in a.behind(query):
         asked = a.queries[name]
-        outline = asked.outline if isinstance(asked, Pending) else asked
+        outline = asked.outline if isinstance(asked, Deferred) else asked
         inputs = named_by(asked)
         if isinstance(outline, Solve) and outline.param == param:  # the search sets the param itself
-            inputs = asked.inputs if isinstance(asked, Pending) else ()
+            inputs = asked.inputs if isinstance(asked, Deferred) else ()
         own = outline is not None and _equal(asked, b.queries[name], set())
         if not (own and (same_process or isinstance(outline, Calculation | Solve | Elasticity))) or moved & {*inputs}:
             moved.add(name)

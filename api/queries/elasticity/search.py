@@ -184,7 +184,8 @@ class _Differencing:
 
     def _look_for_steps(self) -> None:
         """A query that is flat here, but has moved on both sides further out, is a staircase."""
-        wide = self._measure(_WIDE, one_sided=False)
+        ends = measured(self._gauge, NEIGHBOURS, 2 * _WIDE)
+        wide = self._measure(_WIDE, one_sided=False) if ends and any(ends.moves) else None
         if wide and all(wide.moves[2:4]) and abs(wide.value) > _ROUGH:
             self._take_trend(wide)
 
@@ -221,8 +222,8 @@ class _Differencing:
         how = f"{self._gauge.manner} of {line.query}" if line.paths else f"computed values of {line.query}"
         summary = f"the slope in logs between {how}, {span}" + ", by whole steps" * line.whole
         answer = Answer(method=self._base.method, summary=summary, paths=line.paths, warnings=tuple(warnings))
-        if not slope.value:
-            reach = line.desk.z * error
+        if not slope.value or (not line.paths and abs(slope.value) < error):  # what is left is rounding
+            reach = abs(slope.value) + line.desk.z * error
             return replace(answer, estimate=Estimate(-math.inf, math.inf), bounds=(-reach, reach))
         size = abs(slope.value)
         return replace(answer, estimate=Estimate(math.log(size), error / size, 1 if slope.value > 0 else -1))
