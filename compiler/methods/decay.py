@@ -1,14 +1,14 @@
 """`decay(q, u)`: the limit of −log q / u.
 
 Where u only moves the start or the target, the slope of the large-deviation exponent is taken far out, at doubling
-values of u, and its limit is extrapolated. Where u changes the model itself and cannot be taken far, −log q or its
-exponent is fitted by a·u + b·log u + c + d/u. Either way, the change from one estimate to the next gives the error.
+values of u, and its limit is extrapolated. The change from one estimate to the next gives the error. Where u changes
+the model itself, or states alone decide q, the rate is fitted instead.
 An exponent counts only with its certificate, and only if `before` leaves room for the likeliest path.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lundberg.compiler.additive.aims import Aim, Aims
 from lundberg.compiler.additive.corridor import has_room, in_brownian_corridor
 from lundberg.compiler.additive.drift import drift_signs
 from lundberg.compiler.methods import evident
-from lundberg.compiler.methods.choice import choose
+from lundberg.compiler.methods.decay_fits import FLAT, MULTIPLES, SAFETY, fitted, from_chain, known
 from lundberg.compiler.methods.tilt.cover import cover_of, least_exponent
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
@@ -26,23 +26,18 @@ from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Program
 from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.dsl.diagnostics import InvalidModel
-from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import ModelFault
-from lundberg.runtime.spec import Computation, Estimate, Known
 
 _FAR, _FAR_FOR_CURVES = 1e5, 1e3  # the exponent's growth at the first slope; curves are solved less precisely
 _DOUBLINGS = 2 ** np.arange(5)  # four slopes, for two extrapolations to compare
-_MULTIPLES = np.array([4, 5, 6, 7, 8])  # five values, for two fits to compare; close, as the model may grow with u
-_LEAST_EXACT = 24  # the param's least value in a fit of exact probabilities, so that the omitted terms are small
 _CURVE_STRETCH = 50  # a curve's exponent nears its asymptote slowly, so it is fitted further out
 _LEAST_GROWTH, _MOST_GROWTH = 1e-3, 100.0  # a first slope may mislead, so how far out it sends the param is bounded
 _SURVIVAL = 1e-12  # of stopped paths; nothing is sampled here, so they need hardly count
 _BEND = 1.2  # slopes that change by this factor in a doubling belong to another power of the param
 _MOST_RATIO = 0.9  # nearer to 1, Aitken's step would magnify noise more than ninefold
-_SAFETY = 3  # the error is this many times the last change, which only suggests its size
-_SETTLED_SLOPE, _SETTLED_FIT = 30, 10  # both refuse a rate whose error is a tenth of it
-_FLAT, _FLAT_FIT = 1e-6, 1e-9  # growth of an exponent, and of its fitted linear term, that is the solvers' noise
-_SUBLINEAR = 1.5  # the param doubles over a fit, so a linear exponent would grow by more than this
+_SETTLED_SLOPE = 30  # refuses a rate whose error is a tenth of it
+_PAST_HORIZON = 100.0  # times the moves before a fixed horizon, which changes the rate only where it binds
 _STRIDE, _STRIDES = 16, 10  # a hit counts as certain for large values if it is so over these twelve orders
 _CERTIFIED = 1e-3  # the largest duality gap, as a share of the exponent; the exponent's own error is about its square
 _LINEAR = 2.01  # a level that grows by no more in a doubling of the param is linear in it
@@ -71,21 +66,18 @@ def plan_decay(problem: Problem, at: Callable[[float], Problem], program: Progra
         if not (certain := evident.certainty(at(4 * base))) or certain.miss:
             break
         if strides == _STRIDES - 1 or not _compiles(at, 4 * _STRIDE * base):
-            return _known(0.0, 0.0, f"exactly 0: the probability stays 1, because {certain.reason}")
+            return known(0.0, 0.0, f"exactly 0: the probability stays 1, because {certain.reason}")
         base *= _STRIDE
         problem = at(base)
     if not problem.has_walks_to_tilt:
-        values = math.ceil(max(base, _LEAST_EXACT) / 4) * _MULTIPLES
-        exponents, warnings = zip(*(_exact_exponent(at(float(value))) for value in values), strict=True)
-        plan = _fitted(values, list(exponents), name, "the exact probabilities")
-        return replace(plan, warnings=next(filter(None, reversed(warnings)), ()))
+        return from_chain(at, base, name)
     try:
         return _from_exponents(problem, at, base, name)
     except _Heavy as heavy:
         if not _same_kernel(problem, at(2 * base)) or _outruns(heavy.index, at(_FAR * base), at(2 * _FAR * base)):
             message = f"a heavy tail reaches the target, but {name} changes the model or moves the level too fast"
             raise NotApplicable(f"{message} for that to settle the rate") from None
-        return _known(0.0, 0.0, f"exactly 0: {heavy.cause}")
+        return known(0.0, 0.0, f"exactly 0: {heavy.cause}")
 
 
 def _compiles(at: Callable[[float], Problem], value: float) -> bool:
@@ -107,27 +99,28 @@ def _outruns(index: float, near: Problem, far: Problem) -> bool:
 
 def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: float, name: str) -> Plan:
     if not _same_kernel(problem, at(2 * base)):
-        values = math.ceil(base) * _MULTIPLES * (_CURVE_STRETCH if problem.targets.curved else 1)
-        return _fitted(values, [_exponent(at(float(value))) for value in values], name, "the large-deviation exponents")
+        values = math.ceil(base) * MULTIPLES * (_CURVE_STRETCH if problem.targets.curved else 1)
+        return fitted(values, [_exponent(at(float(value))) for value in values], name, "the large-deviation exponents")
 
     # A param of the size of one move is taken further out, so that the constants beside it no longer matter.
     # Whole multiples of it keep a horizon whole.
     if problem.targets.curved:
         far = base * math.ceil(_FAR_FOR_CURVES / max(_exponent(at(base)), 1.0))
     else:
-        far = base * math.ceil(
-            _FAR / min(max(_exponent(at(2 * base)) - _exponent(at(base)), _LEAST_GROWTH), _MOST_GROWTH)
-        )
+        last = problem.event.last
+        moves = last * problem.kernel.pace if at(2 * base).event.last == last < math.inf else 0.0
+        growth = min(max(_exponent(at(2 * base)) - _exponent(at(base)), _LEAST_GROWTH), _MOST_GROWTH)
+        far = base * math.ceil(max(_FAR, _PAST_HORIZON * moves) / growth)
     values = far * _DOUBLINGS
     slopes = np.diff([_exponent(at(float(value))) for value in values]) / np.diff(values)
     if slopes[-1] > _BEND * slopes[-2] > 0:
         raise NotApplicable(f"the probability falls faster than any exponential in {name}")
-    if slopes[-1] < slopes[-2] / _BEND or (slopes[-1] * far < _FLAT and not _steady(slopes)):
-        return _known(0.0, 0.0, f"0: the large-deviation exponent does not grow in proportion to {name}")
+    if slopes[-1] < slopes[-2] / _BEND or (slopes[-1] * far < FLAT and not _steady(slopes)):
+        return known(0.0, 0.0, f"0: the large-deviation exponent does not grow in proportion to {name}")
     early, late = _limit(*slopes[:-1]), _limit(*slopes[1:])
     if not _SETTLED_SLOPE * abs(late - early) < late:
         raise NotApplicable(f"the large-deviation exponent does not settle on a slope by {name} = {values[-1]:.3g}")
-    return _known(late, _SAFETY * abs(early / late - 1), f"the slope of the large-deviation exponent in {name}")
+    return known(late, SAFETY * abs(early / late - 1), f"the slope of the large-deviation exponent in {name}")
 
 
 def _steady(slopes: Floats) -> bool:
@@ -169,7 +162,7 @@ def _of_piece(problem: Problem, aims: Aims, aim: Aim) -> float:
         if (found := in_brownian_corridor(aims, aim)) is None:
             raise NotApplicable(_CRAMPED)
         return _certified(*found)
-    if by_jump and aim.exponent < _FLAT:
+    if by_jump and aim.exponent < FLAT:
         raise _power_law(problem, aims, aim.piece)
     if problem.kernel.recursion and end_variance(problem, aim.tilt) == math.inf:
         raise NotApplicable("a few large innovations reach the target more cheaply than any steady tilt")
@@ -207,14 +200,6 @@ def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> _Heavy:
     return _Heavy(f"{cause}: like the level to the power -{power:.6g}", tail.index)
 
 
-def _exact_exponent(problem: Problem) -> tuple[float, tuple[str, ...]]:
-    """With the warnings that came with it."""
-    plan = choose(problem, "exact")
-    assert isinstance(plan.spec, Computation)
-    estimate = plan.spec.solver.solve(problem.budget.deadline)
-    return -estimate.log_value, (*plan.warnings, *estimate.warnings)
-
-
 def _same_kernel(one: Problem, other: Problem) -> bool:
     a, b = one.kernel, other.kernel
     if a.weight.shape != b.weight.shape or a.drift.shape != b.drift.shape or len(a.increments) != len(b.increments):
@@ -222,22 +207,3 @@ def _same_kernel(one: Problem, other: Problem) -> bool:
     moving = a.law > 0  # the rate of idle moves follows the distance to the target, and changes nothing
     pairs = [(a.weight[moving], b.weight[moving]), (a.drift, b.drift), (a.covariance, b.covariance), (a.mean, b.mean)]
     return all(np.allclose(x, y, rtol=_SAME, atol=0, equal_nan=True) for x, y in pairs)
-
-
-def _fitted(values: Ints, exponents: list[float], name: str, source: str) -> Plan:
-    if not np.isfinite(exponents).all():
-        raise NotApplicable(f"the probability is 0 for large {name}, so it has no finite decay rate")
-    u = values / values[0]
-    terms = np.c_[u, np.log(u), np.ones(len(u)), 1 / u]
-    early, late = (np.linalg.solve(terms[part], exponents[part])[0] / values[0] for part in (slice(4), slice(1, 5)))
-    rough = np.linalg.solve(terms[2:, :3], exponents[2:])[0] / values[0]
-    error = max(_SAFETY * abs(late - early), abs(late - rough))
-    if abs(late) <= error + _FLAT_FIT / values[0] and exponents[-1] < _SUBLINEAR * exponents[0] + _FLAT:
-        return _known(0.0, 0.0, f"0: {source} do not grow in proportion to {name}")
-    if not _SETTLED_FIT * error < late:
-        raise NotApplicable(f"{source} from {name} = {values[0]} to {values[-1]} do not settle on an exponential rate")
-    return _known(late, error / late, f"extrapolated from {source} at {name} = {values[0]} to {values[-1]}")
-
-
-def _known(rate: float, rel_error: float, summary: str) -> Plan:
-    return Plan("exact", summary, Computation(Known(Estimate(math.log(rate) if rate else -math.inf, rel_error))))
