@@ -36,9 +36,14 @@ class Beyond:
     def is_listed_in(self, chain: Chain) -> bool:
         return self.pull is not None and chain.lists(self.pull.core)
 
-    def push(self, chain: Chain) -> str | None:
+    def push(self, chain: Chain, escapes: bool = True) -> str | None:
         """A clause on where the rules lead away from the listed states, if they are seen to."""
-        return outward_push(self.steps, chain.values[self.steps.wide], self.unproved) if self.steps else None
+        return outward_push(self.steps, chain.values[self.steps.wide], self.unproved, escapes) if self.steps else None
+
+    def distrust(self, chain: Chain, escapes: bool) -> str | None:
+        """For a value that hangs on how long paths last. One that drifts off for good matters only if `escapes` do."""
+        push = None if self.pull else self.push(chain, escapes)
+        return push and f"do not trust the value, as {push}"
 
 
 def beyond_cut(process: Process, deadline: float, stop: Expr = FALSE) -> Beyond:

@@ -6,9 +6,12 @@ other states are. On a line, with bounded jumps, such a U at all large distances
 
 import numpy as np
 
+from lundberg.compiler.chains.classes import closed_classes
 from lundberg.compiler.chains.drift.quadratic import DISTANCES
-from lundberg.compiler.chains.drift.steps import FAR, Steps
+from lundberg.compiler.chains.drift.steps import FAR, SampleMoves, Steps
 from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.solvers.elimination import log_stationary
+from lundberg.runtime.solvers.network import Network
 
 _FARTHEST = 1e11  # the distance that stands for infinity; further out, comparisons allow for rounding
 _LEVEL = 1e-13  # a drift within this share of the jumps is none
@@ -16,14 +19,19 @@ _MOST_PROBES = 24  # distances tried, as each may need a linear program
 _LONG_JUMP = 1e6  # a chain with longer jumps can be stable without any drift inward
 
 
-def outward_push(steps: Steps, listed: Floats, doubts: Floats) -> str | None:
-    """A clause on the push beyond the listed states (wide, n). It is looked for far out, and at the `doubts`."""
+def outward_push(steps: Steps, listed: Floats, doubts: Floats, escapes: bool = True) -> str | None:
+    """A clause on the push beyond the listed states (wide, n). It is looked for far out, and at the `doubts`.
+
+    Without `escapes`, a side to which paths drift off for good does not count.
+    """
     for place, index in enumerate(steps.wide):
         name = steps.process.states[index].name
         for sign, end in ((1, steps.high[place]), (-1, steps.low[place])):
             edge = float((sign * listed[place]).max())
             if abs(end) == FAR and (drift := _least_drift(steps, place, sign, _FARTHEST)) >= -_LEVEL:
-                return _endless(steps, place, sign, drift)
+                if escapes or drift <= _LEVEL:
+                    return _endless(steps, place, sign, drift)
+                continue
             probes = np.append(sign * doubts[place], DISTANCES)
             probes = np.unique(probes[(probes > edge) & (probes <= sign * end)])
             for distance in probes[:: len(probes) // _MOST_PROBES + 1].tolist():
@@ -51,12 +59,14 @@ def _least_drift(steps: Steps, place: int, sign: int, distance: float) -> float:
     points = steps.grid(DISTANCES)
     points[place] = sign * distance
     moves = steps.sample(np.unique(points, axis=1))
+    if not len(moves.phases) or not np.isin(moves.next_phase, moves.phases).all():  # paths stop out there
+        return -np.inf
+    if len(steps.wide) == 1:
+        return _drift_on_a_line(moves, sign)
     turns = [(moves.next_phase == p) * 1.0 - (moves.phases[moves.origin] == p) for p in range(1, len(steps.phases))]
     changes = np.array([sign * moves.jumps[place], *np.delete(moves.jumps, place, axis=0), *turns])
     sizes = moves.totals(np.abs(moves.jumps).sum(axis=0))
     drifts = np.array([moves.totals(change) for change in changes]) / np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    if len(drifts) == 1:
-        return float(drifts.min())
     from scipy.optimize import linprog
 
     others = [(0.0, _LONG_JUMP if low >= 0 else 0.0) for low in np.delete(steps.low, place).tolist()]
@@ -64,3 +74,14 @@ def _least_drift(steps: Steps, place: int, sign: int, distance: float) -> float:
     rows = np.vstack([-drifts[1:], np.ones(len(sizes))]).T
     found = linprog(np.append(np.zeros(len(limits) - 1), -1.0), rows, drifts[0], bounds=limits)
     return -np.inf if found.x is None else float((drifts[0] + found.x[:-1] @ drifts[1:]).min())
+
+
+def _drift_on_a_line(moves: SampleMoves, sign: int) -> float:
+    """The mean under the phases' own stationary law. A linear program would lose a phase that changes very rarely."""
+    after = np.searchsorted(moves.phases, moves.next_phase)
+    phases = Network(len(moves.phases), moves.origin, after, np.log(moves.weight))
+    drifts, sizes, shares = moves.totals(sign * moves.jumps[0]), moves.totals(np.abs(moves.jumps[0])), []
+    for members in closed_classes(phases):
+        law = np.exp(log_stationary(phases.within(np.isin(np.arange(phases.size), members))))
+        shares.append(float(law @ drifts[members]) / (float(law @ sizes[members]) or 1.0))
+    return min(shares)

@@ -15,6 +15,7 @@ from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, MAY_BE_ABOVE_ZERO
 from lundberg.compiler.chains.drift.exponential import outlasting_states
 from lundberg.compiler.chains.drift.quadratic import find_pull
 from lundberg.compiler.chains.drift.steps import Steps
+from lundberg.compiler.chains.excursions import beyond_cut
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.methods.exact.question import Question, question_of
@@ -55,7 +56,10 @@ def plan(problem: Problem) -> Plan:
             chain, found = _search(question, start, lingering, deadline)
             if not chain.complete and found.log_rate > -math.inf:
                 lingering = _lingering_states(question, chain, found, deadline)
-    return _plan(chain, found, chain.complete or (lingering is not None and chain.lists(lingering)))
+    if chain.complete or (lingering is not None and chain.lists(lingering)):
+        return _plan(chain, found)
+    distrust = beyond_cut(question.process, deadline, question.event.goals[0]).distrust(chain, escapes=True)
+    return _plan(chain, found, distrust or "no proof was found that paths cannot linger beyond the cut")
 
 
 def _search(question: Question, start: StartLaw, wanted: Floats, deadline: float) -> tuple[Chain, Survival]:
@@ -132,7 +136,7 @@ def _held_back(chain: Chain) -> Chain:
     return replace(chain, destination=np.where(past, instead, chain.destination))
 
 
-def _plan(chain: Chain, found: Survival, proved: bool = True) -> Plan:
+def _plan(chain: Chain, found: Survival, doubt: str = "") -> Plan:
     if found.log_rate == -math.inf:
         reason = "the chain can reach states from which the target cannot be reached"
         zero = Computation(Known(Estimate(-math.inf)))
@@ -158,9 +162,9 @@ def _plan(chain: Chain, found: Survival, proved: bool = True) -> Plan:
         detail = f"the value changes by a share of {error:.1g} with the size and the kind of the truncation"
         finding = Finding("truncation", "holds", f"{detail}, and the drift beyond it rules out a slower decay")
     warnings: tuple[str, ...] = ()
-    if not proved:
-        doubt = f"the chain is cut off after {chain.size:,} states, and the exponent is not bounded from below"
-        warnings = (f"{doubt}: no proof was found that paths cannot linger beyond the cut",)
+    if doubt:
+        cut = f"the chain is cut off after {chain.size:,} states"
+        warnings = (f"{cut}, and the exponent is not bounded from below: {doubt}",)
         finding = Finding("truncation", "unknown", warnings[0])
     return Plan("exact", summary, Computation(Known(estimate)), SOURCE, (finding,), notes, warnings=warnings)
 

@@ -134,7 +134,8 @@ class Widening:
             return Truncation(chain, passage, total, bound)
         doubt = "the formula may grow faster than the chance of getting there falls"
         if self.beyond and sizes.max() < math.inf:
-            doubt = self.beyond.doubt or "paths that pass it may take very long to end"
+            cause = self.beyond.distrust(chain, escapes=False) or self.beyond.doubt
+            doubt = cause or "paths that pass it may take very long to end"
         final = max(sizes.max(), times.max()) == math.inf
         return Truncation(chain, passage, total, gap + _share(total.at_edge, scale), doubt, final)
 

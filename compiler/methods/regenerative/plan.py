@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from lundberg.compiler.methods.lingering import lingering_warnings
 from lundberg.compiler.methods.regenerative.regeneration import Cycle, cycle_from, frequent_points
 from lundberg.compiler.methods.splitting import plan as splitting
 from lundberg.compiler.plan import Finding, NotApplicable, Plan, Status
@@ -70,7 +71,9 @@ def plan(problem: Problem) -> Plan:
     finding = _moment_condition(endings, entries, cycles.rate, trial.cycle)
     slope, curvature = (float(endings.growth(cycles.rate, order).mean()) for order in (1, 2))
     constant = _constant(endings, entries, cycles.rate, problem.process.continuous)
-    doubts = () if finding.status == "holds" else (f"the interval may be too short: {finding.detail}",)
+    doubts = lingering_warnings(problem)
+    if finding.status != "holds":
+        doubts += (f"the interval may be too short: {finding.detail}",)
     return Plan(
         method="regenerative",
         summary=f"cycles from {trial.cycle.description}" + (", with splitting for their hits" if rare else ""),

@@ -210,3 +210,35 @@ def test_the_proved_drift_holds_for_the_listed_moves(name):
     moves = Successors(process).of(states)
     drift = np.bincount(moves.origin, moves.weight * (height(moves.values) - height(states)[moves.origin]))
     assert drift.max() <= -pull.margin < 0
+
+
+FAR_WELL = (
+    "time continuous | state q in 0..inf = 1 | rate 1: q += 1 | "
+    "when q > 0 rate (0.25 if q > 1e6 and q < 3e6 else 2): q -= 1 | query m = "
+)
+
+
+@pytest.mark.parametrize(
+    ("query", "method"),
+    [("E(t given ever q == 0)", "exact"), ("E(t given ever q == 0)", "plain"), ("exponent(q == 0)", "exact")],
+)
+def test_a_well_beyond_the_cut_puts_a_time_in_doubt(query, method):
+    """It is reached with a chance of 2^-1e6, and holds a path for 4^2e6."""
+    result = run(FAR_WELL + query, method, rel_error=0.05)
+    assert result.status == "doubtful" and "do not pull `q` back" in " ".join(result.warnings)
+
+
+def test_paths_that_drift_off_for_good_leave_a_mean_time_alone():
+    model = "time continuous | state q in 0..inf = 1 | rate 2: q += 1 | when q > 0 rate 1: q -= 1 | "
+    result = run(model + "query m = E(t given ever q == 0)", "splitting", rel_error=0.05)
+    assert result.status == "done" and abs(result.value - 1) < 4 * result.rel_error
+
+
+def test_a_rare_but_lasting_regime_can_make_a_queue_unstable():
+    model = (
+        "time continuous | state q in 0..inf | state off in 0..1 | start stationary | rate 1: q += 1 | "
+        "when q > 0 and off == 0 rate 2: q -= 1 | when off == 0 rate 1e-20: off = 1 | "
+        "when off == 1 rate 1e-21: off = 0 | query p = P(q >= 20 at 0)"
+    )
+    with pytest.raises(lundberg.Refused, match="no stationary law"):
+        run(model)
