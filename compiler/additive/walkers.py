@@ -12,6 +12,7 @@ from lundberg.compiler.laws.table import IncrementTable
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.bridge import square_roots
+from lundberg.runtime.paths.region import Piece
 from lundberg.runtime.paths.walker import BetweenJumps, Walker
 from lundberg.runtime.paths.watch import Watch
 
@@ -61,15 +62,16 @@ def warm_up_steps(kernel: Kernel) -> int:
 
 def numbered_watch(kernel: Kernel, watch: Watch) -> Watch:
     extra = kernel.dimension - len(watch.walk_scales)  # real states, which the kernel holds as further walks
-    pieces = tuple(
-        replace(
+
+    def numbered(piece: Piece) -> Piece:
+        return replace(
             piece,
             guard=substitute(piece.guard, kernel.leaves),
             normals=np.insert(piece.normals, [-1] * extra, 0.0, axis=1) if extra else piece.normals,
             levels=tuple(substitute(level, kernel.leaves) for level in piece.levels),
             curve=substitute(piece.curve, kernel.leaves),
+            untied=piece.untied and numbered(piece.untied),
         )
-        for piece in watch.pieces
-    )
-    formula = watch.formula and substitute(watch.formula, kernel.leaves)
+
+    pieces, formula = tuple(map(numbered, watch.pieces)), watch.formula and substitute(watch.formula, kernel.leaves)
     return replace(watch, pieces=pieces, formula=formula, walk_scales=np.pad(watch.walk_scales, (0, extra)))

@@ -160,14 +160,30 @@ def _along(problem: Problem, stratum: Stratum, ray: SumRay, log_mean: float) -> 
 
 def far_levels(problem: Problem, stratum: Stratum, ray: SumRay) -> list[float]:
     """Levels beyond all hits that a rare shock may pass: half of each jump that large, and one at a fixed time."""
-    profile, normal = profile_of(problem, stratum, ray), ray.normal(len(problem.process.walks))
+    profile = profile_of(problem, stratum, ray)
     levels = [float(profile.level(np.array(_FAR)))] if problem.event.first == problem.event.last else []
+    return sorted(levels + _shock_levels(problem, profile, ray))
+
+
+def may_hide_mass(problem: Problem, stratum: Stratum, ray: SumRay) -> bool:
+    """Whether a jump or a rule is too rare for the pilot to have met it, and the formula is larger beyond its hits."""
+    survey, profile = stratum.survey, profile_of(problem, stratum, ray)
+    exposure = survey.effective_hits * float(survey.shares @ survey.points[-1])
+    weights = [rule.weight for stage in problem.process.stages for rule in stage]
+    unseen = any(isinstance(weight, Const) and 0 < weight.value * exposure < 1 for weight in weights)
+    levels = _shock_levels(problem, profile, ray)
+    if unseen:
+        levels.append(profile.order[-1] + _FAR * (np.ptp(profile.order) or abs(profile.order[-1]) or 1.0))
+    return bool(levels) and bool(_moved(problem, stratum, ray, np.array(levels)).max() > stratum.log_sizes.max())
+
+
+def _shock_levels(problem: Problem, profile: Profile, ray: SumRay) -> list[float]:
     with suppress(NotApplicable):
-        table, lifted = problem.kernel.table, problem.kernel.lifted(normal)
+        table, lifted = problem.kernel.table, problem.kernel.lifted(ray.normal(len(problem.process.walks)))
         jumps = np.where(np.isfinite(table.means), table.means, 0.0) @ lifted + table.spreads @ np.abs(lifted)
         halves = np.median(profile.seen) + np.unique(_APART ** np.floor(log(jumps[jumps > 0] / 2) / math.log(_APART)))
-        levels += halves[halves > profile.order[-1]].tolist()[-_MOST_SHOCKS:]
-    return sorted(levels)
+        return list(halves[halves > profile.order[-1]].tolist()[-_MOST_SHOCKS:])
+    return []
 
 
 def beyond(ray: SumRay, level: float) -> Expr:

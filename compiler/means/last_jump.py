@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, substitute
+from lundberg.compiler.algebra import apply, number, substitute
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.means.survey import sampler_of
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.targets.regions import targets_of
-from lundberg.runtime.formulas.expr import TRUE, Expr
+from lundberg.runtime.formulas.expr import TRUE, Expr, Walk
 from lundberg.runtime.means.last_jump import JumpMenu, LastJump
 from lundberg.runtime.methods.tilt.steered import Steered
 from lundberg.runtime.numerics.arrays import Floats
@@ -53,6 +54,22 @@ def overshoot_of(problem: Problem, condition: Expr) -> Excess | None:
     except NotApplicable:
         pass
     return None
+
+
+def on_the_border(problem: Problem, value: Expr) -> Expr:
+    """The formula with one walk put on the target's plane, if no jump can pass that: paths then flow onto it."""
+    event = problem.event
+    with suppress(NotApplicable):
+        if len(event.goals) > 1 or not problem.about_walks or problem.kernel.recursion or not problem.aims.reachable[0]:
+            return value
+        piece = problem.aims.reachable[0][0]
+        rows = problem.aims.rows(piece)
+        if len(rows) == 1 and rows.normals.any() and _largest(problem, np.append(rows.normals, rows.slopes)) <= 0:
+            (normal,), (level,) = piece.normals, piece.levels
+            solved, *others = np.flatnonzero(normal).tolist()
+            rest = apply("add", level, *(apply("mul", number(-float(normal[i])), Walk(i)) for i in others))
+            return substitute(value, {Walk(solved): apply("div", rest, number(float(normal[solved])))})
+    return value
 
 
 def _largest(problem: Problem, row: Floats) -> float:

@@ -8,9 +8,11 @@ import numpy as np
 from lundberg.compiler.algebra import substitute
 from lundberg.compiler.means.cuts import NEGLIGIBLE
 from lundberg.compiler.means.formula import SumRay
+from lundberg.compiler.means.last_jump import on_the_border
 from lundberg.compiler.means.refinement import Refinement
 from lundberg.compiler.means.strata import Stratum, plan_event, plan_toward
 from lundberg.compiler.means.survey import sampler_of, survey
+from lundberg.compiler.methods.lingering import lingering_warnings
 from lundberg.compiler.plan import Finding, NotApplicable, Plan, Status
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import combination, count, first_few
@@ -25,13 +27,18 @@ _ORDINARY = 100.0  # squares of values within exp(±this) are far from the ends 
 
 
 def plan_mean(problem: Problem, method: str) -> Plan:
-    if problem.event.first == problem.event.last:
-        assert problem.event.value is not None
-        value = substitute(problem.event.value, {Time(): Const(problem.event.last)})
-        problem = replace(problem, event=replace(problem.event, value=value))
+    event = problem.event
+    assert event.value is not None
+    if event.first == event.last:
+        value = substitute(event.value, {Time(): Const(event.last)})
+    else:
+        value = on_the_border(problem, event.value)
+    if value != event.value:
+        problem = replace(problem, event=replace(event, value=value))
     base = plan_event(problem, method)
     if isinstance(base.spec, Computation):
         return base
+    base = replace(base, warnings=(*base.warnings, *lingering_warnings(problem)))
     try:
         whole = Stratum(problem.event.value or TRUE, {}, (), survey(problem, base), base)
     except NotApplicable as obstacle:
@@ -55,6 +62,10 @@ def _doubt(refinement: Refinement) -> str | None:
     if missed := refinement.out_of_reach():
         places = first_few([_place(refinement.problem, along) for along in missed], " or ")
         return f"much of the mean may lie {places}, and no sampler could be aimed there"
+    if unsearched := refinement.unsearched():
+        places = first_few([_place(refinement.problem, ray) for ray in unsearched], " or ")
+        cause = "time ran out before the pilots had looked" if refinement.late else "no sampler could be aimed"
+        return f"a rare move may carry much of the mean to {places}, and {cause} there"
     for stratum, bound in refinement.refuted():
         places = " and ".join(_place(refinement.problem, along) for along in stratum.heading)
         return f"part of the mean lies {places}, and its sampler misses a way there ({bound.source})"

@@ -3,13 +3,12 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from lundberg.compiler.bounds.search import bounds_of
-from lundberg.compiler.means.cuts import NEGLIGIBLE, StratumCut, beyond, cuts_of, far_levels
+from lundberg.compiler.means.cuts import NEGLIGIBLE, StratumCut, beyond, cuts_of, far_levels, may_hide_mass
 from lundberg.compiler.means.formula import SumRay, negation, rays
 from lundberg.compiler.means.strata import Stratum, is_impossible, narrowed, plan_toward
 from lundberg.compiler.means.survey import survey
@@ -34,6 +33,8 @@ class Refinement:
 
     def __init__(self, problem: Problem, method: str, whole: Stratum) -> None:
         self.problem, self.method, self.strata = problem, method, [whole]
+        self.unexplored = rays(whole.formula)[:_MOST_LOOKS]  # where a rare shock is not yet ruled out
+        self.late = False
 
     @property
     def log_mean(self) -> float:
@@ -45,16 +46,22 @@ class Refinement:
         problem, now = self.problem, time.monotonic()
         deadline = now + _TIME_SHARE * (problem.budget.deadline - now)
         self.problem = replace(problem, budget=replace(problem.budget, deadline=deadline))
-        with suppress(OutOfTime):
+        try:
             self._cut_while_risky()
             if self._look_far():
                 self._cut_while_risky()
+        except OutOfTime:
+            self.late = True
         self.problem = problem
 
     def out_of_reach(self) -> list[SumRay | Expr]:
         """The rays and conditions where mass may lie that no sampler is aimed at."""
         cuts = (cut for stratum in self.strata for cut in cuts_of(self.problem, stratum, self.log_mean))
         return list(dict.fromkeys(cut.along for cut in cuts if cut.log_risk > self.log_mean + _DANGER))
+
+    def unsearched(self) -> list[SumRay]:
+        """The rays on which the look for a rare shock failed, if the model has one and the formula grows there."""
+        return [ray for ray in self.unexplored if may_hide_mass(self.problem, self._farthest(ray), ray)]
 
     def refuted(self) -> Iterator[tuple[Stratum, Bound]]:
         """The strata whose sampler misses a way there, as a lower bound on the probability of the heading shows."""
@@ -86,13 +93,17 @@ class Refinement:
     def _look_far(self) -> bool:
         """A rare shock leaves no trace in the hits, yet may carry a mean that grows with it. Says if one does."""
         found = False
-        for ray in rays(self.strata[0].formula)[:_MOST_LOOKS] if self.strata else ():
+        for ray in list(self.unexplored) if self.strata else ():
+            reached = True
             for level in far_levels(self.problem, self._farthest(ray), ray):
                 stratum, condition = self._farthest(ray), beyond(ray, level)
                 far = self._inner(stratum, ray, condition)
+                reached &= bool(far) or is_impossible(self.problem, stratum, condition)
                 if far and far.log_moment(1) > self.log_mean + NEGLIGIBLE:
                     self._replace(stratum, _without(stratum, condition), far)
                     found = True
+            if reached:
+                self.unexplored.remove(ray)
         return found
 
     def _farthest(self, ray: SumRay) -> Stratum:

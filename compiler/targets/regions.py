@@ -174,7 +174,8 @@ def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, smooth: Bools, 
         rows, levels = [*rows, clock], [*levels, number(piece.first)]
     if piece.last < math.inf:
         rows, levels = [*rows, -clock], [*levels, number(-piece.last * (1 + TIE))]
-    return Piece(piece.guard, np.reshape(rows, (len(rows), len(clock))), tuple(levels), piece.curve)
+    written = Piece(piece.guard, np.c_[piece.normals, piece.slopes], piece.levels)
+    return Piece(piece.guard, np.reshape(rows, (len(rows), len(clock))), tuple(levels), piece.curve, untied=written)
 
 
 def _start_frame(process: Process, count: int) -> Frame:

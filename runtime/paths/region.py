@@ -12,6 +12,8 @@ from lundberg.runtime.formulas.expr import TRUE, Const, Expr
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Site
 
+_TIED = 1.5  # allowances; a flow enters at just one, give or take rounding
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -25,6 +27,7 @@ class Piece:
     levels: tuple[Expr, ...]  # formulas in the states
     curve: Expr = TRUE
     site: Site = (1, 1)
+    untied: Piece | None = None  # the first rows as they were written, with no allowance
 
     @cached_property
     def fixed_levels(self) -> Floats | None:
@@ -63,6 +66,18 @@ class Piece:
         margins[:-1] = (self.normals @ points.reshape(len(points), -1)).reshape(margins[:-1].shape)
         margins -= levels
         return margins
+
+    def onto_borders(self, points: Floats, states: Floats) -> Floats:
+        """Puts a point that ties with a row on that row's plane, so that no allowance shows in a formula's value."""
+        if self.untied is None:
+            return points
+        allowed, written = (piece.margins(points, piece.levels_in(states)) for piece in (self, self.untied))
+        for normal, loose, margin in zip(self.untied.normals[:, :-1], allowed, written, strict=False):
+            if normal.any():
+                with np.errstate(invalid="ignore"):
+                    tied = np.isfinite(margin) & (np.abs(margin) <= _TIED * np.abs(margin - loose))
+                points[:-1] -= np.outer(normal / (normal @ normal), np.where(tied, margin, 0.0))
+        return points
 
 
 @dataclass(frozen=True)

@@ -40,8 +40,11 @@ class Watch:
         end = (-1, slice(None)) if limit is None else (limit, np.arange(count))
         paths.time, paths.walks = stretch.time[end].copy(), stretch.walks[:, *end].copy()
         paths.states = stretch.states[:, *end].astype(np.float64)
-        paths.walks[:, entered], paths.time[entered] = entries.point[:-1, entered], entries.point[-1, entered]
         paths.states[:, entered] = stretch.states[:, entries.place[entered].astype(np.intp), entered]
+        for number in np.unique(entries.piece[entered]).tolist() if self.formula is not None else ():
+            lanes = entered[entries.piece[entered] == number]
+            entries.point[:, lanes] = self.pieces[number].onto_borders(entries.point[:, lanes], paths.states[:, lanes])
+        paths.walks[:, entered], paths.time[entered] = entries.point[:-1, entered], entries.point[-1, entered]
 
         roles = np.array(self.roles, dtype=np.intp)[entries.piece[entered]]
         paths.met[entered] |= np.where(roles == STOP, 0, 1 << np.maximum(roles, 0))

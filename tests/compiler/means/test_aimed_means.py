@@ -4,14 +4,16 @@ import math
 import pickle
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from lundberg.compiler.means import strata
+from lundberg.compiler.means import refinement, strata
 from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.pipeline import plan_query
-from lundberg.compiler.plan import Budget
+from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.runtime.loop import PathSampler
+from lundberg.runtime.spec import OutOfTime
 from tests.support import assert_agrees, load, program, run
 
 NORMAL = "time discrete | walk S = 0 | step: S += Normal(sd=1) | query q = "  # its sd is 2 after 4 steps
@@ -154,3 +156,34 @@ def test_check_and_explain_say_where_the_samplers_are_aimed():
     model = load(NORMAL + "E(max(S - 16, 0) at 4)")
     assert "aimed where S - 16 > 0" in " ".join(str(model.check()).split())
     assert "aimed where S - 16 > 0" in " ".join(str(model.explain()).split())
+
+
+@pytest.mark.parametrize("formula", ["-U given ever U < 0", "sqrt(-U) given ever U <= 0", "U < 0 given ever U < 0"])
+def test_a_brownian_hit_leaves_no_deficit(formula):
+    result = run(f"time continuous | walk U = 10 | noise U = Normal(mean=1, sd=1) | query q = E({formula})")
+    assert (result.value, result.method, result.warnings) == (0, "exact", ())
+
+
+@pytest.mark.parametrize("target", ["U < 0", "U <= 0"])
+def test_a_hit_by_creeping_is_on_the_border(target):
+    """The share of ruins by creeping is σ²/2 · W′(u) / ψ(u), for the scale function W."""
+    roots = np.roots([0.5, 1.5, 0.7])  # of κ(s) (1 + s) / s, where κ(s) = s + s²/2 − 0.3 s / (1 + s)
+    terms = (1 + roots) / (roots * (roots + 1.5)) * np.exp(3 * roots)
+    model = (
+        "time continuous | walk U = 3 | noise U = Normal(mean=1, sd=1) | rate 0.3: U -= Exponential(mean=1) | "
+        f"query q = E(U == 0 given ever {target})"
+    )
+    assert_agrees(run(model, paths=3000), 0.5 * (roots @ terms) / (-0.7 * terms.sum()))
+
+
+@pytest.mark.parametrize("obstacle", [OutOfTime, NotApplicable])
+def test_a_failed_look_for_a_rare_shock_is_owned_up_to(monkeypatch, obstacle):
+    def fail(*_):
+        raise obstacle
+
+    monkeypatch.setattr(refinement, "plan_toward", fail)
+    shocked, calm = (
+        plan_query(program(model), "q", "auto", Budget())
+        for model in (CASES["rare shock"][0], NORMAL + "E(S + 9 at 4)")
+    )
+    assert "a rare move may carry much of the mean" in shocked.warnings[0] and not calm.warnings
