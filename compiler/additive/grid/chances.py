@@ -92,7 +92,7 @@ class _Backward:
         listed.append((last, self.open.whole if last == math.inf else self.hit))
         speeds = [np.zeros(len(self.hit))]
         for (time, row), (later, after) in pairwise(listed):
-            speeds.append(_speeds(self.axis, row, after, later - time, speeds[-1]))
+            speeds.append(_speeds(self.axis, row, after, later - time, speeds[-1], -exponent))
         times, profiles = zip(*listed, strict=True)
         return ChanceTable(np.array(times), profiles, np.array(speeds[1:]))
 
@@ -216,18 +216,22 @@ def _front(profile: GapProfile) -> float:
     return float(np.interp(math.log(2) - profile.logs[0], -profile.logs[1:-1], profile.knots[1:-1]))
 
 
-def _speeds(axis: Axis, row: Row, after: Row, time: float, former: Floats) -> Floats:
-    """For each state, the speed that best carries its profile into the later one. Its own front alone may leap."""
+def _speeds(axis: Axis, row: Row, after: Row, time: float, former: Floats, log_start: float) -> Floats:
+    """For each state, the speed that best carries its profile into the later one. Its own front alone may leap.
+
+    A profile may have several fronts. Paths seldom fall below their chance at the start, so lower ones have no say.
+    """
     if time == math.inf:
         return np.zeros(len(row))
     fronts = [(_front(early) - _front(late)) / time for early, late in zip(row, after, strict=True)]
-    speeds = np.concatenate([[0.0], former, axis.drifts, fronts])
+    # Never another state's speed: paths that stay in this one would then see their own front in the wrong place.
+    speeds = np.column_stack([np.zeros(len(row)), former, axis.drifts, fronts])
     if axis.span:  # a shift by part of a span would put paths on the wrong side of a cliff
         few = np.abs(speeds) * time < _FEW_SPANS * axis.span
         whole = np.rint(speeds / axis.span) * axis.span
         speeds = np.where(few, 0.0 if axis.kernel.continuous else whole, speeds)
     misfits = [
-        np.abs(late.at(early.knots[1:-1] - time * speeds[:, None]) - early.logs[1:-1]).sum(axis=1)
-        for early, late in zip(row, after, strict=True)
+        np.abs(late.at(early.knots[1:-1] - time * own[:, None]) - early.logs[1:-1]) @ (early.logs[1:-1] > log_start)
+        for early, late, own in zip(row, after, speeds, strict=True)
     ]
-    return np.asarray(speeds[np.argmin(misfits, axis=1)])
+    return np.asarray(speeds[np.arange(len(row)), np.argmin(misfits, axis=1)])

@@ -108,6 +108,12 @@ CASES = {
         "query q = P(ever S > 10)",
         1e-13 * math.exp(-25) / 2.5,
     ),
+    # An outage must begin before the time 1800 and last for 200. The truth is by quadrature over its length.
+    "a backlog whose front outruns the noise": (
+        FLOW + "state down in 0..1 = 0 | transitions down = [[-1e-10, 1e-10], [0.001, -0.001]] | drift S = down | "
+        "rate 1: S += Normal(sd=0.5) | query q = P(S > 200 at 2000)",
+        1.474493301e-7,
+    ),
     "no mean": (walk("Lomax(shape=0.8, scale=1)", "P(S > 1e12 at 10)"), 10 * 1e12**-0.8),
     "a strength less a load": (
         walk("LogNormal(mu=5.7, sigma=0.15) - LogNormal(mu=4.6, sigma=0.1)", "P(S < 0 at 1)"),
