@@ -15,7 +15,7 @@ from lundberg.compiler.chains.stationary import start_warnings
 from lundberg.compiler.chains.structure import validate
 from lundberg.compiler.lowering import cautions
 from lundberg.compiler.lowering.model import with_params
-from lundberg.compiler.methods import evident
+from lundberg.compiler.methods import by_starts, evident
 from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.plan import Bound, Budget, Finding, NotApplicable, NoValidMethod, Outcome, Plan
 from lundberg.compiler.problem import Problem
@@ -69,7 +69,9 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
     if problem.event.long_run:
         from lundberg.compiler.long_run.plan import plan_long_run
 
-        return plan_long_run(problem, method, lambda restated: _plan_event(restated, method, proofs))
+        return by_starts.in_the_long_run(
+            problem, method, lambda way: plan_long_run(problem, way, lambda event: _plan_event(event, way, proofs))
+        )
     return _plan_event(problem, method, proofs)
 
 
@@ -90,7 +92,9 @@ def _plan_event(problem: Problem, method: str, proofs: bool) -> Plan:
 
 
 def _by_a_method(problem: Problem, method: str) -> Plan:
-    if problem.event.value is None or has_infinite_mean(problem):
+    if problem.event.value is None:
+        return by_starts.plan(problem, method) or choose(problem, method)
+    if has_infinite_mean(problem):
         return choose(problem, method)
     from lundberg.compiler.means.plan import plan_mean
 

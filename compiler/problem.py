@@ -8,6 +8,7 @@ import numpy as np
 from lundberg.compiler.additive.aims import Aims
 from lundberg.compiler.additive.kernel import Kernel, kernel_of
 from lundberg.compiler.additive.walkers import numbered_watch
+from lundberg.compiler.laws.starts import walk_origin
 from lundberg.compiler.plan import Budget, NotApplicable, NoValidMethod
 from lundberg.compiler.request import Request
 from lundberg.compiler.targets.regions import Targets, targets_of, watch_for
@@ -60,7 +61,10 @@ class Problem:
     def _kernel(self) -> Kernel | NotApplicable:
         if not self.process.walks:
             return NotApplicable("the model has no walk")
-        origin = [float(walk.start.value) for walk in self.process.walks]
+        try:
+            origin = walk_origin(self.process)
+        except NotApplicable as refusal:
+            return refusal
         distances = [
             abs(float(level.value) - normal @ origin) / np.abs(normal).max()
             for piece in sum(self.targets.goals, self.targets.stop)

@@ -104,12 +104,20 @@ class Rule:
     site: Site
 
 
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """A start that is drawn once for each path. Starts that read one drawing get the same value of it."""
+
+    value: Expr  # in draws alone
+    drawings: tuple[Drawing, ...]  # those that it needs, and perhaps more
+
+
 @dataclass(frozen=True)
 class StateVariable:
     name: str  # "q", or "x[0]" for part of an array
     low: float
     high: float
-    start: float | None  # None: from the stationary law
+    start: float | Drawn | None  # None: from the stationary law
     site: Site
     real: bool = False
     labels: tuple[str, ...] = ()
@@ -118,7 +126,7 @@ class StateVariable:
 @dataclass(frozen=True)
 class WalkVariable:
     name: str  # "U", or "S[0]" for part of a vector
-    start: Const
+    start: Const | Drawn
     site: Site
     low: float = -math.inf  # jumps and drifts keep to the range by their own formulas, and a noise does not
     high: float = math.inf

@@ -15,6 +15,7 @@ from lundberg.compiler.chains.classes import closed_classes
 from lundberg.compiler.chains.effects import tabulate
 from lundberg.compiler.laws.increments import Increment, decompose
 from lundberg.compiler.laws.reflection import require_free_noise
+from lundberg.compiler.laws.starts import walk_origin
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -72,7 +73,7 @@ class Kernel:
 
     @cached_property
     def origin(self) -> Floats:
-        return np.array([float(walk.start.value) for walk in self.process.walks])
+        return walk_origin(self.process)
 
     @cached_property
     def stationary(self) -> Floats:

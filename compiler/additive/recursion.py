@@ -16,7 +16,7 @@ from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, State, Walk, leaves, uses
 from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.process import Assignment, Named, Process, Rule, WalkVariable
+from lundberg.runtime.process import Assignment, Drawn, Named, Process, Rule, WalkVariable
 
 _MOST_EXACT = 12  # variables whose tilt is solved for in rationals, which keeps a 0 a 0 but grows slow
 _UNIT_MARGIN = 1e-7  # a double root at 1 is computed only to about the square root of rounding
@@ -42,6 +42,8 @@ def recursion_of(process: Process) -> Recursion | None:
     real = [index for index, state in enumerate(process.states) if state.real]
     if not real:
         return None
+    if drawn := [state.name for state in process.states if state.real and isinstance(state.start, Drawn)]:
+        raise NotApplicable(f"the real state `{drawn[0]}` has a random start")
     if process.continuous:
         raise NotApplicable("real states in continuous time have no known eigenfunction")
     walks, kept = len(process.walks), [index for index, state in enumerate(process.states) if not state.real]
@@ -62,7 +64,8 @@ def recursion_of(process: Process) -> Recursion | None:
     noise = replace(
         process,
         states=tuple(process.states[index] for index in kept),
-        walks=process.walks + tuple(WalkVariable(s.name, number(s.start or 0), s.site) for s in names),
+        walks=process.walks
+        + tuple(WalkVariable(s.name, number(s.start if isinstance(s.start, float) else 0), s.site) for s in names),
         stages=stages,
         drift=(ZERO,) * (walks + len(real)),
     )

@@ -70,7 +70,9 @@ class _Lattice:
         self._process = process
         self._laws = {drawing.key: drawing.law for rule in _rules(process) for drawing in rule.drawings}
         self._starts: Mapping[Expr, float] = {
-            Walk(index): float(walk.start.value) for index, walk in enumerate(process.walks) if self._steps_whole(index)
+            Walk(index): float(walk.start.value)
+            for index, walk in enumerate(process.walks)
+            if isinstance(walk.start, Const) and self._steps_whole(index)
         }
 
     def offset(self, expr: Expr) -> float | None:

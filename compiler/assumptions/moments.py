@@ -12,6 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from lundberg.compiler.laws.starts import sample_of_starts
 from lundberg.compiler.means.formula import rays
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
@@ -110,6 +111,6 @@ def _growth(problem: Problem, walks: Floats, scale: float) -> float:
 
 def _sizes(problem: Problem, walks: Floats, time: float, steps: Floats) -> list[float]:
     assert problem.event.value is not None
-    states = np.array([state.start or 0.0 for state in problem.process.states])[:, None]
+    states = sample_of_starts(problem.process, 1).states
     frame = Frame(states, problem.aims.origin[:, None] + np.outer(walks, steps), 1 + time * steps)
     return list(map(float, np.abs(np.broadcast_to(evaluate(problem.event.value, frame), len(steps)))))

@@ -18,10 +18,10 @@ from lundberg.compiler.chains.classes import closed_classes, name_states
 from lundberg.compiler.chains.dependence import require_chain
 from lundberg.compiler.chains.excursions import Beyond, beyond_cut, log_time_to_end
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore
-from lundberg.compiler.plan import NoValidMethod
+from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.process import ModelFault, Process, StateVariable
+from lundberg.runtime.process import Drawn, ModelFault, Process, StateVariable
 from lundberg.runtime.solvers.absorption import live_factors
 from lundberg.runtime.solvers.elimination import log_stationary
 from lundberg.runtime.solvers.network import Network
@@ -160,6 +160,8 @@ def _explore_everywhere(process: Process, limit: int, deadline: float, beyond: B
 def _first_values(state: StateVariable) -> range:
     if state.start is None and math.isfinite(state.high - state.low):
         return range(int(state.low), int(state.high) + 1)
+    if isinstance(state.start, Drawn):
+        raise NotApplicable(f"it may depend on the random start of `{state.name}`")
     first = int(min(max(0.0, state.low), state.high) if state.start is None else state.start)
     return range(first, first + 1)
 

@@ -1,7 +1,7 @@
 """The law of the states at time 0.
 
-States without a start value take their joint stationary law. If other states steer them, that is their marginal in
-the stationary law of all of them.
+A start that is a law is listed by its outcomes. States without a start take their joint stationary law.
+If other states steer them, that is their marginal in the stationary law of all of them.
 """
 
 import math
@@ -14,23 +14,48 @@ from lundberg.compiler.chains.chain import StartLaw
 from lundberg.compiler.chains.dependence import part_moving, require_chain
 from lundberg.compiler.chains.long_run import TOLERABLE, long_run_law
 from lundberg.compiler.chains.numbering import Numbering
+from lundberg.compiler.laws.starts import listed_starts, opening_rule, origins_at
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
-from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import group_sum
-from lundberg.runtime.process import Process
+from lundberg.runtime.paths.origins import Origins
+from lundberg.runtime.process import Drawn, Process, Rule
 from lundberg.runtime.solvers.limits import Unsolvable
 
+_MOST_STARTS = 2_000_000  # about 16 MB for each state
 
-def start_law(process: Process) -> tuple[Floats, Floats]:
-    """The states (variables, n) that a sampler can draw, and their probabilities. Rarer starts may exist."""
-    start = log_start_law(process)
+
+def origins_of(process: Process, log_negligible: float = TOLERABLE) -> Origins:
+    """The starts that a sampler can draw. A stationary law may have rarer ones."""
+    start = undrawn_law(process, log_negligible)
     probabilities = np.exp(start.log_probabilities)
-    return start.values[:, probabilities > 0], probabilities[probabilities > 0]
+    return origins_at(process, start.values[:, probabilities > 0], probabilities[probabilities > 0])
 
 
 def log_start_law(process: Process, log_negligible: float = TOLERABLE, deadline: float = math.inf) -> StartLaw:
+    """Raises `NotApplicable` if a start is drawn from a law whose outcomes cannot be listed."""
+    if (opening := opening_rule(replace(process, walks=()))) is None:
+        return undrawn_law(process, log_negligible, deadline)
+    drawn, others = drawn_law(process, opening), undrawn_law(process, log_negligible, deadline)
+    if drawn.size * others.size > _MOST_STARTS:
+        raise NotApplicable(f"the states have more than {_MOST_STARTS:,} starts, the limit for listing them")
+    values = np.repeat(others.values, drawn.size, axis=1)
+    values[[change.index for change in opening.states]] = np.tile(drawn.values, others.size)
+    logs = np.add.outer(others.log_probabilities, drawn.log_probabilities).ravel()
+    return replace(others, values=values, log_probabilities=logs, lossy=others.lossy or drawn.lossy)
+
+
+def drawn_law(process: Process, opening: Rule) -> StartLaw:
+    """The law of the states and then the walks that the opening sets."""
+    values, logs, lossy = listed_starts(process, opening)
+    distinct, groups = np.unique(values + 0.0, axis=1, return_inverse=True)
+    return StartLaw(distinct, group_sum(logs, groups.ravel(), distinct.shape[1]), lossy=lossy)
+
+
+def undrawn_law(process: Process, log_negligible: float = TOLERABLE, deadline: float = math.inf) -> StartLaw:
+    """The law of the fixed and the stationary starts. The states whose starts are drawn are NaN in it."""
     free = [index for index, state in enumerate(process.states) if state.start is None]
-    given = np.array([state.start or 0.0 for state in process.states], dtype=float).reshape(-1, 1)
+    starts = [math.nan if isinstance(state.start, Drawn) else state.start or 0.0 for state in process.states]
+    given = np.array(starts, dtype=float).reshape(-1, 1)
     if not free:
         return StartLaw(given, np.zeros(1))
     part = part_moving(process, free)
@@ -69,8 +94,8 @@ def start_too_narrow(start: StartLaw) -> str:
 
 
 def start_warnings(process: Process) -> tuple[str, ...]:
-    """What a sampler that draws from `start_law` has to own up to."""
+    """What a sampler that draws from `origins_of` has to own up to."""
     try:
-        return log_start_law(process).warnings
+        return undrawn_law(process).warnings
     except NotApplicable:  # so the plan has started in another way
         return ()

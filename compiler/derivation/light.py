@@ -15,6 +15,7 @@ from lundberg.compiler.derivation.record import Block, Grid, Section, Sentence
 from lundberg.compiler.derivation.symbols import rational
 from lundberg.compiler.derivation.transform import Transform
 from lundberg.compiler.derivation.typeset import equation
+from lundberg.compiler.laws.starts import fixed_starts
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector, walk_names
 from lundberg.compiler.writing import Unwritable
@@ -162,8 +163,8 @@ def _closed_exponent(problem: Problem, transform: Transform, aim: Aim, multiplie
     if not math.isclose(aim.multipliers[0] * aim.rows.gaps[0], aim.exponent, rel_tol=_SEARCH_ERROR):
         return None
     try:
-        starts = zip(aim.piece.normals[0].tolist(), problem.process.walks, strict=True)
-        return multiplier * (symbols.of(level) - sum(rational(a) * symbols.of(walk.start) for a, walk in starts))
+        starts = zip(aim.piece.normals[0].tolist(), fixed_starts(problem.process), strict=True)
+        return multiplier * (symbols.of(level) - sum(rational(a) * symbols.of(start) for a, start in starts))
     except Unwritable:
         return None
 

@@ -16,6 +16,7 @@ from lundberg.compiler.derivation.tilted import NEGLIGIBLE, TiltedMatrix, Tilted
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.single import law_name
+from lundberg.compiler.laws.starts import fixed_starts
 from lundberg.compiler.laws.symbolic import sympy_maths
 from lundberg.compiler.lowering.drawings import width
 from lundberg.compiler.lowering.model import lower
@@ -36,6 +37,7 @@ from lundberg.runtime.process import (
     Compound,
     Density,
     Drawing,
+    Drawn,
     Event,
     ModelFault,
     Named,
@@ -143,14 +145,17 @@ class _ModelWriter(Writer):
             state = states[indices[0]]
             span = f"{state.low:.0f}..{state.high:.0f}"
             values = "real" if state.real else f"{{{', '.join(state.labels)}}}" if state.labels else span
-            starts = [self.value_of(i, number(start)) for i in indices if (start := states[i].start) is not None]
+            given = [states[i].start for i in indices]
+            if any(isinstance(start, Drawn) for start in given):
+                raise Unwritable(f"the tilt also changes the law of the start of `{name}`")
+            starts = [self.value_of(i, number(start)) for i in indices if isinstance(start := states[i].start, float)]
             start_text = f" = [{', '.join(starts)}]" if len(set(starts)) > 1 else f" = {starts[0]}" if starts else ""
             yield f"state {name}{'' if state.name == name else f'[{len(indices)}]'} in {values}{start_text}"
         if self.process.stationary_site:
             yield "start stationary"
 
     def _walk(self, name: str) -> str:
-        return f"{name} = {self._by_walk(name, [walk.start for walk in self.process.walks])}"
+        return f"{name} = {self._by_walk(name, fixed_starts(self.process))}"
 
     def _by_walk(self, name: str, formulas: Sequence[Expr]) -> str:
         own = [formulas[index] for index in self.groups[name]]

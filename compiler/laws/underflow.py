@@ -6,6 +6,7 @@ are therefore raised to a least value. That is harmless in a sum, but not under 
 
 import math
 
+from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.plan import NoValidMethod
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Op, leaves, nodes
 from lundberg.runtime.laws.families.light import LEAST_DRAW
@@ -16,7 +17,7 @@ _HARMLESS_POWER = 0.5  # leaves a raised draw far below any level that the limit
 
 
 def require_draws_in_range(process: Process) -> None:
-    for rule in (rule for stage in process.stages for rule in stage):
+    for rule in filter(None, [opening_rule(process), *(rule for stage in process.stages for rule in stage)]):
         formulas = [update.value for update in (*rule.states, *rule.increments)]
         for drawing in rule.drawings:
             match drawing.law:

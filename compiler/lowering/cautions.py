@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass
 
-from lundberg.compiler.algebra import number, substitute
+from lundberg.compiler.algebra import substitute
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.compiler.lowering.scope import Scope
 from lundberg.compiler.lowering.values import Array, Value, show
@@ -12,7 +12,7 @@ from lundberg.compiler.program import Program
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import quote
 from lundberg.dsl.source import Span
-from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Leaf, State, Time, Walk
+from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Time
 
 _TOTAL = "add `walk total = 0` and `step: total += {x}` (in continuous time, `drift total = {x}`)"
 _RUNNING = {
@@ -42,9 +42,7 @@ def about_call(node: tree.Call, values: Sequence[Value], arithmetic: Arithmetic,
 
 def _start(value: Expr, scope: Scope) -> str:
     """The formula at time 0: a param's name if it is one, and 0 where it is random or undefined."""
-    starts: dict[Leaf, Expr] = {Walk(index): walk.start for index, walk in enumerate(scope.walks)}
-    starts |= {State(index, not state.real): number(state.start or 0) for index, state in enumerate(scope.states)}
-    start = substitute(value, starts | {Time(): ZERO})
+    start = substitute(value, scope.starts | {Time(): ZERO})
     if not (isinstance(start, Const) and math.isfinite(start.value)):
         return "0"
     return start.origin if isinstance(start.origin, str) and start.origin in scope.symbols else show(start.value)

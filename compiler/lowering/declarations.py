@@ -12,7 +12,8 @@ from lundberg.compiler.lowering import drawings
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.overrides import evaluate_override
 from lundberg.compiler.lowering.scope import Formula, Param, WalkSymbol
-from lundberg.compiler.lowering.values import Array, Value, describe, doubles, shape_of, show
+from lundberg.compiler.lowering.starts import start_value, starts_of
+from lundberg.compiler.lowering.values import Array, Value, describe, shape_of, show
 from lundberg.compiler.program import Override
 from lundberg.dsl import limits, tree
 from lundberg.dsl.source import Mistake
@@ -75,18 +76,16 @@ def declare_density(evaluator: Evaluator, node: tree.Density) -> None:
 
 def declare_walk(evaluator: Evaluator, node: tree.Walk) -> None:
     scope, name = evaluator.scope, node.name.text
-    start = evaluator.value(node.value)
-    evaluator.require_constant(start, node.value, "the start of a walk")
+    start = start_value(evaluator, node.value, name)
     shape = shape_of(start)
     if len(shape) > 1:
         raise Mistake(node.value.span, f"a walk cannot be {describe(shape)}", "make it a number or a vector")
-    if not np.isfinite(doubles(start)).all():
+    if any(isinstance(entry, Const) and math.isinf(entry.value) for entry in evaluator.arithmetic.entries(start)):
         raise Mistake(node.value.span, f"the start of `{name}` is infinite", "start it at a finite value")
     indices = range(len(scope.walks), len(scope.walks) + math.prod(shape))
     if indices.stop > limits.WALKS:
         message = f"the walks have {indices.stop:,} dimensions in all, past the limit of {limits.WALKS:,}"
         raise Mistake(node.name.span, message, "keep only the sums that the queries ask about")
     scope.declare(node.name, WalkSymbol(Array.of(map(Walk, indices)) if shape else Walk(indices.start), indices))
-    for i, entry in enumerate(evaluator.arithmetic.entries(start)):
-        assert isinstance(entry, Const)
+    for i, entry in enumerate(starts_of(evaluator, node.value, name, start, list(map(Walk, indices)))):
         scope.walks.append(WalkVariable(f"{name}[{i}]" if shape else name, entry, evaluator.site(node.name.span)))

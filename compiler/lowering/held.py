@@ -28,10 +28,7 @@ def set_range(evaluator: Evaluator, node: tree.Walk) -> None:
         walk, shown = scope.walks[index], f"{show(low)}..{show(high)}"
         if not low < high:
             raise Mistake(node.ends.span, f"the range {shown} leaves `{walk.name}` no room", "put the lower end first")
-        if not isinstance(walk.start, Const):
-            message = f"`{walk.name}` is held in a range, so its start cannot be a law"
-            raise Mistake(node.value.span, message, "start it at a number inside the range")
-        if not low <= float(walk.start.value) <= high:
+        if isinstance(walk.start, Const) and not low <= float(walk.start.value) <= high:
             message = f"`{walk.name}` starts at {show(walk.start.value)}, outside its range {shown}"
             raise Mistake(node.value.span, message, "start it at a number inside the range")
         scope.walks[index] = replace(walk, low=low, high=high)

@@ -10,7 +10,7 @@ from lundberg.compiler.lowering.values import Value
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import Unplaced, quote, suggest
 from lundberg.dsl.source import Mistake, Source, Span
-from lundberg.runtime.formulas.expr import State
+from lundberg.runtime.formulas.expr import Expr, Leaf, State
 from lundberg.runtime.process import Drawing, StateVariable, WalkVariable
 
 
@@ -93,6 +93,8 @@ class Scope:
     broken: set[str] = field(default_factory=set)
     states: list[StateVariable] = field(default_factory=list)
     walks: list[WalkVariable] = field(default_factory=list)
+    starts: dict[Leaf, Expr] = field(default_factory=dict)  # of the states and walks that have one, in these draws:
+    start_drawings: tuple[Drawing, ...] = ()
     cautions: dict[Span, str] = field(default_factory=dict)
 
     @classmethod

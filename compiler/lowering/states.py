@@ -7,20 +7,19 @@ from dataclasses import replace
 
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.scope import Label, StateSymbol
+from lundberg.compiler.lowering.starts import start_value, starts_of
 from lundberg.compiler.lowering.values import Array, Shape, Value, describe, shape_of, show
 from lundberg.dsl import limits, tree
 from lundberg.dsl.source import Mistake
 from lundberg.runtime.formulas.expr import Const, State
-from lundberg.runtime.process import StateVariable
+from lundberg.runtime.process import Drawn, StateVariable
 
 
 def declare_state(evaluator: Evaluator, node: tree.State, stationary: bool) -> None:
     scope, shared = evaluator.scope, _shared(evaluator, node)
     start = None
     if node.start is not None:
-        with evaluator.within(labels=shared):
-            start = evaluator.value(node.start)
-        evaluator.require_constant(start, node.start, f"the start of `{shared.name}`")
+        start = start_value(evaluator, node.start, shared.name, labels=shared)
     elif not stationary:
         usual = shared.labels[0] if shared.labels else show(min(max(0, shared.low), shared.high))
         hint = f"add `= {usual}`, or the line `start stationary`"
@@ -32,10 +31,10 @@ def declare_state(evaluator: Evaluator, node: tree.State, stationary: bool) -> N
         raise Mistake(node.name.span, message, "count alike parts in one state")
     evaluator.arithmetic.widen(len(indices))
     variables = [replace(shared, name=f"{shared.name}[{i}]") for i in range(shape[0])] if shape else [shared]
-    if node.start is not None:
-        starts = list(start.formulas) if isinstance(start, Array) else [start] * len(variables)
-        variables = [_started(state, value, node.start) for state, value in zip(variables, starts, strict=True)]
     leaves = tuple(State(index, whole=not shared.real) for index in indices)
+    if node.start is not None and start is not None:
+        starts = starts_of(evaluator, node.start, shared.name, start, leaves)
+        variables = [_started(state, value, node.start) for state, value in zip(variables, starts, strict=True)]
     scope.declare(node.name, StateSymbol(Array.of(leaves) if shape else leaves[0], leaves, shared))
     scope.states += variables
 
@@ -94,8 +93,9 @@ def _declare_labels(evaluator: Evaluator, names: tuple[tree.Name, ...]) -> tuple
     return tuple(places)
 
 
-def _started(state: StateVariable, value: Value | None, node: tree.Expression) -> StateVariable:
-    assert isinstance(value, Const)
+def _started(state: StateVariable, value: Const | Drawn, node: tree.Expression) -> StateVariable:
+    if isinstance(value, Drawn):
+        return replace(state, start=value)
     start = float(value.value) if state.real else _whole(value, node, f"the start of `{state.name}`")
     if not (math.isfinite(start) and state.low <= start <= state.high):
         message = f"`{state.name}` starts at {show(start)}, outside its range {show(state.low)}..{show(state.high)}"

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lundberg.compiler.algebra import look_up, number
+from lundberg.compiler.laws.starts import sample_of_starts
 from lundberg.compiler.lowering.expressions import Evaluator
 from lundberg.compiler.lowering.scope import StateSymbol, kind_of
 from lundberg.compiler.lowering.values import Array, describe, doubles, shape_of, show
@@ -17,7 +18,7 @@ from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, State, Table
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.process import Assignment, Row, Rule, StateVariable
+from lundberg.runtime.process import Assignment, Process, Row, Rule, StateVariable
 
 
 def lower_transitions(evaluator: Evaluator, node: tree.Transitions, continuous: bool) -> tuple[Rule, ...]:
@@ -95,10 +96,10 @@ def _draw_a_row(evaluator: Evaluator, node: tree.Transitions, leaf: State, matri
 
 
 def _at_start(evaluator: Evaluator, matrix: Array, leaf: State) -> Floats:
-    """The entries with everything but the moved state at its start. Other states are checked as they are reached."""
+    """The entries with everything but the moved state at a start. Other states are checked as they are reached."""
     scope = evaluator.scope
-    states = np.array([min(max(0, s.low), s.high) if s.start is None else s.start for s in scope.states], dtype=float)
-    walks = np.array([float(walk.start.value) for walk in scope.walks])
+    start = sample_of_starts(Process(True, tuple(scope.states), tuple(scope.walks), (), (), None), 1)
+    states, walks = start.states[:, 0], start.walks[:, 0]
     evaluator.arithmetic.spend(matrix.entries.size)
     rows = []
     for place, row in enumerate(matrix.formulas):

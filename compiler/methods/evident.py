@@ -16,6 +16,7 @@ from lundberg.compiler.additive.drift import drift_signs
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.chains.stationary import log_start_law
+from lundberg.compiler.laws.starts import walk_origin
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.plan import NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
@@ -51,10 +52,9 @@ def plan(problem: Problem) -> Plan | None:
 def holds_at_start(problem: Problem, condition: Expr) -> Bools:
     """For each state in which a path can start; both false and true if those cannot be listed."""
     try:
-        start = log_start_law(problem.process)
+        start, walks = log_start_law(problem.process), walk_origin(problem.process)
     except NotApplicable:
         return np.array([False, True])
-    walks = np.array([float(walk.start.value) for walk in problem.process.walks])
     found = np.atleast_1d(holds(condition, Frame(start.values, walks[:, None], 0.0)))
     return np.array([False, True]) if not start.complete and uses(condition, State) else found
 

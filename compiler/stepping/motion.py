@@ -4,7 +4,7 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
-from lundberg.compiler.chains.stationary import start_law
+from lundberg.compiler.chains.stationary import origins_of
 from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.laws.reflection import require_free_noise
 from lundberg.compiler.plan import NotApplicable
@@ -28,7 +28,7 @@ from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.drift import Drift, Surface
 from lundberg.runtime.paths.flow import CHORD_ERROR, Flow
-from lundberg.runtime.paths.interpreter import Interpreter, Origins
+from lundberg.runtime.paths.interpreter import Interpreter
 from lundberg.runtime.paths.jumps import Jumps
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Process
@@ -42,7 +42,7 @@ def interpreter_for(process: Process, watch: Watch, least_share: float = 0.0, le
     require_free_noise(process)
     scales = _positive_scales(watch)
     flow = _flow(process, scales, watch) if process.continuous else None
-    start = Origins(*start_law(process), np.array([float(walk.start.value) for walk in process.walks]))
+    start = origins_of(process)
     independent = _has_independent_moves(process)
     return Interpreter(start, Jumps(process, drawers(process), least_share), flow, scales, independent, least_rate)
 

@@ -9,10 +9,11 @@ import numpy as np
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.drawers import drawers
+from lundberg.compiler.laws.starts import sample_of_starts
 from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.targets.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
-from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import TIE, evaluate
 from lundberg.runtime.formulas.expr import TRUE, Const, Draw, Expr, Time, Walk, uses
 from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
@@ -81,7 +82,8 @@ def watch_for(process: Process, event: Event, targets: Targets | None = None) ->
             "use linear conditions, a fixed time (`at`), or discrete time"
         )
     require_draws_in_range(process)
-    starts, (steps, smooth) = np.abs([float(walk.start.value) for walk in process.walks]), _step_sizes(process)
+    starts = np.median(np.abs(sample_of_starts(process, _JUMPS_SAMPLED).walks), axis=1)
+    steps, smooth = _step_sizes(process)
     pieces = (_past_the_start(process, piece, starts + steps) for _, piece in listed)
     return Watch(
         pieces=tuple(
@@ -135,7 +137,7 @@ def _past_the_start(process: Process, piece: Polyhedron, sizes: Floats) -> Polyh
     """`t > 0` waits until the drift has carried a start on the border out of its tie."""
     if piece.first != _INSTANT:
         return piece
-    start, rng = _start_frame(process, _STARTS), np.random.default_rng(0)
+    start, rng = sample_of_starts(process, _STARTS), np.random.default_rng(0)
     for values, state in zip(start.states, process.states, strict=True):
         if state.start is None:
             values += rng.integers(min(state.high - values[0], _STARTS // 4) + 1, size=_STARTS)
@@ -178,16 +180,6 @@ def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, smooth: Bools, 
     return Piece(piece.guard, np.reshape(rows, (len(rows), len(clock))), tuple(levels), piece.curve, untied=written)
 
 
-def _start_frame(process: Process, count: int) -> Frame:
-    """A state without a start value stands at its lowest."""
-    states = [
-        next((x for x in (state.start, state.low) if x is not None and math.isfinite(x)), 0.0)
-        for state in process.states
-    ]
-    walks = [float(walk.start.value) for walk in process.walks]
-    return Frame(np.outer(states, np.ones(count)), np.outer(walks, np.ones(count)), np.zeros(count))
-
-
 def _step_sizes(process: Process) -> tuple[Floats, Bools]:
     """Each walk's smallest usual jump, from a fixed sample, and whether all its jumps have a density.
 
@@ -195,7 +187,7 @@ def _step_sizes(process: Process) -> tuple[Floats, Bools]:
     """
     sizes, count = np.full(len(process.walks), np.inf), _JUMPS_SAMPLED
     smooth = np.ones(len(sizes), dtype=np.bool_)
-    rng, draw, start = np.random.default_rng(0), drawers(process), _start_frame(process, count)
+    rng, draw, start = np.random.default_rng(0), drawers(process), sample_of_starts(process, count)
     for rule in (rule for stage in process.stages for rule in stage if rule.increments):
         draws: dict[int, Floats] = {}
         frame = replace(start, draws=draws)

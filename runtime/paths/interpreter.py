@@ -21,20 +21,9 @@ from lundberg.runtime.paths.doubts import Doubt, checked, narrowed
 from lundberg.runtime.paths.drift import stacked
 from lundberg.runtime.paths.flow import Flow, Glide
 from lundberg.runtime.paths.jumps import Jumps
+from lundberg.runtime.paths.origins import Origins
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import ModelFault
-
-
-@dataclass(frozen=True)
-class Origins:
-    states: Floats  # (variables, choices)
-    probabilities: Floats
-    walks: Floats
-
-    def draw(self, rng: Generator, count: int, memo_rows: int = 0) -> Paths:
-        choices = len(self.probabilities)
-        chosen = rng.choice(choices, count, p=self.probabilities) if choices > 1 else np.zeros(count, dtype=np.intp)
-        return Paths.at_start(self.states[:, chosen], self.walks, memo_rows)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lundberg.compiler.additive.kernel import Kernel
+from lundberg.compiler.laws.starts import walk_origin
 from lundberg.compiler.methods.exact.fluid import fluid_of, level_drift, level_variance
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -71,7 +72,7 @@ def _barrier(problem: Problem, piece: Polyhedron) -> _Level:
     if not plain or len(piece.levels) != 1 or not isinstance(level := piece.levels[0], Const):
         raise NotApplicable(_ONE_LINE)
     normal, scale = piece.normals[0], float(np.abs(piece.normals[0]).max())
-    distance = float(level.value) - float(normal @ [float(walk.start.value) for walk in problem.process.walks])
+    distance = float(level.value) - float(normal @ walk_origin(problem.process))
     if distance < 0 or (distance == 0 and not piece.strict[0]):
         raise NotApplicable("the walk starts beyond a barrier")
     return _Level(normal / scale, float(piece.slopes[0]) / scale, distance / scale)

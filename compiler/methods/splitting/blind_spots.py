@@ -12,6 +12,7 @@ import numpy as np
 from lundberg.compiler.algebra import linear_form
 from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.laws.catalogue import FAMILIES
+from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.methods.splitting.tails import reaches_far
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame
@@ -30,7 +31,7 @@ def blind_spots(process: Process, log_probability: float) -> tuple[Finding, ...]
     """Raises `NotApplicable` for a heavy tail and a rare event, as the miss is then all but sure."""
     causes = [
         cause
-        for stage in process.stages
+        for stage in (*process.stages, filter(None, [opening_rule(process)]))
         for rule in stage
         for cause in _causes(rule.drawings, [each.value for each in (*rule.states, *rule.increments)], log_probability)
     ]

@@ -12,6 +12,7 @@ from lundberg.compiler.methods.splitting.forecasting import forecast_for
 from lundberg.compiler.methods.splitting.leaning import leaning
 from lundberg.compiler.methods.splitting.margins import features_for
 from lundberg.compiler.methods.splitting.scouting import Tree, Unreached, scout
+from lundberg.compiler.methods.splitting.starts import for_a_pilot
 from lundberg.compiler.methods.splitting.tails import FarDraws
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
@@ -98,6 +99,8 @@ def _learn_route(proposal: ByRules, event: Event, far: bool, rng: Generator, dea
 
     def pilot(draws: FarDraws, stride: int, log_probability: float, size: int) -> Tree:
         moving = replace(draws.on(proposal) if far else proposal, stride=stride)
+        if far:
+            moving = for_a_pilot(moving, Landscapes((landscape,) if landscape else ()), log_probability, rng)
         return scout(moving, features, landscape, size, event.first, log_probability, rng, deadline)
 
     try:

@@ -6,13 +6,16 @@ from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+from numpy.random import Generator
 
-from lundberg.compiler.chains.stationary import start_law
+from lundberg.compiler.chains.stationary import origins_of
 from lundberg.compiler.methods.splitting.blind_spots import blind_spots
 from lundberg.compiler.methods.splitting.graph import steer
 from lundberg.compiler.methods.splitting.leaning import leaning
 from lundberg.compiler.methods.splitting.learning import Lesson, learn
 from lundberg.compiler.methods.splitting.schedule import schedule
+from lundberg.compiler.methods.splitting.starts import has_rare_starts, learnt_starts
+from lundberg.compiler.methods.splitting.tails import FarDraws
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import approximations, interpreter_for
@@ -39,6 +42,8 @@ _WARM = 0.3  # doubling the warm-up may change the log of the pilots' estimate b
 _MOST_ESCAPES = 0.75  # narrow ones on a path that hits; with more, single draws decide most hits
 _LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to repay its variance
 _ROUNDS = 50_000, 50_000, 80_000, 150_000  # of trial moves, from which the run's far draws are learnt
+_STARTS = 256  # from which the usual noise and the usual distance are judged
+_FAINT = 10.0  # a start whose weight is this many e-folds below the event's probability adds nothing
 _ON_LEVEL = 1e-9  # a start this near a level, in the walks' scale, is on it and sets no pace
 
 
@@ -115,10 +120,11 @@ def _plan_from_lessons(problem: Problem, fault: ModelFault | None) -> tuple[Plan
     stride = min(lesson.stride for lesson in lessons)
     life = sum(lesson.life * math.exp(lesson.log_probability - log_probability) for lesson in lessons)
     importance = Landscapes(landscapes)
+    proposal = replace(proposal, patience=patience, importance=importance, stride=stride)
     if not fault:
         seen, rng = reduce(Paths.join, [lesson.seen for lesson in lessons]), pilot_generator(problem.budget)
-        proposal = leaning(proposal, importance, seen, (log_probability, life), _ROUNDS, rng).on(proposal)
-    proposal = replace(proposal, patience=patience, importance=importance, stride=stride)
+        proposal, doubts = _with_far_draws(proposal, importance, seen, (log_probability, life), rng)
+        findings += doubts
     found = Plan(
         method="splitting",
         summary="splitting, on an importance fitted by pilot runs to the distance from the target",
@@ -130,21 +136,36 @@ def _plan_from_lessons(problem: Problem, fault: ModelFault | None) -> tuple[Plan
     return found, log_probability
 
 
+def _with_far_draws(
+    proposal: ByRules, importance: Landscapes, seen: Paths, guess: tuple[float, float], rng: Generator
+) -> tuple[ByRules, tuple[Finding, ...]]:
+    if has_rare_starts(proposal) and not importance.landscapes:
+        # One move decides, and no importance tells the starts apart, so it is tried from those that lead to hits.
+        seen = (
+            learnt_starts(FarDraws.searching(*guess).on(proposal), importance, guess[0], rng)
+            .on(proposal)
+            .start(rng, len(seen))
+        )
+        seen.log_weight = np.where(seen.log_weight > guess[0] - _FAINT, 0.0, -np.inf)
+    proposal = leaning(proposal, importance, seen, guess, _ROUNDS, rng).on(proposal)
+    starts = learnt_starts(proposal, importance, guess[0], rng)
+    return starts.on(proposal), starts.findings(proposal)
+
+
 def _least_rate(process: Process, watch: Watch) -> float:
     """Paths split only between moves, so in continuous time idle events keep the moves short."""
     rate = _MOVES_TO_HORIZON / (watch.last or math.inf)
     if process.noise is None:
         return rate
-    states, chances = start_law(process)
-    walks = np.array([float(walk.start.value) for walk in process.walks])
-    frame = Frame(states, walks[:, None])
-    covariance = np.array([stacked(row, frame, len(chances)) @ chances for row in process.noise])
+    starts = origins_of(process).draw(np.random.default_rng(0), _STARTS)
+    frame = Frame(starts.states, starts.walks)
+    covariance = np.array([stacked(row, frame, _STARTS).mean(axis=1) for row in process.noise])
     paces = [
         normal[:-1] @ covariance @ normal[:-1] / distance**2
         for piece, role in zip(watch.pieces, watch.roles, strict=True)
         for normal, level in zip(piece.normals, piece.levels, strict=True)
         if role != STOP and normal[:-1].any()
-        if (distance := abs(float(evaluate(level, frame).max()) - normal[:-1] @ walks))
+        if (distance := np.median(np.abs(evaluate(level, frame).max() - normal[:-1] @ starts.walks)))
         > _ON_LEVEL * watch.walk_scales.max()
     ]
     return max(rate, _NOISE_STEPS**2 * min((float(pace) for pace in paces if 0 < pace < math.inf), default=0.0))

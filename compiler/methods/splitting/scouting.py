@@ -125,7 +125,7 @@ class _Scout:
     def log_value(self, paths: Paths) -> Floats:
         """Not an importance for all time: it is rescaled at each turn, so that the number of paths stays the same."""
         if not self.ages[-1]:
-            return np.zeros(len(paths))
+            return -paths.log_weight  # so that all roots have one window, however their starts are weighed
         values = self.features.of(paths)
         self.nearest = max(self.nearest, (float(values[0].max()), self.ages[-1]), key=lambda pair: pair[0])
         if paths.time.min() < self.opens:

@@ -11,7 +11,7 @@ import numpy as np
 from lundberg.compiler.algebra import apply
 from lundberg.compiler.laws.catalogue import FAMILIES, draw_shape
 from lundberg.compiler.laws.drawers import drawer
-from lundberg.runtime.formulas.evaluate import Frame
+from lundberg.compiler.laws.starts import sample_of_starts
 from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, State, uses
 from lundberg.runtime.laws.arguments import argument_leaves, argument_shape, law_leaves
 from lundberg.runtime.laws.curves.curve import DensityBase, NamedBase
@@ -60,7 +60,7 @@ class FarDraws:
         """If `audited` is given, it gets each forcing, and they keep receipts."""
         jumps, waits = proposal.interpreter.jumps, _drifts_toward_target(proposal)
         stages = [[[d for d in rule.drawings if reaches_far(d)] for rule in stage] for stage in jumps.process.stages]
-        in_a_move = waits + sum(max(map(_parts, stage), default=0) for stage in stages)
+        in_a_move = waits + sum(max(map(parts_of, stage), default=0) for stage in stages)
         if not in_a_move or not self.share:
             return proposal
         maker = _Maker(self, audited, in_a_move)
@@ -72,6 +72,13 @@ class FarDraws:
             independent=proposal.interpreter.independent and self.situations is None,
         )
         return replace(proposal, interpreter=interpreter)
+
+    def alike(
+        self, drawings: Sequence[Drawing], each: float, audited: dict[Channel, Forcing] | None
+    ) -> dict[int, Drawer]:
+        """Far drawers that force each part with the chance `each`, whatever the others draw."""
+        maker = _Maker(replace(self, share=each, after_far=each), audited, 1)
+        return {drawing.key: maker.drawer(drawing) for drawing in drawings}
 
 
 def reaches_far(drawing: Drawing) -> bool:
@@ -92,7 +99,7 @@ def reaches_far(drawing: Drawing) -> bool:
     return law.family == "Empirical" and not law_leaves(law)
 
 
-def _parts(drawings: Sequence[Drawing]) -> int:
+def parts_of(drawings: Sequence[Drawing]) -> int:
     """The number of independent parts that may be forced."""
     laws = [drawing.law for drawing in drawings]
     return sum(draw_shape(law)[0] if isinstance(law, Named) and law.family.startswith("Mv") else 1 for law in laws)
@@ -100,10 +107,11 @@ def _parts(drawings: Sequence[Drawing]) -> int:
 
 def _drifts_toward_target(proposal: ByRules) -> bool:
     """Whether a long wait for the next jump may be the large draw. A drift that states steer is taken to."""
-    start, drifts = proposal.interpreter.start, proposal.interpreter.jumps.process.drift
+    process = proposal.interpreter.jumps.process
+    drifts = process.drift
     if any(uses(drift, State) for drift in drifts):
         return True
-    velocity = stacked(drifts, Frame(start.states[:, :1], start.walks[:, None]), 1)
+    velocity = stacked(drifts, sample_of_starts(process, 1), 1)
     pieces = zip(proposal.watch.pieces, proposal.watch.roles, strict=True)
     return any((piece.normals[:, :-1] @ velocity > 0).any() for piece, role in pieces if role != STOP)
 
@@ -156,7 +164,7 @@ class _Maker:
         """The terms' ratios add up as one more component."""
         terms = list(filter(reaches_far, law.drawings))
         crowd = apply("mul", self.crowd, apply("max", law.count, ONE))
-        drawers = dict(plain.drawers) | replace(self, parts=self.parts * _parts(terms), crowd=crowd).drawers(terms)
+        drawers = dict(plain.drawers) | replace(self, parts=self.parts * parts_of(terms), crowd=crowd).drawers(terms)
         log_ratio = apply("add", *(Draw(term.key, -1) for term in terms))
         return replace(plain, drawers=tuple(drawers.items()), size=(*law.size, log_ratio))
 

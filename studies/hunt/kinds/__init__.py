@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, passages, totals
+from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, passages, starts, totals
 from studies.hunt.question import Dice, Question, Unsettled
 from studies.hunt.spelling import heavy, light
 
@@ -63,6 +63,9 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "maximum": extremes.maximum,
     "copula": extremes.copula,
     "season": extremes.season,
+    "uncertain-rate": starts.uncertain_rate,
+    "uncertain-drift": starts.uncertain_drift,
+    "uncertain-capital": starts.uncertain_capital,
 }
 _ATTEMPTS = 100
 
