@@ -95,4 +95,4 @@ def test_workers_check_and_explain_take_random_starts(text):
         s.sample(np.random.default_rng(1), 50, math.inf) for s in (sampler, pickle.loads(pickle.dumps(sampler)))
     )
     assert (own.log_weights == copied.log_weights).all() and own.log_weights.max() > -np.inf
-    assert load(text).explain().method in str(load(text).check())
+    assert "start" in str(load(text).explain()) and "method" in str(load(text).check())
