@@ -45,7 +45,8 @@ def moves_by_steps(process: Process, event: Event, other: Process, other_event: 
 
     def places(process: Process) -> list[Expr]:
         jumps = [step.value for rule in _rules(process) for step in rule.increments if step.index in walks]
-        return [*jumps, *(walk.start for index, walk in enumerate(process.walks) if index in walks)]
+        starts = (process.walks[index].start for index in walks)
+        return [*jumps, *(start if isinstance(start, Const) else start.value for start in starts)]
 
     # Tables compare by identity, so a formula with one cannot show that it has changed.
     pairs = zip([*conditions, *places(process)], [*others, *places(other)], strict=False)

@@ -9,10 +9,15 @@ from support import program
 
 from lundberg.compiler.chains.effects import tabulate
 from lundberg.compiler.chains.exploration import explore
-from lundberg.compiler.chains.stationary import start_law, start_of_chain
+from lundberg.compiler.chains.stationary import origins_of, start_of_chain
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.process import ModelFault
+
+
+def start_law(process):
+    origins = origins_of(process)
+    return origins.states, origins.probabilities
 
 
 def listed(model, **settings):
