@@ -30,7 +30,8 @@ _NARROWEST, _NARROWEST_NOISY = 2**-24, 2**-14
 _DIGITS = 1e-6  # the relative error at which a computed elasticity is good enough
 _SHRINKS, _MOST_STALLS = 0.7, 5  # a smooth bias falls to a quarter, once the step is inside the nearest feature
 _ROUGH = 1e-4  # a bias above this that does not shrink is no solver's rounding
-_MARGIN, _LEAST_GAIN, _MOST_GAIN = 1.08, 1.15, 4.0  # of the noise, in one round
+# Factors on the noise in one round. The margin exceeds the noise's own uncertainty, so a run seldom ends by luck.
+_MARGIN, _LEAST_GAIN, _MOST_GAIN = 1.2, 1.2, 4.0
 _MOST_ROUNDS = 60
 _ZERO_ERRORS = 4
 _VAGUE = 0.25  # the relative error from which the query may be 0
