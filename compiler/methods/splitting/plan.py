@@ -44,6 +44,7 @@ _LEAST_PATIENCE = 32  # moves; younger paths cost too little for roulette to rep
 _ROUNDS = 50_000, 50_000, 80_000, 150_000  # of trial moves, from which the run's far draws are learnt
 _STARTS = 256  # from which the usual noise and the usual distance are judged
 _FAINT = 10.0  # a start whose weight is this many e-folds below the event's probability adds nothing
+_FAR_STARTS = "the starts that lead to the event are drawn more often than is their due, and weighed to make up for it"
 _ON_LEVEL = 1e-9  # a start this near a level, in the walks' scale, is on it and sets no pace
 
 
@@ -130,7 +131,10 @@ def _plan_from_lessons(problem: Problem, fault: ModelFault | None) -> tuple[Plan
         summary="splitting, on an importance fitted by pilot runs to the distance from the target",
         spec=Simulation(PathSampler(proposal, _WINDOW, _LANES)),
         findings=findings,
-        notes=(f"the pilots put the probability near 10^{log_probability / math.log(10):.1f}",),
+        notes=(
+            f"the pilots put the probability near 10^{log_probability / math.log(10):.1f}",
+            *[_FAR_STARTS] * (has_rare_starts(proposal) and not fault),
+        ),
         warnings=(*approximations(proposal.interpreter), *(f"the value may be too low: {f.detail}" for f in findings)),
     )
     return found, log_probability
