@@ -32,8 +32,14 @@ class Buffer:
         return self.average.process.walks[0]
 
 
+class Unstable(NoValidMethod):
+    def __init__(self, message: str, buffer: Buffer) -> None:
+        super().__init__(message)
+        self.buffer = buffer
+
+
 def buffer_of(average: Average) -> Buffer | None:
-    """Raises `NoValidMethod` for a buffer that has no long-run law."""
+    """Raises `Unstable` for a buffer that has no long-run law."""
     try:
         average = _with_a_walk(average)
         buffer = Buffer(average, kernel_of(_freed(average.process)), _is_held_last(average.process))
@@ -49,7 +55,7 @@ def buffer_of(average: Average) -> Buffer | None:
         return buffer
     unit = "a unit of time" if kernel.continuous else "a step"
     how = "has no drift back to" if still else f"drifts by {kernel.mean[0]:.4g} in {unit}, away from"
-    raise NoValidMethod(f"there is no long-run law, as `{buffer.walk.name}` {how} its end at {end:g}")
+    raise Unstable(f"there is no long-run law, as `{buffer.walk.name}` {how} its end at {end:g}", buffer)
 
 
 def _with_a_walk(average: Average) -> Average:

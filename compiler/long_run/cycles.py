@@ -28,7 +28,7 @@ from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.regenerative.cycles import Endless
 from lundberg.runtime.methods.regenerative.rewards import CycleRatio, run_out
 from lundberg.runtime.numerics.logs import log_sum
-from lundberg.runtime.process import Assignment, Event, Process, Rule, WalkVariable
+from lundberg.runtime.process import Assignment, Event, ModelFault, Process, Rule, WalkVariable
 from lundberg.runtime.spec import Simulation
 
 _SEARCH_MOVES = (200, 3200)  # the longer search is for a process that is slow to leave its start
@@ -45,7 +45,10 @@ def plan(average: Average, buffer: Buffer | None) -> Plan:
     if average.process.noise:
         raise NotApplicable("a Brownian noise leaves no state at which cycles could start")
     rng, deadline = pilot_generator(average.budget), average.budget.deadline
-    cycle, pace = _choose_cycle(average, buffer, rng)
+    try:
+        cycle, pace = _choose_cycle(average, buffer, rng)
+    except ModelFault as fault:  # perhaps an overflow, as the process runs away; a late time tells the two apart
+        raise NotApplicable(f"its pilot meets a fault on line {fault.site[0]}") from None
     ratio = CycleRatio(_until_return(_with_integral(average, cycle.process, pace), cycle))
     values = ratio.sample(rng, _TRIAL_CYCLES, deadline).values
     assert values is not None

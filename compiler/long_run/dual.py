@@ -30,7 +30,7 @@ def ruin_problem(buffer: Buffer | None) -> Problem:
     average, free, ((sign, end), *other_end) = buffer.average, buffer.kernel.process, buffer.walk.ends
     if other_end or not buffer.held_last:
         raise NotApplicable(f"`{buffer.walk.name}` is held at both ends, or between the updates of one move")
-    if average.value is not None or not _is_a_tail(average.condition, sign):
+    if average.value is not None or not is_a_tail(average.condition, sign):
         raise NotApplicable(f"the query is not the chance that `{buffer.walk.name}` lies beyond a level")
     if free.states and not _is_reversible(buffer.kernel):
         raise NotApplicable(f"the states that steer `{buffer.walk.name}` run otherwise when time is reversed")
@@ -43,7 +43,7 @@ def ruin_problem(buffer: Buffer | None) -> Problem:
     return Problem(process, Event((average.condition,), site=average.site), average.budget)
 
 
-def _is_a_tail(condition: Expr, sign: int) -> bool:
+def is_a_tail(condition: Expr, sign: int) -> bool:
     if not (isinstance(condition, Op) and condition.name in ("lt", "le")):
         return False
     _, terms = linear_form(Op("sub", condition.operands[::-1]), lambda part: bool(leaves(part)))

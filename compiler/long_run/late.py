@@ -35,8 +35,8 @@ _MOST_STEPS = 2e7  # between two of its snapshots
 _SAME_LAW = 0.09  # two samples of one law have distribution functions this far apart once in 2,000 times
 _OFFBEAT = 0.618  # of a move's time: no simple fraction, so that a fixed period shows
 _ESCAPED = 1e100  # a pilot stops here, short of overflow
-_MULTIPLES = (4, 8, 16, 32, 64)  # of the time to forget; the second leaves about exp(-16) of the start
-_TRIAL_PATHS, _TRIAL_ERRORS = 4000, 3.0  # two trials agree if they lie within so many standard errors
+_MULTIPLES = (3, 6, 12, 24, 48)  # of the time to forget; the second leaves about exp(-12) of the start
+_TRIAL_PATHS, _TRIAL_ERRORS = 2000, 3.0  # two trials agree if they lie within so many standard errors
 _NUMERICAL = 1e-6  # the least error that a trial is taken to have
 
 
