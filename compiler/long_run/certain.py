@@ -15,7 +15,6 @@ from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 _ROUNDING = 1e-9  # in spreads; a smaller rise may be a 0 with rounding
-_FAR = 1e300  # stands for an end that is missing, as no number ties with it
 
 
 def plan(problem: Problem) -> Plan | None:
@@ -29,8 +28,8 @@ def plan(problem: Problem) -> Plan | None:
 
 
 def _is_outside(problem: Problem) -> bool:
-    event, ends = problem.event, np.array([[walk.low, walk.high] for walk in problem.process.walks]).clip(-_FAR, _FAR)
-    low, high = Frame(walks=ends[:, :1], time=event.first), Frame(walks=ends[:, 1:], time=min(event.last, _FAR))
+    event, ends = problem.event, np.array([[walk.low, walk.high] for walk in problem.process.walks])
+    low, high = Frame(walks=ends[:, :1], time=event.first), Frame(walks=ends[:, 1:], time=event.last)
     return any(not uses(goal, State) and not bounds(goal, low, high)[1].any() for goal in event.goals)
 
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from lundberg.compiler.additive.cumulant import Cumulant
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.long_run.buffer import Buffer
 from lundberg.compiler.long_run.subject import Average
@@ -36,6 +37,7 @@ _TRIAL_CYCLES, _TRIAL_STEPS = 2000, 4e6  # a state whose cycles need more moves 
 _TRIAL_STARTS = 200  # paths from the model's own start, which must all get to that state
 _RARE = 0.01  # if a smaller share of the cycles adds to the average, splitting takes paths there
 _SEEN = 10  # cycles of the trial that must add to it, to do without splitting if that refuses
+_PROBE = 0.3  # a tilt, over a move's spread: it shows a draw of chance 1e-5 that has 1 % of the variance
 _COMMON = 1e-3  # a move with this share of all is made often in any run
 
 
@@ -126,11 +128,23 @@ def _with_splitting(average: Average, cycle: Cycle, ratio: CycleRatio, rng: Gene
 
 def _recurrence(buffer: Buffer | None, cycle: Cycle) -> Finding:
     name = "long-run law"
-    if buffer and buffer.kernel.flux.min() >= _COMMON * buffer.kernel.pace:
-        (sign, _), *other_end = buffer.walk.ends
-        if other_end or not buffer.kernel.table.tail(np.array([float(sign)])).heavy:
-            return Finding(name, "holds", f"`{buffer.walk.name}` is a buffer that keeps coming back to an end")
-        heavy = "so rare long cycles count for much: the value may be too low, or infinite, and its interval too short"
-        return Finding(name, "unknown", f"the input of `{buffer.walk.name}` has a heavy tail, {heavy}")
-    detail = f"only a pilot shows that paths keep returning to {cycle.description}"
-    return Finding(name, "unknown", f"{detail}; a trap or a second mode that cycles seldom reach would be missed")
+    if buffer is None:
+        detail = f"only a pilot shows that paths keep returning to {cycle.description}"
+        return Finding(name, "unknown", f"{detail}; a trap or a second mode that cycles seldom reach would be missed")
+    if _has_even_inputs(buffer):
+        return Finding(name, "holds", f"`{buffer.walk.name}` is a buffer that keeps coming back to an end")
+    cause = f"the input of `{buffer.walk.name}` has a heavy tail, a rare move or a rare state"
+    effect = "so cycles that seldom come may count for much: the value may be far off, and its interval too short"
+    return Finding(name, "unknown", f"{cause}, {effect}")
+
+
+def _has_even_inputs(buffer: Buffer) -> bool:
+    """No rule is rare, and near 0 the cumulant is close to its parabola, which a rare large draw would spoil."""
+    kernel, variance = buffer.kernel, float(buffer.kernel.covariance[0, 0])
+    if kernel.flux.min() < _COMMON * kernel.pace or not variance < math.inf:
+        return False
+    if variance <= 0:
+        return True
+    tilts = np.array([[sign] for sign, _ in buffer.walk.ends]) * _PROBE * math.sqrt(kernel.pace / variance)
+    curvature = Cumulant(kernel).at(tilts).value - tilts[:, 0] * kernel.mean[0]
+    return bool(np.all(curvature <= _PROBE**2 * kernel.pace))

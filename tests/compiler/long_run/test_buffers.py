@@ -57,6 +57,20 @@ def test_other_averages_are_ratios_over_cycles(model, query, truth):
     assert_agrees(result, truth)
 
 
+@pytest.mark.parametrize("extra", ["1e9 * Bernoulli(p=1e-11)", "Lomax(shape=5, scale=1)"])
+def test_a_rare_large_input_is_owned_up_to(extra):
+    text = WORK.replace("(rate=1)", f"(rate=1) + {extra}") + "query a = E(W at inf)"
+    assert "may count for much" in plan_query(program(text), "a", "auto", Budget()).warnings[0]
+
+
+def test_a_steered_buffer_has_the_tail_of_the_chain_that_it_is():
+    rules = "time discrete | state x in 0..2 = 0 | transitions x = [[0.6, 0.4, 0], [0.5, 0.2, 0.3], [0, 0.7, 0.3]]"
+    gain, query = "[-2, 0, 1][x] + Bernoulli(p=0.2)", "query a = P(W >= 25 at inf)"
+    walk = run(f"{rules} | walk W in 0..inf = 0 | step: W += {gain} | {query}", rel_error=0.01)
+    assert "reversed" in walk.summary
+    assert_agrees(walk, run(f"{rules} | state W in 0..inf = 0 | step: W = max(W + {gain}, 0) | {query}", "exact"))
+
+
 def test_an_end_that_acts_between_two_updates_is_not_reversed():
     result = run(STAY + "query a = P(W > 2 at inf)", rel_error=0.04)
     assert "reversed" not in result.summary
