@@ -36,7 +36,7 @@ CONTINUOUS = """time continuous
 param u = 10, s = [1, 2], Q = 2 * identity(2)
 state x in 0..1 = 0, q in 0..inf = 1
 transitions x = [[-q, q], [1, -1]]
-walk U = u, S = diag(Q)
+walk U in -1..u = u, S in [0, 1]..inf = diag(Q)
 law Claim = density 2 * v for v in 0..1
 when q > 0 rate s[x] * q: q -= 1; U -= Claim + Discrete(values=s, probs=[1/2, 1/2])
 when x drift U = sum(s)^2, S = -s
@@ -44,6 +44,8 @@ noise S = Q @ MvNormal(cov=Q) + [Normal(sd=s[x]), 0]
 query a = P(ever U < 0 within u, ever S[0] > u within u)
 query b = decay(a, u)
 query c = exponent(q == 0)
+query share = P(U > 1 at inf)
+query usual = E(q at inf)
 """
 PARTS = """time discrete
 param n = 3, p = [0.1 * (1 + mod(i, 2)) for i in 0..n - 1], A = [[(i == j) / 2 for j in 1..2] for i in 1..2]
