@@ -21,7 +21,7 @@ from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import ModelFault, Process
 from lundberg.runtime.solvers.absorption import absorb
-from lundberg.runtime.solvers.elimination import log_stationary
+from lundberg.runtime.solvers.elimination import FRONT_LIMIT, log_stationary
 
 _LIMITS = (250, 2_000, 16_000, 130_000, STATE_LIMIT)  # states; they grow fast, so the last is most of the cost
 
@@ -45,12 +45,14 @@ def time_averages(process: Process, deadline: float) -> Iterator[StartLaw]:
                 if (law := _endless_class(process, deadline)).log_neglected > -np.inf:
                     yield from _widening(process, law, deadline)
                     return
+        if chain.cut.sum() > 2 * FRONT_LIMIT:
+            break
     if log_lost is not None:  # a simulation would see neither a late end in that class nor that paths leave for good
         raise NoValidMethod(
             f"some paths end in a closed class, and too many others pass the first {chain.size:,} states, so there "
             "may be no long-run law; ask `ever`, or at a finite time"
         )
-    raise NotApplicable(f"the chain has more than {STATE_LIMIT:,} states, the limit for an exact value")
+    raise NotApplicable(f"the chain is too large to solve: it goes on past {chain.size:,} states")
 
 
 def _endless_class(process: Process, deadline: float) -> StartLaw:

@@ -38,6 +38,7 @@ _TRIAL_STARTS = 200  # paths from the model's own start, which must all get to t
 _RARE = 0.01  # if a smaller share of the cycles adds to the average, splitting takes paths there
 _SEEN = 10  # cycles of the trial that must add to it, to do without splitting if that refuses
 _PROBE = 0.3  # a tilt, over a move's spread: it shows a draw of chance 1e-5 that has 1 % of the variance
+_MOST_NAMED = 6  # variables in the description of a state; more would bury the message
 _COMMON = 1e-3  # a move with this share of all is made often in any run
 
 
@@ -80,6 +81,8 @@ def _choose_cycle(average: Average, buffer: Buffer | None, rng: Generator) -> tu
     for moves in _SEARCH_MOVES:
         for point in frequent_points(model, average.variables, moves, rng, deadline).T[:1]:
             cycle = cycle_from(process, average.variables, point)
+            if len(average.variables) > _MOST_NAMED:
+                cycle = replace(cycle, description="the commonest state")
             rules, starts = _until_return(cycle.process, cycle), model.start(rng, _TRIAL_STARTS)
             try:
                 ended, steps = run_out(rules, rng, rules.start(rng, _TRIAL_CYCLES), deadline, _TRIAL_STEPS)

@@ -8,6 +8,7 @@ Backwards, S is the free walk itself if its inputs are independent, or are steer
 its stationary law. Every method for ruin then serves, at any rarity. It fails for a second end.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,9 @@ def ruin_problem(buffer: Buffer | None) -> Problem:
 def is_a_tail(condition: Expr, sign: int) -> bool:
     if not (isinstance(condition, Op) and condition.name in ("lt", "le")):
         return False
-    _, terms = linear_form(Op("sub", condition.operands[::-1]), lambda part: bool(leaves(part)))
+    level, terms = linear_form(Op("sub", condition.operands[::-1]), lambda part: bool(leaves(part)))
+    if not (isinstance(level, Const) and math.isfinite(level.value)):
+        return False
     return list(terms) == [Walk(0)] and isinstance(slope := terms[Walk(0)], Const) and sign * slope.value > 0
 
 

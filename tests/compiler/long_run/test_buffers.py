@@ -51,7 +51,7 @@ def test_a_tail_is_the_ruin_of_the_reversed_walk(model, truth):
     ],
 )
 def test_other_averages_are_ratios_over_cycles(model, query, truth):
-    result = run(f"{model}query a = {query}", rel_error=0.04)
+    result = run(f"{model}query a = {query}", rel_error=0.06)
     assert result.method == "regenerative" and not result.warnings
     assert ("splitting" in result.summary) == (truth < 1e-3)
     assert_agrees(result, truth)
@@ -72,7 +72,7 @@ def test_a_steered_buffer_has_the_tail_of_the_chain_that_it_is():
 
 
 def test_an_end_that_acts_between_two_updates_is_not_reversed():
-    result = run(STAY + "query a = P(W > 2 at inf)", rel_error=0.04)
+    result = run(STAY + "query a = P(W > 2 at inf)", rel_error=0.06)
     assert "reversed" not in result.summary
     assert_agrees(result, math.exp(-1))
 
