@@ -15,6 +15,12 @@ import lundberg
 from studies.measuring import example, print_table
 
 _NOT_IN_THE_GALLERY = {
+    "workload": """time continuous
+        walk W in 0..inf = 0
+        drift W = -1
+        rate 0.5: W += Exponential(rate=1)
+        query mean = E(W at inf)
+        query band = P(14 < W < 16 at inf)""",
     "Lindley": """time discrete
         state w in real = 1
         step: w = max(w + Exponential(rate=1) - Exponential(rate=0.5), 0)
@@ -108,6 +114,8 @@ CASES = (
     Case("splitting", "tandem", "overflow", 4.042995548e-15, {"size": 25}),
     Case("splitting", "Lindley", "long_wait", (math.exp(0.5) - 0.5) / (2 * math.exp(10) - 0.5)),
     Case("splitting", "rare shock", "over", 4.655548154e-9),
+    Case("regenerative", "workload", "mean", 1.0),
+    Case("regenerative", "workload", "band", (math.exp(-7) - math.exp(-8)) / 2),
     Case("regenerative", "buffer", "survival", 2.626651706e-4, {"size": 8}),
     Case("regenerative", "infinite_servers", "busy_period", 0.2251653732),
 )
