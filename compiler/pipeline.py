@@ -84,11 +84,19 @@ def _as_event(problem: Problem) -> Problem:
 
 
 def _plan_event(problem: Problem, method: str, proofs: bool) -> Plan:
-    plan = (evident.plan(problem) if proofs else None) or _by_a_method(problem, method)
+    plan = (_by_a_proof(problem) if proofs else None) or _by_a_method(problem, method)
     of_start = start_warnings(problem.process) if isinstance(plan.spec, Simulation) else ()
     return replace(
         plan, warnings=(*plan.warnings, *of_start, *moment_warnings(problem)), bounds=partial(_bounds, problem)
     )
+
+
+def _by_a_proof(problem: Problem) -> Plan | None:
+    if not any(walk.ends for walk in problem.process.walks):
+        return evident.plan(problem)
+    from lundberg.compiler.long_run import certain
+
+    return evident.plan(problem) or certain.plan(problem)
 
 
 def _by_a_method(problem: Problem, method: str) -> Plan:
