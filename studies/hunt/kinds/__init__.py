@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, passages, starts, totals
+from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, long_run, passages, starts, totals
 from studies.hunt.question import Dice, Question, Unsettled
 from studies.hunt.spelling import heavy, light
 
@@ -66,6 +66,8 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "uncertain-rate": starts.uncertain_rate,
     "uncertain-drift": starts.uncertain_drift,
     "uncertain-capital": starts.uncertain_capital,
+    "long-run-queue": long_run.finite_queue,
+    "long-run-work": long_run.workload,
 }
 _ATTEMPTS = 100
 
