@@ -78,7 +78,8 @@ def _choose_cycle(average: Average, buffer: Buffer | None, rng: Generator) -> tu
     process, deadline = average.process, average.budget.deadline
     never = watch_for(process, Event((FALSE,), site=average.site))
     model = ByRules(interpreter_for(process, never), never)
-    for moves in _SEARCH_MOVES:
+    curved = model.interpreter.flow is not None and model.interpreter.flow.curved  # its moves cost far more
+    for moves in _SEARCH_MOVES[: 1 if curved else None]:
         for point in frequent_points(model, average.variables, moves, rng, deadline).T[:1]:
             cycle = cycle_from(process, average.variables, point)
             if len(average.variables) > _MOST_NAMED:
