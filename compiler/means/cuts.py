@@ -159,22 +159,33 @@ def _along(problem: Problem, stratum: Stratum, ray: SumRay, log_mean: float) -> 
 
 
 def far_levels(problem: Problem, stratum: Stratum, ray: SumRay) -> list[float]:
-    """Levels beyond all hits that a rare shock may pass: half of each jump that large, and one at a fixed time."""
-    profile = profile_of(problem, stratum, ray)
-    levels = [float(profile.level(np.array(_FAR)))] if problem.event.first == problem.event.last else []
+    """Levels beyond all hits that a rare shock may pass: half of each jump that large, and one for all other causes.
+
+    That one costs a plan, so at a first hit it is only for a rare rule, or for a state, whose jumps are in no table.
+    """
+    profile, of_states = profile_of(problem, stratum, ray), any(isinstance(leaf, State) for leaf, _ in ray.terms)
+    wanted = problem.event.first == problem.event.last or of_states or _has_unseen_rule(problem, stratum, ray)
+    levels = [float(profile.level(np.array(_FAR)))] if wanted else []
     return sorted(levels + _shock_levels(problem, profile, ray))
 
 
 def may_hide_mass(problem: Problem, stratum: Stratum, ray: SumRay) -> bool:
     """Whether a jump or a rule is too rare for the pilot to have met it, and the formula is larger beyond its hits."""
-    survey, profile = stratum.survey, profile_of(problem, stratum, ray)
-    exposure = survey.effective_hits * float(survey.shares @ survey.points[-1])
-    weights = [rule.weight for stage in problem.process.stages for rule in stage]
-    unseen = any(isinstance(weight, Const) and 0 < weight.value * exposure < 1 for weight in weights)
+    profile = profile_of(problem, stratum, ray)
     levels = _shock_levels(problem, profile, ray)
-    if unseen:
-        levels.append(profile.order[-1] + _FAR * (np.ptp(profile.order) or abs(profile.order[-1]) or 1.0))
+    if _has_unseen_rule(problem, stratum, ray):
+        levels.append(float(profile.level(np.array(_FAR))) + _CLEARANCE * (abs(profile.order[-1]) or 1.0))
     return bool(levels) and bool(_moved(problem, stratum, ray, np.array(levels)).max() > stratum.log_sizes.max())
+
+
+def _has_unseen_rule(problem: Problem, stratum: Stratum, ray: SumRay) -> bool:
+    """Not along `t`, which no rule moves, and on which few samplers reach a far level."""
+    if all(isinstance(leaf, Time) for leaf, _ in ray.terms):
+        return False
+    survey = stratum.survey
+    exposure = survey.effective_hits * float(survey.shares @ survey.points[-1])
+    weights = (survey.values(rule.weight) for stage in problem.process.stages for rule in stage if rule.weight)
+    return any(0 < float(survey.shares @ weight) * exposure < 1 for weight in weights)
 
 
 def _shock_levels(problem: Problem, profile: Profile, ray: SumRay) -> list[float]:

@@ -68,6 +68,11 @@ CASES = {
         "query q = E(exp(-4 * t) given ever X > 10)",
         math.exp(-20),
     ),
+    "shock to a state, at a first hit": (
+        "time discrete | state y in real = 0 | walk S = 0 | step: y = 0.5 * y + 1 + 1e11 * Bernoulli(p=1e-9) | "
+        "step: S += 1 | query q = E(y given ever S >= 3)",
+        101 * 1.75,
+    ),
     "rare shock": (
         "time discrete | walk S = 0 | prob 1e-9: S += 1e10 | prob rest: S += Normal(mean=5, sd=1) | "
         "query q = E(S at 1)",
@@ -187,3 +192,13 @@ def test_a_failed_look_for_a_rare_shock_is_owned_up_to(monkeypatch, obstacle):
         for model in (CASES["rare shock"][0], NORMAL + "E(S + 9 at 4)")
     )
     assert "a rare move may carry much of the mean" in shocked.warnings[0] and not calm.warnings
+
+
+def test_a_rare_regime_that_carries_the_mean_is_found_or_named():
+    """It adds 1e-9 × 1e10 × E[τ²] / 2, where τ is inverse Gaussian with mean and variance 5."""
+    result = run(
+        "time continuous | state b in 0..1 = 0 | walk U = 5, L = 0 | noise U = Normal(mean=1, sd=1) | "
+        "when b == 0 rate 1e-9: b = 1 | drift L = 1 + 1e10 * b | query q = E(L given ever U < 0)",
+        paths=3000,
+    )
+    assert result.status == "doubtful" or abs(result.value / 155 - 1) < 4 * result.rel_error
