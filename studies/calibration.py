@@ -15,6 +15,18 @@ import lundberg
 from studies.measuring import example, print_table
 
 _NOT_IN_THE_GALLERY = {
+    "one draw": """time discrete
+        param mean = 0.5
+        walk S = 0
+        step: S += Normal(mean=mean, sd=1)
+        query high = P(S > 3 at 1)
+        query by_mean = elasticity(high, mean)""",
+    "waiting time": """time discrete
+        param mean = 1
+        walk S = 0
+        step: S += Exponential(mean=mean) - Exponential(mean=2)
+        query high = P(ever S > 5)
+        query by_mean = elasticity(high, mean)""",
     "workload": """time continuous
         walk W in 0..inf = 0
         drift W = -1
@@ -105,6 +117,8 @@ CASES = (
     Case("tilt", "slow switch", "many", 1.097881715e-4),
     Case("tilt", "shock or bulk", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
     Case("tilt", "shock and noise", "high", 1e-9 + math.erfc(6 / math.sqrt(2))),
+    Case("tilt", "one draw", "by_mean", 1.411372399),  # by common random numbers
+    Case("tilt", "waiting time", "by_mean", 6.0),  # by independent runs
     Case("big-jump", "strength and load", "fail", math.erfc(1.1 / math.sqrt(0.065)) / 2),
     Case("big-jump", "student_walk", "either", 2.688390907e-3, {"b": 10}, 4.6e-4),
     Case("big-jump", "student_walk", "soon", 5.256494106e-6, truth_error=1e-5),
