@@ -18,6 +18,7 @@ import numpy as np
 from lundberg.compiler.algebra import apply, number
 from lundberg.compiler.laws.tails import BOUNDED, Tail, worst
 from lundberg.compiler.means.formula import SumRay, branches, forced, negation, rays, support
+from lundberg.compiler.means.rare_rules import unseen_rules
 from lundberg.compiler.means.strata import Stratum, is_impossible
 from lundberg.compiler.means.survey import Survey
 from lundberg.compiler.plan import NotApplicable
@@ -169,23 +170,18 @@ def far_levels(problem: Problem, stratum: Stratum, ray: SumRay) -> list[float]:
     return sorted(levels + _shock_levels(problem, profile, ray))
 
 
-def may_hide_mass(problem: Problem, stratum: Stratum, ray: SumRay) -> bool:
-    """Whether a jump or a rule is too rare for the pilot to have met it, and the formula is larger beyond its hits."""
+def may_hide_mass(problem: Problem, stratum: Stratum, ray: SumRay, by_rules: bool) -> bool:
+    """Whether a jump, or a rule if those count, is too rare for the pilot, and the formula grows beyond its hits."""
     profile = profile_of(problem, stratum, ray)
     levels = _shock_levels(problem, profile, ray)
-    if _has_unseen_rule(problem, stratum, ray):
+    if by_rules and _has_unseen_rule(problem, stratum, ray):
         levels.append(float(profile.level(np.array(_FAR))) + _CLEARANCE * (abs(profile.order[-1]) or 1.0))
     return bool(levels) and bool(_moved(problem, stratum, ray, np.array(levels)).max() > stratum.log_sizes.max())
 
 
 def _has_unseen_rule(problem: Problem, stratum: Stratum, ray: SumRay) -> bool:
     """Not along `t`, which no rule moves, and on which few samplers reach a far level."""
-    if all(isinstance(leaf, Time) for leaf, _ in ray.terms):
-        return False
-    survey = stratum.survey
-    exposure = survey.effective_hits * float(survey.shares @ survey.points[-1])
-    weights = (survey.values(rule.weight) for stage in problem.process.stages for rule in stage if rule.weight)
-    return any(0 < float(survey.shares @ weight) * exposure < 1 for weight in weights)
+    return not all(isinstance(leaf, Time) for leaf, _ in ray.terms) and bool(unseen_rules(problem, stratum.survey))
 
 
 def _shock_levels(problem: Problem, profile: Profile, ray: SumRay) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 from lundberg.compiler.bounds.search import bounds_of
 from lundberg.compiler.means.cuts import NEGLIGIBLE, StratumCut, beyond, cuts_of, far_levels, may_hide_mass
 from lundberg.compiler.means.formula import SumRay, negation, rays
+from lundberg.compiler.means.rare_rules import are_harmless
 from lundberg.compiler.means.strata import Stratum, is_impossible, narrowed, plan_toward
 from lundberg.compiler.means.survey import survey
 from lundberg.compiler.plan import Bound, NotApplicable
@@ -34,7 +35,7 @@ class Refinement:
     def __init__(self, problem: Problem, method: str, whole: Stratum) -> None:
         self.problem, self.method, self.strata = problem, method, [whole]
         self.unexplored = rays(whole.formula)[:_MOST_LOOKS]  # where a rare shock is not yet ruled out
-        self.late = False
+        self.late, self._pilot = False, whole.survey
 
     @property
     def log_mean(self) -> float:
@@ -61,7 +62,12 @@ class Refinement:
 
     def unsearched(self) -> list[SumRay]:
         """The rays on which the look for a rare shock failed, if the model has one and the formula grows there."""
-        return [ray for ray in self.unexplored if may_hide_mass(self.problem, self._farthest(ray), ray)]
+
+        def suspects(by_rules: bool) -> list[SumRay]:
+            return [ray for ray in self.unexplored if may_hide_mass(self.problem, self._farthest(ray), ray, by_rules)]
+
+        found = suspects(by_rules=True)
+        return suspects(by_rules=False) if found and are_harmless(self.problem, self._pilot) else found
 
     def refuted(self) -> Iterator[tuple[Stratum, Bound]]:
         """The strata whose sampler misses a way there, as a lower bound on the probability of the heading shows."""

@@ -202,3 +202,13 @@ def test_a_rare_regime_that_carries_the_mean_is_found_or_named():
         paths=3000,
     )
     assert result.status == "doubtful" or abs(result.value / 155 - 1) < 4 * result.rel_error
+
+
+def test_a_rare_rule_that_adds_little_raises_no_doubt():
+    result = run(
+        "time discrete | state x in real = 0.5 | prob 1e-6: x = 0 | "
+        "prob rest: x = 0.5 * x + 0.5 * Uniform(low=0, high=1) | query q = E(x at 10)",
+        paths=3000,
+    )
+    assert_agrees(result, 0.5)
+    assert not result.warnings
