@@ -29,6 +29,9 @@ from lundberg.runtime.solvers.network import Network
 _MOST_DIMENSIONS = 300  # each draw has a covariance matrix of this size
 _MOST_DRAWS = 3_000  # in a move; each is an atom of its own in every cumulant
 _RARE_SHARE = 1e-4  # rare states count this much in a spread, as a walk may move nowhere else
+# Between rare events a walk flows far past any level. So that this is not taken for its usual move, a flow counts for
+# at most this many times the distance, or the flow in the briefest state.
+_LONGEST_FLOW = 100
 _LEAST_SHARE = 1e-200  # of the time in a recurrent state, so that its moves' rates do not underflow to 0
 _ROUNDING = 1e-13  # of a sum of gains and losses, relative to their sizes, with room for many terms
 
@@ -49,6 +52,7 @@ class Kernel:
     noise: Floats | None  # (states, walks, walks)
     leaving: Floats  # each state's total rate; more than its moves' where paths are killed
     recursion: Recursion | None = None
+    distance: float = np.inf  # to the farthest level
 
     @property
     def continuous(self) -> bool:
@@ -132,10 +136,14 @@ class Kernel:
         means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)
         flux, share = self.flux + _RARE_SHARE * self.flux.mean(), self.stationary + _RARE_SHARE / self.graph.states
         squares = flux @ (np.square(self.table.spreads) + np.square(means))[self.law] / self.pace
-        squares += share @ np.square(self.drift) / self.pace**2
-        if self.noise is not None:
-            squares += share @ np.einsum("xww->xw", self.noise) / self.pace
-        return np.asarray(np.sqrt(squares))
+        drift = share @ np.square(self.drift)
+        noise = 0.0 if self.noise is None else share @ np.einsum("xww->xw", self.noise)
+
+        def flow(rate: float) -> Floats:
+            return np.asarray(drift / rate**2 + noise / rate)
+
+        longest = _LONGEST_FLOW**2 * np.maximum(self.distance**2, flow(self.leaving.max()))
+        return np.asarray(np.sqrt(squares + np.minimum(flow(self.pace), longest)))
 
     @cached_property
     def network(self) -> Network:
@@ -238,9 +246,8 @@ def kernel_of(process: Process, distance: float = 1.0, horizon: float = np.inf) 
     weight = weight[move] * share
     leaving = graph.by_state(weight[None])[0]
     table = IncrementTable(increments)
-    return Kernel(
-        process, chain.values, chain.log_start, graph, weight, law, increments, table, drift, noise, leaving, recursion
-    )
+    moves = (graph, weight, law, increments, table)
+    return Kernel(process, chain.values, chain.log_start, *moves, drift, noise, leaving, recursion, distance)
 
 
 def _require_few_parts(process: Process) -> None:

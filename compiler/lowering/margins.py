@@ -35,7 +35,7 @@ from lundberg.runtime.formulas.margin import Margin, OfLaw
 from lundberg.runtime.laws.arguments import argument_shape, argument_values, law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.families.finite import ListedFamily
-from lundberg.runtime.laws.margins.built import ListedMargin, MixedMargin, Part, PhaseMargin
+from lundberg.runtime.laws.margins.built import Component, ListedMargin, MixedMargin, PhaseMargin
 from lundberg.runtime.laws.margins.density import DensityMargin
 from lundberg.runtime.laws.margins.named import NamedMargin
 from lundberg.runtime.process import Argument, Density, Drawing, Named
@@ -178,7 +178,7 @@ class LawReader:
         rows = [(weight, maps.score(x), maps.value(x)) for weight, maps in zip(weights, every, strict=True)]
         inputs = sorted(leaves(*(formula for row in rows for formula in row)) - {x}, key=repr)
         slots: dict[Leaf, Expr] = {leaf: State(place, whole=False) for place, leaf in enumerate(inputs)}
-        parts = tuple(Part(*(substitute(formula, slots | {x: Variable()}) for formula in row)) for row in rows)
+        parts = tuple(Component(*(substitute(formula, slots | {x: Variable()}) for formula in row)) for row in rows)
         maps = _of_margin(MixedMargin(parts, all(maps.stepped for maps in every), self.text), *inputs)
         return Maps(maps.score, maps.value, any(maps.atoms for maps in every), maps.stepped)
 

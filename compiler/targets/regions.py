@@ -207,6 +207,8 @@ def _step_sizes(process: Process) -> tuple[Floats, Bools]:
 def _has_density(jump: Expr, rule: Rule) -> bool:
     """Whether the jump is a multiple of one draw from a fixed continuous law, plus a constant."""
     _, terms = linear_form(jump, lambda expr: uses(expr, Draw))
+    if len(terms) != 1:
+        return False
     law = next((drawing.law for drawing in rule.drawings if list(terms) == [Draw(drawing.key)]), None)
     if law is None or law_leaves(law) or not all(isinstance(factor, Const) for factor in terms.values()):
         return False

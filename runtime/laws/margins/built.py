@@ -72,7 +72,7 @@ class SearchedMargin(Margin):
 
 
 @dataclass(frozen=True)
-class Part:
+class Component:
     """One law of a mixture. Its formulas are in `Variable`, and `State(i)` is the mixture's argument i."""
 
     weight: Expr
@@ -82,7 +82,7 @@ class Part:
 
 @dataclass(frozen=True)
 class MixedMargin(SearchedMargin):
-    parts: tuple[Part, ...]
+    parts: tuple[Component, ...]
     only_atoms: bool
     text: str
 

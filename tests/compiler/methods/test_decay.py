@@ -12,6 +12,11 @@ QUEUE = (
     "time continuous | param u = 10 | state q in 0..inf = 1 | rate {}: q += 1 | when q > 0 rate {}: q -= 1 | "
     "query p = P(q >= {} before q == 0) | query d = decay(p, u)"
 )
+OUTAGE = (
+    "time continuous | param u = 30 | state down in 0..1 = 0 | transitions down = [[-{0}, {0}], [5.5, -5.5]] | "
+    "walk S = u, R = u | drift S = -2.5 if down else 1.5 | drift R = -3 if down else 1 | "
+    "query p = P(ever {1}) | query d = decay(p, u)"
+)
 MOTIONS = (
     "time continuous | param u = 3 | walk X = 0, Y = 0 | drift X = {} | drift Y = {} | "
     "noise X = Normal(sd=1) | noise Y = Normal(sd=1) | query p = P({}) | query d = decay(p, u)"
@@ -27,6 +32,8 @@ MOTIONS = (
         (MOTIONS.format(0, 0, "X > u before abs(Y) > 1"), math.pi / 2),
         (MOTIONS.format(0, 0, "t > u before abs(Y) > 1"), math.pi**2 / 8),
         (MOTIONS.format(0, 0, "X > u before abs(Y) > u"), 0),
+        (OUTAGE.format(4e-20, "S < 0"), 5.5 / 2.5),
+        (OUTAGE.format(4e-13, "S < 0 and R < 0"), 5.5 / 2.5),
         (STEPS.format(100, "Normal(mean=-1, sd=1)", "ever S > u"), 2),
         (STEPS.format(0, "Normal(mean=-1e-9, sd=1)", "ever S > u"), 2e-9),
         (STEPS.format(0, "Normal(mean=1, sd=1)", "ever S > u"), 0),
