@@ -56,6 +56,11 @@ class Axis:
         return np.asarray(self.gap - self._levels)
 
     @cached_property
+    def wall(self) -> float:
+        """The gap from which paths have ended. One that stands on the wall itself may go on, so it lies just beyond."""
+        return self.gap + self.room + _PER_SLACK * self.resolution
+
+    @cached_property
     def resolution(self) -> float:
         return (self.span / 2 if self.span else _TIES * self.length) / _PER_SLACK
 

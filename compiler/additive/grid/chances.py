@@ -102,7 +102,7 @@ class _Backward:
         return tuple(self._profile(state, stride, row, passing) for state in range(len(row)))
 
     def _profile(self, state: int, stride: Stride, row: Row, passing: Row | None) -> GapProfile:
-        axis, ends, wall = self.axis, stride[state], self.axis.gap + self.axis.room
+        axis, ends, wall = self.axis, stride[state], self.axis.wall
         counted = passing is not None and row is not self.hit  # whether `passing` holds the hits at the stride's end
 
         def log_chance(gaps: Floats) -> Floats:

@@ -27,6 +27,7 @@ from lundberg.runtime.paths.watch import Watch
 _COURSE, _IMPORTANCE, _ROW, _CELL, _STRIDE = range(5)  # rows of the memo
 _LONGEST_STRIDE = 256  # moves, by when a look at the table costs next to nothing
 _STRIDE_RATIO = 4  # between the strides of groups of paths: each group is a call, and each unused move a waste
+_STEP_COST = 12  # in steps of a plain tilt, by which the stopping rule measures its budgets
 _FEW_MOVES = 2048  # a call costs as much as this many moves
 
 
@@ -180,7 +181,7 @@ class Guided:
                 if self.observed:
                     stretches += [(lanes, stretch) for _, stretch in fates.stretches]
         self._look_ahead(paths)
-        return Fates(hit, lost, steps, stretches=stretches)
+        return Fates(hit, lost, _STEP_COST * steps, stretches=stretches)
 
     def log_importance(self, paths: Paths) -> Floats:
         return np.asarray(paths.memo[_IMPORTANCE])

@@ -16,12 +16,15 @@ from threading import Lock
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.profiles import ChanceTable
 
 _NATURAL = 0.005  # the share of the model's own law in every move, which bounds one move's weight if the table errs
 _LOOKS = np.array([0.55, 0.42, 0.03])  # their shares, each above the share of the hits that only it would see
 _FAR_RISES = 2.6  # a rise is √3 deviations, so a sum of many terms passes this many in three draws of a million
+_FINISHING = 0.1  # the chance after an option from which it all but makes the hit
+_MANY_TERMS = 1.8  # a peak of this many rises marks a sum of more than three terms
+_SKIRT, _SKIRT_STRATA = 0.8, 20  # from each stratum to the one below; slower than their share of the hits falls
 _TICKETS = 1 << 40  # in a cell; each option has at least one, and so stays possible
 _BLOCK = 16  # cells: enough to repay the calls
 _MOST_IN_HOLD = 4.0  # forced jumps, or variance of the noise's tilt, in the shortest hold
@@ -101,6 +104,22 @@ class Policy:
         self._slots[cells], self._filled = slots, self._filled + len(cells)
 
 
+def _with_skirts(rates: Floats, finishing: Bools, options: Options, state: int) -> Floats:
+    """Lets the strata below those that make the hit share their rates.
+
+    A sum of many terms is cut anew at each partial sum, which blurs its strata: a few draws land many rises above
+    their middles, where no look reaches. Those strata are likelier, so such draws can hold a tenth of the hits.
+    """
+    strata, blurred = options.strata[state], options.peaks[state] > _MANY_TERMS * options.rises[state]
+    if not (blurred.any() and finishing.any()):
+        return rates
+    leaps, raised = rates * finishing, rates.copy()
+    for below in range(1, _SKIRT_STRATA + 1):
+        shares = _SKIRT**below * (blurred[:-below] & (strata[below:] == strata[:-below] + below))
+        np.maximum(raised[:, :-below], leaps[:, below:] * shares, out=raised[:, :-below])
+    return raised
+
+
 def _rates(
     table: ChanceTable, options: Options, flows: StateFlows | None, row: int, state: int, cells: Ints
 ) -> tuple[Floats, Floats]:
@@ -117,7 +136,7 @@ def _rates(
         peaks = np.minimum(options.peaks[state, own, None], _FAR_RISES * rises)
         gaps = np.array([middle - usual, near - usual - rises, near - usual - peaks])
         after[own] = np.tensordot(_LOOKS, table.within(row, destination, now + (flows is None), gaps), 1)
-    rates = after.T * weights
+    rates = _with_skirts(after.T * weights, after.T > _FINISHING, options, state)
     if flows is None:
         return (1 - _NATURAL) * rates / rates.sum(axis=1, keepdims=True) + _NATURAL * weights, np.zeros(len(near))
 

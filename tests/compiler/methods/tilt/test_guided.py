@@ -83,6 +83,12 @@ CASES = {
     ),
     "a lattice that must reach the level": (LATTICE.format("ever S >= 12"), passing_lattice(12, 25, MOVES)),
     "a lattice that must pass it": (LATTICE.format("ever S > 12"), passing_lattice(13, 25, MOVES)),
+    # It needs two shocks in three steps, and the first step may end on the wall, which does not stop it.
+    "a lattice that may touch its wall": (
+        "time discrete | walk S = 0 | prob 1e-9: S += 12 | prob rest: S -= 1 | "
+        "query q = P(S > 20 before S < -1 within 3)",
+        3e-18,
+    ),
     "a cap below the level": (walk("min(Lomax(shape=3, scale=1), 1e4)", "P(S > 10030 at 2)"), lomax_pair(10030, 1e4)),
     "a shock from a start on the plane": (FLOW + "rate 1e-9: S += 1e10 | query q = P(S > 0 at 1)", -math.expm1(-1e-9)),
     "an instant": (insurer("Exponential(mean=1)", 10, "P(ever U < 0 within 1e-12)"), 1e-12 * math.exp(-10)),
@@ -191,3 +197,13 @@ def test_check_and_explain_say_what_runs():
     model = load(CASES["a shock as likely as the bulk"][0])
     assert "paths follow a table" in str(model.check("q"))
     assert "is not the one that runs" in str(model.explain("q"))
+
+
+def test_a_compound_counts_the_draws_that_stray_from_their_strata():
+    """Two claims must share the level: one at the cap, or both below it. The rest add their mean."""
+    law, cap = stats.pareto(3.91, scale=0.0158), 1580
+    level = 1930 - 7 * law.mean()
+    below = integrate.quad(lambda x: law.pdf(x) * law.sf(level - x), level - cap, cap, epsabs=0)[0]
+    claims = "Compound(count=Poisson(mean=7), size=min(Pareto(shape=3.91, scale=0.0158), 1580))"
+    result = run(walk(claims, "P(S > 1930 at 1)"), "simulate", paths=150_000)
+    assert_agrees(result, 7**2 / 2 * (below + law.sf(cap) * law.sf(level - cap)))
