@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Where PYTHONDONTWRITEBYTECODE is set, every start would pay for what is not compiled here.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib .links/lundberg/*/ || true
 
-.PHONY: demo test lint types bench calibration papers hunt clean
+.PHONY: demo test test-all lint types bench calibration papers hunt clean
 
 demo: $(VENV)/.installed
 	$(BIN)/lundberg run cramer_lundberg --seed 1
@@ -16,7 +16,10 @@ demo: $(VENV)/.installed
 	$(BIN)/lundberg run buffer --set size=1000 --query fills
 
 test: lint types
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+
+test-all: lint types
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -13,3 +14,14 @@ for name, value in ONE_THREAD:
 def without_tables(monkeypatch):
     """No model is small enough for a table of chances, so the samplers that serve larger ones run."""
     monkeypatch.setattr("lundberg.compiler.methods.tilt.guided._MOST_STATES", 0)
+
+
+# Tests that take seconds each and have quicker siblings. Only `make test-all` runs them.
+SLOW = set(Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines())
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid in SLOW:
+            item.add_marker(pytest.mark.slow)

@@ -8,17 +8,10 @@ from studies.hunt.kinds import KINDS, question_at
 from studies.hunt.question import Question, Truth
 from studies.hunt.verdicts import Terms, judged, outcome_of
 
-# Kinds whose first question Lundberg does not yet answer.
-OPEN = {
-    *("second-scale", "catastrophe-ruin", "rare-regime", "capped-sum", "light-beside-heavy"),
-    *("corner", "stop-loss", "layer", "servers"),
-}
 COIN = "time discrete | walk S = 0 | step: S += Bernoulli(p=0.5) | query p = P(S > {} at 2)"
 
 
-@pytest.mark.parametrize(
-    "index", [pytest.param(index, id=kind) for index, kind in enumerate(KINDS) if kind not in OPEN]
-)
+@pytest.mark.parametrize("index", [pytest.param(index, id=kind) for index, kind in enumerate(KINDS)])
 def test_one_question_of_each_kind_is_answered(index):
     _, outcome = ask(1, index, False, Terms(rel_error=0.05, cpu_seconds=60))
     assert outcome.verdict == "right", f"{outcome.detail}\n{question_at(1, index).text}"
