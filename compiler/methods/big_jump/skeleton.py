@@ -58,7 +58,7 @@ class Handles:
 
 
 @dataclass(frozen=True)
-class _Part:
+class _Split:
     """An increment as its light terms with the shocks' centres, its shocks' numbers, and its sums that hold shocks."""
 
     light: Increment
@@ -70,7 +70,7 @@ class _Part:
 class _Nest:
     atom: RandomSum | Blend
     weights: Floats
-    parts: tuple[_Part, ...]
+    parts: tuple[_Split, ...]
 
 
 class Skeleton:
@@ -103,7 +103,7 @@ class Skeleton:
         """Its increments are numbered as a walker for this kernel numbers them."""
         return self._layout(self._parts, thetas, handles)
 
-    def _part(self, increment: Increment, rate: float) -> _Part:
+    def _part(self, increment: Increment, rate: float) -> _Split:
         offset, light, shocks, nests = increment.offset, [], [], []
         for term in increment.terms:
             atom = term.atom
@@ -119,7 +119,7 @@ class Skeleton:
                 shocks.append(self._number(term))
                 self.shocks[shocks[-1]].rate += rate
                 offset = offset + term.loading @ self.shocks[shocks[-1]].centre
-        return _Part(Increment(offset, increment.covariance, tuple(light)), tuple(shocks), tuple(nests))
+        return _Split(Increment(offset, increment.covariance, tuple(light)), tuple(shocks), tuple(nests))
 
     def _number(self, term: Term) -> int:
         number = self._numbers.setdefault((term.atom, term.loading.tobytes()), len(self.shocks))
@@ -129,7 +129,7 @@ class Skeleton:
             self.shocks.append(Shock(term, mean if usual and not self._brief else np.zeros(len(mean))))
         return number
 
-    def _whole(self, part: _Part, handles: Handles) -> Increment:
+    def _whole(self, part: _Split, handles: Handles) -> Increment:
         walks = self.kernel.dimension
         counts = np.append(np.zeros(walks), [part.shocks.count(source) for source in handles.counted])
         grades = (handles.graded[s].term(self.shocks[s].term.loading) for s in part.shocks if s in handles.graded)
@@ -144,7 +144,7 @@ class Skeleton:
     def _size(self, nest: _Nest, handles: Handles) -> Blend:
         return Blend(nest.weights, tuple(self._whole(part, handles) for part in nest.parts))
 
-    def _layout(self, parts: Sequence[_Part], thetas: Floats, handles: Handles) -> Layout:
+    def _layout(self, parts: Sequence[_Split], thetas: Floats, handles: Handles) -> Layout:
         def owners(law: int) -> Bools:
             return np.asarray(np.arange(len(parts)) == law)
 
