@@ -58,7 +58,7 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
         return _plan(program, query.query, method, budget, proofs)
     validate(problem.process, problem.event)
     if isinstance(query, Exponent):
-        return choose(problem, method)
+        return by_starts.in_the_long_run(problem, method, partial(choose, problem))
     if isinstance(query, Decay):
         from lundberg.compiler.methods.decay import plan_decay
 

@@ -6,6 +6,7 @@ mode that the cycles seldom reach could hold most of the time.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from lundberg.compiler.long_run.subject import Average
 from lundberg.compiler.means.formula import support
 from lundberg.compiler.methods.regenerative.regeneration import Cycle, cycle_from, frequent_points
 from lundberg.compiler.methods.splitting import plan as splitting
+from lundberg.compiler.methods.splitting.starts import FarStarts
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import approximations, interpreter_for
@@ -29,12 +31,15 @@ from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.regenerative.cycles import Endless
 from lundberg.runtime.methods.regenerative.rewards import CycleRatio, run_out
 from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.process import Assignment, Event, ModelFault, Process, Rule, WalkVariable
 from lundberg.runtime.spec import Simulation
 
 _SEARCH_MOVES = (200, 3200)  # the longer search is for a process that is slow to leave its start
 _TRIAL_CYCLES, _TRIAL_STEPS = 2000, 4e6  # a state whose cycles need more moves is given up
 _TRIAL_STARTS = 200  # paths from the model's own start, which must all get to that state
+_LOG_RARE_START = -30.0  # forced starts reach a little beyond this
+_FAR_STEPS, _FAR_FACTOR = 1e5, 30  # their moves: so many, and so many times those of the usual starts
 _RARE = 0.01  # if a smaller share of the cycles adds to the average, splitting takes paths there
 _SEEN = 10  # cycles of the trial that must add to it, to do without splitting if that refuses
 _PROBE = 0.3  # a tilt, over a move's spread: it shows a draw of chance 1e-5 that has 1 % of the variance
@@ -88,13 +93,22 @@ def _choose_cycle(average: Average, buffer: Buffer | None, rng: Generator) -> tu
             try:
                 ended, steps = run_out(rules, rng, rules.start(rng, _TRIAL_CYCLES), deadline, _TRIAL_STEPS)
                 if buffer is None:
-                    starts.states = np.vstack([starts.states, np.ones(len(starts))])
-                    run_out(rules, rng, starts, deadline, _TRIAL_STEPS)
+                    usual = _enter(rules, starts, rng, deadline, _TRIAL_STEPS)
+                    if model.interpreter.start.opening:  # a rare random start may lie in a trap
+                        with suppress(ModelFault):
+                            far = FarStarts(_LOG_RARE_START).on(model).start(rng, _TRIAL_STARTS)
+                            _enter(rules, far, rng, deadline, min(_FAR_STEPS + _FAR_FACTOR * usual, _TRIAL_STEPS))
             except Endless:
                 continue
             if np.all(ended.time > 0) and np.isfinite(ended.time).all():
                 return cycle, steps / float(ended.time.sum())
     raise NotApplicable("no state was found to which all paths keep returning")
+
+
+def _enter(rules: ByRules, starts: Paths, rng: Generator, deadline: float, most_steps: float) -> int:
+    """The moves that take all these starts to the cycles' state. Raises `Endless`."""
+    starts.states = np.vstack([starts.states, np.ones(len(starts))])
+    return run_out(rules, rng, starts, deadline, most_steps)[1]
 
 
 def _until_return(process: Process, cycle: Cycle) -> ByRules:

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lundberg.compiler.algebra import apply, number
+from lundberg.compiler.laws.starts import drawn_variables
 from lundberg.compiler.laws.tails import BOUNDED, Tail, worst
 from lundberg.compiler.means.formula import SumRay, branches, forced, negation, rays, support
 from lundberg.compiler.means.rare_rules import unseen_rules
@@ -162,10 +163,13 @@ def _along(problem: Problem, stratum: Stratum, ray: SumRay, log_mean: float) -> 
 def far_levels(problem: Problem, stratum: Stratum, ray: SumRay) -> list[float]:
     """Levels beyond all hits that a rare shock may pass: half of each jump that large, and one for all other causes.
 
-    That one costs a plan, so at a first hit it is only for a rare rule, or for a state, whose jumps are in no table.
+    That one costs a plan, so at a first hit it is only for a rare rule, a random start, or a state, whose jumps are in
+    no table.
     """
     profile, of_states = profile_of(problem, stratum, ray), any(isinstance(leaf, State) for leaf, _ in ray.terms)
-    wanted = problem.event.first == problem.event.last or of_states or _has_unseen_rule(problem, stratum, ray)
+    by_starts = not _is_time(ray) and bool(drawn_variables(problem.process))
+    wanted = problem.event.first == problem.event.last or of_states or by_starts
+    wanted = wanted or _has_unseen_rule(problem, stratum, ray)
     levels = [float(profile.level(np.array(_FAR)))] if wanted else []
     return sorted(levels + _shock_levels(problem, profile, ray))
 
@@ -180,8 +184,12 @@ def may_hide_mass(problem: Problem, stratum: Stratum, ray: SumRay, by_rules: boo
 
 
 def _has_unseen_rule(problem: Problem, stratum: Stratum, ray: SumRay) -> bool:
-    """Not along `t`, which no rule moves, and on which few samplers reach a far level."""
-    return not all(isinstance(leaf, Time) for leaf, _ in ray.terms) and bool(unseen_rules(problem, stratum.survey))
+    return not _is_time(ray) and bool(unseen_rules(problem, stratum.survey))
+
+
+def _is_time(ray: SumRay) -> bool:
+    """No shock moves `t`, and few samplers reach a far level of it."""
+    return all(isinstance(leaf, Time) for leaf, _ in ray.terms)
 
 
 def _shock_levels(problem: Problem, profile: Profile, ray: SumRay) -> list[float]:

@@ -59,12 +59,12 @@ def plan_mean(problem: Problem, method: str) -> Plan:
 
 
 def _doubt(refinement: Refinement) -> str | None:
+    cause = "time ran out before the pilots had looked" if refinement.late else "no sampler could be aimed"
     if missed := refinement.out_of_reach():
         places = first_few([_place(refinement.problem, along) for along in missed], " or ")
-        return f"much of the mean may lie {places}, and no sampler could be aimed there"
+        return f"much of the mean may lie {places}, and {cause} there"
     if unsearched := refinement.unsearched():
         places = first_few([_place(refinement.problem, ray) for ray in unsearched], " or ")
-        cause = "time ran out before the pilots had looked" if refinement.late else "no sampler could be aimed"
         return f"a rare move may carry much of the mean to {places}, and {cause} there"
     for stratum, bound in refinement.refuted():
         places = " and ".join(_place(refinement.problem, along) for along in stratum.heading)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.bounds.search import bounds_of
+from lundberg.compiler.laws.starts import drawn_variables
 from lundberg.compiler.means.cuts import NEGLIGIBLE, StratumCut, beyond, cuts_of, far_levels, may_hide_mass
 from lundberg.compiler.means.formula import SumRay, negation, rays
 from lundberg.compiler.means.rare_rules import are_harmless
@@ -21,6 +22,7 @@ from lundberg.runtime.spec import OutOfTime
 
 _MOST_TRIES = 60  # cuts, each of which costs a plan and a pilot
 _TIME_SHARE = 0.4  # of the time that is left; planning the final strata takes about half as long again
+_FIRST_SHARE = 0.85  # for the first cut, if the formula was 0 at every hit; without it a run can only say 0
 _OWN_RISK, _SHARED_RISK = math.log(3.0), math.log(0.3)  # a stratum may risk so much of its own mass, or of the mean
 _DANGER = math.log(20.0)  # with a risk this far above the mean, a run may end before it has seen the cause
 _REFUTING_ERRORS = 5  # a pilot this many standard errors below a bound has missed something
@@ -44,10 +46,12 @@ class Refinement:
 
     def refine(self) -> None:
         """It ends early if it would leave the run no time, and `out_of_reach` then tells what is missing."""
-        problem, now = self.problem, time.monotonic()
-        deadline = now + _TIME_SHARE * (problem.budget.deadline - now)
-        self.problem = replace(problem, budget=replace(problem.budget, deadline=deadline))
+        problem, (whole,) = self.problem, self.strata
         try:
+            if self.log_mean == -math.inf and (cut := self._wanted(whole)):
+                self.problem = _hurried(problem, _FIRST_SHARE)
+                self._cut(whole, cut)
+            self.problem = _hurried(problem, _TIME_SHARE)
             self._cut_while_risky()
             if self._look_far():
                 self._cut_while_risky()
@@ -66,6 +70,8 @@ class Refinement:
         def suspects(by_rules: bool) -> list[SumRay]:
             return [ray for ray in self.unexplored if may_hide_mass(self.problem, self._farthest(ray), ray, by_rules)]
 
+        if self.late and drawn_variables(self.problem.process):  # a rare start is in no table of jumps
+            return self.unexplored
         found = suspects(by_rules=True)
         return suspects(by_rules=False) if found and are_harmless(self.problem, self._pilot) else found
 
@@ -141,6 +147,11 @@ class Refinement:
     def _replace(self, stratum: Stratum, *parts: Stratum) -> None:
         place = self.strata.index(stratum)
         self.strata[place : place + 1] = parts
+
+
+def _hurried(problem: Problem, share: float) -> Problem:
+    now = time.monotonic()
+    return replace(problem, budget=replace(problem.budget, deadline=now + share * (problem.budget.deadline - now)))
 
 
 def _without(stratum: Stratum, condition: Expr) -> Stratum:

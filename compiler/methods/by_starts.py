@@ -70,8 +70,9 @@ def in_the_long_run(problem: Problem, method: str, plan_by: Callable[[str], Plan
     with suppress(NotApplicable):
         if method in ("auto", "exact"):
             return plan_by("exact")
+    what = "a long-run law" if problem.event.long_run else "an exponent"
     raise NoValidMethod(
-        f"`{kept[0]}` keeps its random start for ever, so each of its values has a long-run law of its own; "
+        f"`{kept[0]}` keeps its random start for ever, so each of its values has {what} of its own; "
         "make it a param and sweep it, or ask at a fixed time"
     )
 

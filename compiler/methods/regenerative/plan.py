@@ -17,10 +17,10 @@ from lundberg.compiler.stepping.motion import approximations, interpreter_for, r
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.stepping.warm_up import memory_of
 from lundberg.compiler.targets.regions import watch_for
-from lundberg.runtime.formulas.expr import Time
+from lundberg.runtime.formulas.expr import State, Time, Walk
 from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.regenerative.cycles import Cycles, Endings, Endless, NewtonStep
-from lundberg.runtime.process import Event
+from lundberg.runtime.process import Drawn, Event
 from lundberg.runtime.spec import Sampler, Simulation
 
 _SEARCH_MOVES = (200, 3200)  # the longer search is for a process that is slow to leave its start
@@ -72,6 +72,9 @@ def plan(problem: Problem) -> Plan:
     slope, curvature = (float(endings.growth(cycles.rate, order).mean()) for order in (1, 2))
     constant = _constant(endings, entries, cycles.rate, problem.process.continuous)
     doubts = lingering_warnings(problem)
+    if drawn := _drawn_starts(problem):
+        cause = f"`{drawn[0]}` has a random start, and a rare one from which paths last longer would be missed"
+        doubts += (f"the value may be too high: {cause}",)
     if finding.status != "holds":
         doubts += (f"the interval may be too short: {finding.detail}",)
     return Plan(
@@ -83,6 +86,14 @@ def plan(problem: Problem) -> Plan:
         notes=(f"P(no hit by t) ≈ {constant:.3g}·exp(−λt); the constant comes from {endings.count:,} pilot cycles",),
         warnings=(*doubts, *(rare.warnings if rare else approximations(model.interpreter))),
     )
+
+
+def _drawn_starts(problem: Problem) -> list[str]:
+    """The slowest start decides the exponent, however unlikely it is."""
+    process, read = problem.process, relevant_variables(problem.process, problem.event.goals[0])
+    variables = [process.states[x.index] for x in read if isinstance(x, State)]
+    walks = [process.walks[x.index] for x in read if isinstance(x, Walk)]
+    return [variable.name for group in (variables, walks) for variable in group if isinstance(variable.start, Drawn)]
 
 
 def _choose_state(problem: Problem, model: ByRules, rng: Generator) -> _Trial:

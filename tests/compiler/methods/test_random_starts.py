@@ -96,3 +96,25 @@ def test_workers_check_and_explain_take_random_starts(text):
     )
     assert (own.log_weights == copied.log_weights).all() and own.log_weights.max() > -np.inf
     assert "start" in str(load(text).explain()) and "method" in str(load(text).check())
+
+
+FAILING = "state k in 0..2 = 0 | when k == 0 rate g: k = 1 | when k == 1 rate 1: k = 2 * Bernoulli(p=0.01)"
+
+
+def test_an_exponent_is_not_taken_from_the_usual_start_alone():
+    slow = "state g in real = Discrete(values=[1, 0.1], probs=[1 - 1e-6, 1e-6])"
+    with pytest.raises(lundberg.Refused, match="each of its values has an exponent of its own"):
+        run(f"time continuous | {slow} | {FAILING} | query x = exponent(k == 2)")
+
+
+def test_cycles_do_not_miss_a_trap_in_which_a_rare_start_lies():
+    text = """time discrete | state y in real = 100 * Bernoulli(p=1e-9) | query p = P(y > 1 at inf)
+    step: y = y if y > 50 else max(y + Normal(mean=-1, sd=1), 0)"""
+    with pytest.raises(lundberg.Refused, match="no state was found to which all paths keep returning"):
+        run(text, "regenerative")
+
+
+def test_a_rare_start_carries_a_mean_at_a_first_hit():
+    text = """time discrete | state g in real = Mixture(weights=[1 - 1e-6, 1e-6], laws=[Uniform(low=1, high=2), 1e8])
+    walk X = 0 | step: X += g | query m = E(X / t given ever t >= 2)"""
+    assert_agrees(run(text, rel_error=0.05), 101.5)
