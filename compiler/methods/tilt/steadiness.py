@@ -24,6 +24,8 @@ _MOST_LEAP = 5.0  # a move that changes θ·S by more leaves paths whose weights
 _LEAST_CLOSED = 0.5  # of a gap; a true dominating point closes all of it
 _FLAT = 1e-9  # of the drift: a change below this is rounding, and the walks have no variance that way
 _MOST_LOG_BOOST = 7.0  # a tilt that makes a move 1,000 times as likely has staked the answer on it
+_FAVOURED = 0.1  # the log of the least factor by which the eigenvector prefers a state to the start
+_FEWEST_ENTRIES = 0.02  # into such states in a tilted path: with fewer, a run may see too few of those that count
 _PILOT, _LEAST_SHARE = 1000, 1 / 300  # of its bound: a well-behaved tail at 1e-300 still has 1 / 100
 
 
@@ -43,11 +45,19 @@ def is_steady(cumulant: Cumulant, theta: Floats, time: float) -> bool:
 
 
 def rests_on_a_rare_move(cumulant: Cumulant, aim: Aim) -> bool:
-    """The chain may then not mix within the time, so that Λ, which is of the long run, says little."""
-    kernel = cumulant.kernel
+    """The chain may then not mix within the time, so that Λ, which is of the long run, says little.
+
+    Either the tilt makes some move far likelier, or it favours a state that even tilted paths seldom reach in time.
+    """
+    kernel, graph, log_right = cumulant.kernel, cumulant.kernel.graph, aim.tilt.log_right[0]
+    favoured = log_right > log_sum(kernel.log_start + log_right) + _FAVOURED
+    entering = favoured[graph.destination] & ~favoured[graph.source]
+    time = max(aim.time, min(1 / kernel.pace, aim.rows.last))
+    if entering.any() and aim.tilt.weights[0, entering].sum() * time < _FEWEST_ENTRIES:
+        return True
     with np.errstate(divide="ignore"):
         boosts = np.log(aim.tilt.weights[0]) - np.log(kernel.weight)
-    return bool(max(boosts.max(), np.ptp(aim.tilt.log_right[0])) > _MOST_LOG_BOOST)
+    return bool(max(boosts.max(), np.ptp(log_right)) > _MOST_LOG_BOOST)
 
 
 def is_near_bound(sampler: Sampler, log_bound: float, budget: Budget) -> bool:

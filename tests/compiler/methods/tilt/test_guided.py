@@ -81,6 +81,12 @@ CASES = {
         "step: S += Normal(mean=2 * r, sd=1) | query q = P(S > 39 at 30)",
         in_regime(39),
     ),
+    # The calm steps alone give 5e-12. A regime that begins at step k all but surely has 8 − k wide steps.
+    "a wide regime that the tilt hardly favours": (
+        "time discrete | state r in 0..1 = 0 | transitions r = [[1 - 3e-7, 3e-7], [1e-3, 1 - 1e-3]] | walk S = 0 | "
+        "step: S += Normal(sd=1 + 37 * r) | query q = P(S > 18 at 7)",
+        3e-7 * stats.norm.sf(18 / np.sqrt(7 + (38**2 - 1) * np.arange(1, 8))).sum(),
+    ),
     "a lattice that must reach the level": (LATTICE.format("ever S >= 12"), passing_lattice(12, 25, MOVES)),
     "a lattice that must pass it": (LATTICE.format("ever S > 12"), passing_lattice(13, 25, MOVES)),
     # It needs two shocks in three steps, and the first step may end on the wall, which does not stop it.
