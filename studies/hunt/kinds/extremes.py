@@ -58,7 +58,9 @@ def copula(dice: Dice) -> Question:
 
     def chance(needed: Floats) -> float:
         """That the second exceeds what is needed at each score of the first."""
-        beyond = special.ndtr((special.ndtri(second_law.sf(needed)) + rho * _SCORES) / math.sqrt(1 - rho * rho))
+        above = second_law.sf(needed)  # it rounds to 1 far down, where a negative correlation sends the second
+        score = np.where(above < 0.5, special.ndtri(above), -special.ndtri(second_law.cdf(needed)))
+        beyond = special.ndtr((score + rho * _SCORES) / math.sqrt(1 - rho * rho))
         return float(np.trapezoid(beyond * stats.norm.pdf(_SCORES), _SCORES))
 
     total = rounded(max(a, b))
