@@ -77,6 +77,8 @@ class Budget:
 
     seed: int = 0
     deadline: float = float("inf")
+    rel_error: float = 0.01  # that the answer should reach
+    alone: bool = False  # the method was asked for by name, so it gives its best rather than leave the query to another
 
     @staticmethod
     def of_seconds(seconds: float) -> "Budget":

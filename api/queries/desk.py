@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from lundberg.api.answer import Answer, carry_out
-from lundberg.api.settings import Settings
+from lundberg.api.settings import DEFAULT_REL_ERROR, Settings
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.program import Program
@@ -30,8 +30,10 @@ class Desk:
         """Standard errors from a value to the ends of its interval."""
         return -NormalDist().inv_cdf((1 - self.settings.confidence) / 2)
 
-    def plan(self, program: Program, query: str, seed: int) -> Plan:
-        return plan_query(program, query, self.settings.method, Budget(seed, self.deadline), self.settings.proofs)
+    def plan(self, program: Program, query: str, seed: int, rel_error: float | None = None) -> Plan:
+        """`rel_error` is for an answer that others rest on, and may be finer than the settings ask."""
+        budget = Budget(seed, self.deadline, rel_error or self.settings.rel_error or DEFAULT_REL_ERROR)
+        return plan_query(program, query, self.settings.method, budget, self.settings.proofs)
 
     def run(self, plan: Plan, rule: StoppingRule, seed: int) -> Answer:
         return carry_out(plan, rule, seed, self.deadline, self.crew, self.observe)

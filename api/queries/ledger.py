@@ -86,7 +86,7 @@ class Ledger:
             return replace(found, warnings=(*(f"`{asked.query}`: {text}" for text in base.warnings), *found.warnings))
         if isinstance(asked, Calculation):  # one that waited for values, and is now a number
             return ask(program, name, rule, seed, desk)
-        return desk.run(desk.plan(program, name, seed), rule, seed)
+        return desk.run(desk.plan(program, name, seed, rule.rel_error), rule, seed)
 
 
 def ask(program: Program, query: str, rule: StoppingRule, seed: int, desk: Desk) -> Answer:

@@ -18,6 +18,8 @@ def choose(problem: Problem, asked: str) -> Plan:
     if not candidates:
         names = " or ".join(method.name for method in serving)
         raise NotApplicable(f"the method {asked} {OTHER_KIND}; use {names}")
+    if len(candidates) == 1:
+        problem = replace(problem, budget=replace(problem.budget, alone=True))
     refusals: dict[str, list[str]] = {}
     for method in candidates:
         try:

@@ -14,6 +14,7 @@ class Method:
 
 METHODS = (
     Method("exact", ("event", "exponent"), simulates=False),
+    Method("grid", ("event", "exponent"), simulates=False),
     Method("tilt", ("event", "paths")),
     Method("big-jump", ("event", "paths")),
     Method("splitting", ("event", "paths")),

@@ -1,0 +1,1 @@
+"""Values that are computed on a grid, for models with one continuous coordinate."""
