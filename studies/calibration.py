@@ -1,8 +1,10 @@
 """How often the 95 % interval holds the truth, over many seeds at the default stopping rule with 5 % error.
 
-`python -m studies.calibration [SEEDS]` exits with 1 if a row misses its bounds, which suit the default of 1,000 seeds.
+`python -m studies.calibration [SEEDS] [NAME...]` exits with 1 if a row misses its bounds, which suit the default of
+1,000 seeds. With names, it runs only the rows whose method, model or query is one of them.
 """
 
+import argparse
 import math
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -88,6 +90,10 @@ class Case:
     params: dict[str, float] = field(default_factory=dict)
     truth_error: float = 0.0
 
+    @property
+    def labels(self) -> set[str]:
+        return {self.method, self.name, self.query}
+
     def model(self) -> lundberg.Model:
         text = _NOT_IN_THE_GALLERY.get(self.name)
         return lundberg.loads(text) if text else example(self.name, **self.params)
@@ -152,10 +158,19 @@ def row(case: Case, seeds: int, pool: ProcessPoolExecutor) -> list[object]:
 
 
 def main() -> None:
-    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    parser = argparse.ArgumentParser(prog="python -m studies.calibration", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="SEEDS_OR_NAME")
+    parser.add_argument("--jobs", type=int, help="processes (default: one for each core)")
+    options = parser.parse_args()
+    names = set(options.names)
+    seeds = next((int(name) for name in names if name.isdigit()), 1000)
+    names.discard(str(seeds))
+    if unknown := names.difference(*(case.labels for case in CASES)):
+        parser.error(f"no row has the method, model or query {', '.join(sorted(unknown))}")
+    cases = [case for case in CASES if not names or names & case.labels]
     header = ["Method", "Model", "Coverage", "Mean's error", "In s.e.", "Warned", "Verdict"]
-    with ProcessPoolExecutor() as pool:
-        rows = print_table(f"Calibration over {seeds:,} seeds", header, (row(case, seeds, pool) for case in CASES))
+    with ProcessPoolExecutor(options.jobs) as pool:
+        rows = print_table(f"Calibration over {seeds:,} seeds", header, (row(case, seeds, pool) for case in cases))
     sys.exit(any(cells[-1] == "misses" for cells in rows))
 
 
