@@ -5,6 +5,7 @@ formula's greatest size, and the list grows until that cannot matter.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,15 @@ import numpy as np
 from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, MAY_BE_ABOVE_ZERO, UNDERFLOW, StartLaw
 from lundberg.compiler.chains.dependence import require_chain
 from lundberg.compiler.chains.drift.boxes import greatest_size
+from lundberg.compiler.chains.parts import has_many_states
+from lundberg.compiler.chains.parts.alike import counted
+from lundberg.compiler.chains.parts.independent import independent_parts
+from lundberg.compiler.chains.parts.laws import product_laws
 from lundberg.compiler.chains.time_average import time_averages
 from lundberg.compiler.long_run.subject import Average
-from lundberg.compiler.methods.exact.chain import SOURCE
+from lundberg.compiler.methods.exact.chain import COUNTED, SOURCE
 from lundberg.compiler.methods.exact.chain_mean import Total, signed_logs
+from lundberg.compiler.methods.exact.parts import independence
 from lundberg.compiler.methods.exact.truncation import LOOSE, TIGHT
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.words import count
@@ -32,22 +38,42 @@ def plan(average: Average) -> Plan:
     if average.process.walks:
         raise NotApplicable(f"the query depends on the walk `{average.process.walks[0].name}`, not on states alone")
     require_chain(average.process)
-    found, mean = _summed(average)
+    found, mean = _by_structure(average)
     if not average.conditional:
         return found
-    _, share = _summed(replace(average, value=None))
+    _, share = _by_structure(replace(average, value=None))
     if share.log_value == -math.inf:
         raise NoValidMethod("the mean is undefined, as the condition's long-run share is 0")
     ratio = replace(mean, log_value=mean.log_value - share.log_value, rel_error=mean.rel_error + share.rel_error)
     return replace(found, spec=Computation(Known(ratio)))
 
 
-def _summed(average: Average) -> tuple[Plan, Estimate]:
+def _by_structure(average: Average) -> tuple[Plan, Estimate]:
+    process, deadline, how = average.process, average.budget.deadline, ""
+    if has_many_states(process) and len(parts := independent_parts(process)) > 1:
+        try:
+            found, value = _summed(average, product_laws(parts, math.inf, [average.formula], deadline))
+        except NoValidMethod:
+            raise
+        except NotApplicable:
+            pass  # the whole list may yet be short
+        else:
+            summary = f"the product of the long-run laws of {len(parts):,} independent parts"
+            return replace(found, summary=summary, findings=(independence(len(parts)),)), value
+    if census := counted(process, [average.condition, average.value or ONE]):
+        (process, translate), how = census, COUNTED
+        value_there = average.value and translate(average.value)
+        average = replace(average, process=process, condition=translate(average.condition), value=value_there)
+    found, value = _summed(average, time_averages(process, deadline))
+    return replace(found, summary=found.summary + how), value
+
+
+def _summed(average: Average, laws: Iterator[StartLaw]) -> tuple[Plan, Estimate]:
     log_size = _log_greatest_size(average)
     best: tuple[StartLaw, Total, float] | None = None
     obstacle = NotApplicable("the states that matter lie beyond those that can be listed")
     try:
-        for law in time_averages(average.process, average.budget.deadline):
+        for law in laws:
             total = _total(average, law)
             gap = _gap(total, law, log_size)
             best = (law, total, gap) if gap <= LOOSE else best

@@ -5,28 +5,32 @@ called exactly 0 or 1 only if that follows from the graph of a chain of which no
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, MAY_BE_ABOVE_ZERO, UNDERFLOW, StartLaw
+from lundberg.compiler.chains.stationary import widening_starts
 from lundberg.compiler.methods.exact.chain_mean import Total
-from lundberg.compiler.methods.exact.question import Question, question_of
+from lundberg.compiler.methods.exact.question import Question, with_counts
 from lundberg.compiler.methods.exact.truncation import LOOSE, TIGHT, Truncation, Widening
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
-from lundberg.compiler.problem import Problem
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 SOURCE = "Grassmann, Taksar and Heyman (1985)"
+COUNTED = ", in which parts that are alike are counted"
 
 
-def plan(problem: Problem) -> Plan:
-    question = question_of(problem.process, problem.event)
-    search = Widening(question, problem.budget.deadline)
+def plan(question: Question, deadline: float, starts: Iterator[StartLaw] | None = None) -> Plan:
+    """`starts` are ever wider truncations of a law that replaces the model's own start."""
+    if starts is None:
+        question = with_counts(question)
+    search = Widening(question, starts or widening_starts(question.process, deadline), deadline)
     found, start = search.run(), search.start
     chain, passage = found.chain, found.passage
     if passage.log_probability == -math.inf:
-        timed = problem.event.first > 0 or problem.event.last < math.inf
+        timed = question.event.first > 0 or question.event.last < math.inf or question.timed
         reason = f"no path of the chain reaches the target{' in that time' if timed else ''}"
         return _zero(question, reason, chain.lossy or start.lossy)
     findings = _findings(found, start)
@@ -89,7 +93,8 @@ def _summary(question: Question, found: Truncation, start: StartLaw) -> str:
     event = question.event
     how = "state elimination" if event.first <= 0 and event.last == math.inf else "the transient law"
     cut = ", truncated with no bound" if found.doubt or start.warnings else ", truncated with bounds from both sides"
-    return f"{how} on a chain of {found.chain.size:,} states{'' if _is_whole(found, start) else cut}"
+    listed = f"{found.chain.size:,} states{COUNTED * question.counted}"
+    return f"{how} on a chain of {listed}{'' if _is_whole(found, start) else cut}"
 
 
 def _findings(found: Truncation, start: StartLaw) -> tuple[Finding, ...]:

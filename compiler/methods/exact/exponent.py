@@ -18,7 +18,7 @@ from lundberg.compiler.chains.drift.steps import Steps
 from lundberg.compiler.chains.excursions import beyond_cut
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.stationary import start_of_chain
-from lundberg.compiler.methods.exact.question import Question, question_of
+from lundberg.compiler.methods.exact.question import Question, question_of, with_counts
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.evaluate import Frame, holds
@@ -41,7 +41,7 @@ _LEAST_STAYING = 1e-13  # a smaller chance to survive a step is mostly the round
 
 
 def plan(problem: Problem) -> Plan:
-    question = question_of(problem.process, Event(problem.event.goals[:1], site=problem.event.site))
+    question = with_counts(question_of(problem.process, Event(problem.event.goals[:1], site=problem.event.site)))
     if question.timed:
         raise NotApplicable("the target or a rule depends on `t`, so the exponent is no eigenvalue")
     deadline = problem.budget.deadline

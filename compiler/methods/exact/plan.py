@@ -1,6 +1,7 @@
 """Chooses among the exact solvers."""
 
-from lundberg.compiler.methods.exact import chain, exponent, walk
+from lundberg.compiler.methods.exact import chain, exponent, parts, walk
+from lundberg.compiler.methods.exact.question import question_of
 from lundberg.compiler.plan import Plan, first_plan
 from lundberg.compiler.problem import Problem
 
@@ -8,4 +9,9 @@ from lundberg.compiler.problem import Problem
 def plan(problem: Problem) -> Plan:
     if problem.request == "exponent":
         return exponent.plan(problem)
-    return first_plan(lambda: chain.plan(problem), lambda: walk.plan(problem))
+    return first_plan(lambda: _by_states(problem), lambda: walk.plan(problem))
+
+
+def _by_states(problem: Problem) -> Plan:
+    question, deadline = question_of(problem.process, problem.event), problem.budget.deadline
+    return parts.plan(question, deadline) or chain.plan(question, deadline)

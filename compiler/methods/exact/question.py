@@ -12,6 +12,7 @@ from lundberg.compiler.chains.dependence import (
     state_indices,
     steering_leaves,
 )
+from lundberg.compiler.chains.parts.alike import counted
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import (
     FALSE,
@@ -41,6 +42,7 @@ class Question:
     event: Event
     coefficients: tuple[Expr, ...]
     timed: bool  # the last state counts the steps
+    counted: bool = False  # parts that are alike have given way to their counts
 
     @property
     def bounded(self) -> bool:
@@ -71,6 +73,17 @@ def question_of(process: Process, event: Event) -> Question:
     if len(event.goals) > MOST_GOALS:
         raise NotApplicable(f"the query has {len(event.goals)} targets, and the limit is {MOST_GOALS}")
     return Question(process, event, coefficients or (), timed)
+
+
+def with_counts(question: Question) -> Question:
+    event = question.event
+    conditions = [*event.goals, event.stop or FALSE]
+    if (found := counted(question.process, [*conditions, *question.coefficients])) is None:
+        return question
+    process, translate = found
+    coefficients = tuple(map(translate, question.coefficients))
+    event = replace(event, goals=tuple(map(translate, event.goals)), stop=event.stop and translate(event.stop))
+    return Question(process, event, coefficients, question.timed, counted=True)
 
 
 def _relevant(process: Process, event: Event) -> tuple[Process, Event]:

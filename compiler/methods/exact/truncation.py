@@ -6,16 +6,17 @@ undecided too.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.compiler.chains.chain import Chain
+from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.drift.exponential import log_return_chances
 from lundberg.compiler.chains.excursions import Beyond, beyond_cut
 from lundberg.compiler.chains.exploration import STATE_LIMIT, explore_in_stages
 from lundberg.compiler.chains.passage import Passage, follow
-from lundberg.compiler.chains.stationary import start_too_narrow, widening_starts
+from lundberg.compiler.chains.stationary import start_too_narrow
 from lundberg.compiler.chains.structure import settled
 from lundberg.compiler.methods.exact.chain_mean import Total, log_greatest_sizes, log_times_beyond, total_of
 from lundberg.compiler.methods.exact.question import Question
@@ -47,10 +48,9 @@ class _Restart(Exception):
 
 
 class Widening:
-    def __init__(self, question: Question, deadline: float) -> None:
+    def __init__(self, question: Question, starts: Iterator[StartLaw], deadline: float) -> None:
         self.question, self.deadline, event = question, deadline, question.event
-        self.starts = widening_starts(question.process, deadline)
-        self.start = next(self.starts)
+        self.starts, self.start = starts, next(starts)
         self.depth = math.inf if question.process.continuous and event.last > 0 else event.last + 1
         self.beyond: Beyond | None = None  # only for a mean that grows with the time
         self.log_cut = math.inf  # the undecided mass in the latest list

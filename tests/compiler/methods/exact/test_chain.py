@@ -13,8 +13,8 @@ from support import assert_agrees, program, run
 
 from lundberg.compiler.methods.exact import chain as exact_chain
 from lundberg.compiler.methods.exact import truncation
-from lundberg.compiler.plan import Budget, NotApplicable
-from lundberg.compiler.problem import Problem
+from lundberg.compiler.methods.exact.question import question_of
+from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.solvers import transient
 from lundberg.runtime.spec import OutOfTime
 
@@ -48,7 +48,7 @@ QUEUE = "time continuous\nparam a = 1\nstate q in 0..inf = 3\nrate a: q += 1\nwh
 
 def planned(model, query, deadline=math.inf, **params):
     lowered = program(f"{model}query answer = {query}", **params)
-    return exact_chain.plan(Problem(lowered.process, lowered.queries["answer"], Budget(deadline=deadline)))
+    return exact_chain.plan(question_of(lowered.process, lowered.queries["answer"]), deadline)
 
 
 def solved(model, query, **params):
