@@ -71,6 +71,10 @@ _NOT_IN_THE_GALLERY = {
         walk S = 0
         step: S += Normal(sd=1)
         query mean = E(exp(3 * S) given S > 4 at 4)""",
+    "products": """time discrete
+        walk S = 0
+        step: S += Normal(sd=1) * Normal(sd=1)
+        query over = P(S > 40 at 100)""",
     "deep deficit": """time continuous
         walk U = 5
         drift U = 1.2
@@ -123,6 +127,7 @@ CASES = (
     Case("tilt", "slow switch", "many", 1.097881715e-4),
     Case("tilt", "shock or bulk", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
     Case("tilt", "shock and noise", "high", 1e-9 + math.erfc(6 / math.sqrt(2))),
+    Case("tilt", "products", "over", 5.047004900e-5),
     Case("tilt", "one draw", "by_mean", 1.411372399),  # by common random numbers
     Case("tilt", "waiting time", "by_mean", 6.0),  # by independent runs
     Case("big-jump", "strength and load", "fail", math.erfc(1.1 / math.sqrt(0.065)) / 2),

@@ -152,6 +152,12 @@ FORMULAS = {
     "excess": Case("max(Lomax(shape=2, scale=1) - 3, 0)", LOMAX, (-1,), Index(2), lambda x: (x - 3).clip(0), (3,)),
     "square": Case("Normal(sd=1)^2", NORMAL, (-300, 0.49), 0.5, np.square),
     "shifted square": Case("(Normal(sd=1) - 1)^2", NORMAL, (-50, 0.3), 0.5, lambda x: (x - 1) ** 2, (1,)),
+    "chi-square": Case(
+        "z ~ MvNormal(mean=[1, 2, 0], cov=identity(3)); S += dot(z, z)", stats.ncx2(3, 5), (-3, 0.3), 0.5, breaks=(40,)
+    ),
+    "two products": Case(
+        "Normal(sd=1) * Normal(sd=2) + Normal(sd=4) * Normal(sd=0.5)", stats.laplace(0, 2), (-0.4, 0.3), 0.5
+    ),
     "positive part": Case("max(Normal(sd=1), 0)", NORMAL, (-2, 25), INF, lambda x: x.clip(0), (25,)),
     "exp of normal": Case("exp(Normal(sd=1))", NORMAL, (-2,), "subexponential", lambda x: np.exp(x.clip(max=700))),
     "exp of exponential": Case("exp(Exponential(rate=3))", stats.pareto(3), (-2,), Index(3)),

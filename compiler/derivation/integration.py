@@ -1,10 +1,11 @@
 """log E exp(g) for a formula g in a rule's draws, and the laws of those draws under the weight exp(g).
 
 The draws are integrated out one at a time, each before those that its law uses. Where g is linear in a draw, its
-family's cumulant takes its place and the law stays in the family. A draw with few outcomes becomes a sum. Any other
-is left to the caller, who knows whether an integral sign or a number is wanted.
+family's cumulant takes its place and the law stays in the family. So does a normal law where g is quadratic. A draw
+with few outcomes becomes a sum. Any other is left to the caller, who knows whether an integral or a number is wanted.
 """
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,9 @@ import sympy
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
+from lundberg.compiler.laws.phases import Phases
+from lundberg.compiler.laws.quadratic.forms import is_normal
+from lundberg.compiler.laws.quadratic.integral import tilted_normals
 from lundberg.compiler.laws.rewriting import needs
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.symbolic import sympy_maths
@@ -22,14 +26,25 @@ from lundberg.compiler.lowering.values import decimal
 from lundberg.compiler.writing import Unwritable
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Op, Operator, State, Table, leaves, uses
-from lundberg.runtime.laws.arguments import argument_shape, argument_values, law_leaves
+from lundberg.runtime.laws.arguments import argument_leaves, argument_shape, argument_values, law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily, TiltableFamily
 from lundberg.runtime.laws.families.finite import ListedFamily
+from lundberg.runtime.laws.families.light import Exponential
+from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.process import Argument, Compound, Drawing, Law, Named
 
 _MOST_DRAWS = 40  # in one rule; more would be slow to integrate and too long to read
 _FEW_OUTCOMES = 12  # of a draw that are written out by choice, as more would clutter the model
 _MOST_OUTCOMES = 400  # more are accepted where the draw is shared or meets a state, as little else serves then
+_MOST_NORMALS = 12  # in one quadratic form, whose terms grow with the square
+_MOST_LINKED = 3  # normals that its products link; a larger symbolic inverse cannot be read
+_ARITHMETIC: Mapping[str, Callable[..., Any]] = {
+    "add": sympy.Add,
+    "mul": sympy.Mul,
+    "sub": operator.sub,
+    "div": operator.truediv,
+    "neg": operator.neg,
+}
 _FUNCTIONS: Mapping[Any, Operator] = {sympy.exp: "exp", sympy.log: "log", sympy.Abs: "abs"}
 
 _ROUNDING = 1e-13  # a smaller logarithm is that of a 1 with rounding
@@ -72,7 +87,7 @@ class Integrator:
             return add(rest, apply(choice.name, choice.operands[0], *(value for value, _ in arms))), law
         own = add(*(mul(factor, term) for term, factor in terms.items()))
         slopes = {term.component: factor for term, factor in terms.items() if isinstance(term, Draw)}
-        found = self._linear(drawing, slopes, own) if len(slopes) == len(terms) else None
+        found = self._linear(drawing, slopes, own) if len(slopes) == len(terms) else _squared_normals(drawing, own)
         value, law = found or self._general(drawing, own)
         return add(rest, value), law
 
@@ -88,7 +103,8 @@ class Integrator:
             case Named("Laplace", arguments):
                 s, loc, scale = symbols = sympy.symbols("s loc scale")
                 bound = dict(zip(symbols, (slopes[0], *entries(arguments)), strict=True))
-                return self._reweigh(drawing, own, from_sympy(loc * s - sympy.log(1 - (scale * s) ** 2), bound))
+                halves = (Exponential().cumulant(sympy_maths(), sign * s, (1 / scale,)) for sign in (1, -1))
+                return self._reweigh(drawing, own, from_sympy(loc * s + sum(halves), bound))
             case Named(name, arguments) if isinstance(family := FAMILIES[name], TiltableFamily):
                 s, *names = symbols = sympy.symbols(f"a:{1 + len(arguments)}")
                 bound = dict(zip(symbols, (slopes[0], *entries(arguments)), strict=True))
@@ -209,9 +225,58 @@ def _gaussian(mean: tuple[Expr, ...], covariance: Argument, slopes: Mapping[int,
 
 
 def _phase_type(arguments: tuple[Argument, ...], s: float) -> tuple[Expr, Law]:
-    """The phases' chain, conditioned by E exp(s · the time left) in each phase."""
-    start, rates = (argument_values(argument, Frame())[..., 0] for argument in arguments)
-    shifted = rates + s * np.eye(len(rates))
-    ahead = np.linalg.solve(shifted, rates.sum(axis=1))
-    tilted = (Table(start * ahead / (start @ ahead)), Table(shifted * ahead / ahead[:, None]))
-    return number(float(np.log(start @ ahead))), Named("PhaseType", tilted)
+    phases = Phases.build(*(argument_values(argument, Frame())[..., 0] for argument in arguments))
+    value = phases.cumulants(np.full((1, 1, 1), s))[0].item()
+    return number(value), Named("PhaseType", tuple(map(Table, phases.tilted(s))))
+
+
+def _squared_normals(drawing: Drawing, own: Expr) -> tuple[Expr, Law] | None:
+    """The params keep their names, unless the integral is short only in numbers."""
+    law = drawing.law
+    if not isinstance(law, Named) or not is_normal(drawing) or (size := len(entries(law.arguments[0]))) > _MOST_NORMALS:
+        return None
+    spread, draws = entries(law.arguments[1]), [sympy.Dummy() for _ in range(size)]
+    independent = all(entry == ZERO for place, entry in enumerate(spread) if place % (size + 1))
+    if not independent and argument_leaves(spread):
+        return None
+    for named in (True, False):
+        parts = _Parts({Draw(drawing.key, i): draw for i, draw in enumerate(draws)}, named)
+        if independent:
+            root = sympy.diag(*map(parts.of, spread[:: size + 1]))
+            root = root if law.family == "Normal" else root.applyfunc(sympy.sqrt)
+        else:
+            root = sympy.Matrix(covariance_root(argument_values(law.arguments[1], Frame())[..., 0]))
+        mean = sympy.Matrix(list(map(parts.of, entries(law.arguments[0]))))
+        if found := tilted_normals(parts.of(own), draws, mean, root, 1 if named else _MOST_LINKED):
+            value, means, rows = parts.expr(found[0]), tuple(map(parts.expr, found[1])), found[2].tolist()
+            if law.family == "Normal":
+                return value, Named("Normal", (means[0], apply("sqrt", parts.expr(rows[0][0]))))
+            return value, Named("MvNormal", (means, tuple(tuple(map(parts.expr, row)) for row in rows)))
+    return None
+
+
+class _Parts:
+    """The arithmetic of some draws in sympy. Every other part of a formula becomes a symbol, and is put back later."""
+
+    def __init__(self, draws: Mapping[Draw, Any], named: bool) -> None:
+        self._draws, self._named = draws, named
+        self._bound: dict[Any, Expr] = {}
+        self._symbols: dict[tuple[Expr, object], Any] = {}
+
+    def of(self, expr: Expr) -> Any:
+        match expr:
+            case Draw() if expr in self._draws:
+                return self._draws[expr]
+            case Const(value, origin) if origin is None or not self._named:
+                return sympy.Integer(value) if value % 1 == 0 else sympy.Float(float(value))
+            case Op("add" | "mul" | "sub" | "div" | "neg" as name, operands):
+                return _ARITHMETIC[name](*map(self.of, operands))
+            case Op("pow", (Op("abs", (base,)) | base, Const(2))):
+                return self.of(base) ** 2
+        symbol = self._symbols.setdefault((expr, getattr(expr, "origin", None)), sympy.Dummy())
+        self._bound[symbol] = expr
+        involved = [self._draws[leaf] for leaf in leaves(expr) if isinstance(leaf, Draw) and leaf in self._draws]
+        return sympy.Function("curved")(*involved) if involved else symbol
+
+    def expr(self, formula: Any) -> Expr:
+        return from_sympy(formula, self._bound)

@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 
 from lundberg.compiler.laws.catalogue import FAMILIES
+from lundberg.compiler.laws.symbolic import polynomial_integral
 from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Variable, Walk, leaves
@@ -173,7 +174,8 @@ class Symbols:
         law, x = drawing.law, self.of(Variable())
         if isinstance(law, Density):
             weighed = self.of(law.formula, state) * exponential(self.of(exponent, state, {Draw(drawing.key): x}))
-            return sympy.Integral(weighed, (x, self.of(law.low, state), self.of(law.high, state)))
+            span = (x, self.of(law.low, state), self.of(law.high, state))
+            return polynomial_integral(weighed, *span) or sympy.Integral(weighed, span)
         assert isinstance(law, Named)
         family, described = FAMILIES[law.family], self.writer.named(law)
         if isinstance(family, ScalarFamily) and not family.whole:

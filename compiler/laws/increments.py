@@ -1,7 +1,8 @@
 """Brings a random step into normal form: a finite mixture of increments with independent atoms.
 
 The step is split into linear terms, and the terms into groups that share no draw. A group with one draw is an atom.
-A larger one is taken apart by listing the outcomes of a finite draw, or by moving a random location out of its law.
+So is a quadratic form in normal draws. Any other group is taken apart by listing the outcomes of a finite draw,
+or by moving a random location out of its law.
 """
 
 import math
@@ -14,6 +15,7 @@ from lundberg.compiler import algebra
 from lundberg.compiler.laws.atom import Increment, Mixture
 from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.geometry import common_span
+from lundberg.compiler.laws.quadratic.forms import is_normal, quadratic_increment
 from lundberg.compiler.laws.rewriting import fill, needs, standardise
 from lundberg.compiler.laws.single import finite_outcomes, has_unlisted_outcomes, law_name, single
 from lundberg.compiler.plan import NotApplicable
@@ -53,7 +55,8 @@ class _Decomposer:
         mixture = [(1.0, Increment.constant(_numbers(offset)))]
         places = {key: place for place, key in enumerate(drawings)}
         for keys, members in _independent_groups(drawings, terms):
-            formulas, loading = _fewest_formulas(members, summed=len(keys) == 1)
+            summed = len(keys) == 1 or all(is_normal(drawings[key]) for key in keys)
+            formulas, loading = _fewest_formulas(members, summed=summed)
             self.depth += 1
             if self.depth > _MAX_DEPTH:
                 raise NotApplicable(f"more than {_MAX_DEPTH} draws of a step depend on each other or are not added up")
@@ -71,6 +74,8 @@ class _Decomposer:
         last = list(drawings.values())[-1]
         if isinstance(last.law, Compound) and (found := self._random_sum(drawings, last, last.law, formulas)):
             return found
+        if (form := quadratic_increment(drawings, formulas)) is not None:
+            return [(1.0, form)]
         if len(drawings) == 1 and not isinstance(last.law, Compound):
             self.partial |= not all(isinstance(formula, Draw) for formula in formulas) and has_unlisted_outcomes(last)
             return [(1.0, single(last, formulas))]

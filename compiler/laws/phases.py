@@ -86,6 +86,11 @@ class Phases(Atom):
         jumps = jump_rates(self.rates[:, :, None] * h / h[:, None], exit_rates(self.rates)[:, None] / h)
         return PhaseSampler(AliasTable.from_weights(self.start * h.T), jumps)
 
+    def tilted(self, s: float) -> tuple[Floats, Floats]:
+        """The start and the rates under one tilt."""
+        (h,) = self._solve(np.array([s]))[1]
+        return self.start * h / (self.start @ h), (self.rates + s * np.eye(len(h))) * h / h[:, None]
+
     def _solve(self, tilts: Floats) -> tuple[Floats, Floats]:
         """α (-T - sI)⁻¹ and h(s), by tilt."""
         parts = np.array_split(tilts, 1 + len(tilts) * self.rates.size // _ENTRIES_AT_ONCE)

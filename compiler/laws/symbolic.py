@@ -1,6 +1,6 @@
-"""A family's formulas in sympy, and its cumulant compiled with the derivative that sympy takes."""
+"""Laws in sympy: a family's cumulant, compiled with the derivative that sympy takes, and that of a polynomial."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from lundberg.runtime.laws.families.family import Maths, TiltableFamily
+
+_HIGHEST_DEGREE = 6  # of a density; the closed form of a higher one is longer than its integral
 
 
 def sympy_maths(*, stable: bool = False) -> Maths:
@@ -35,17 +37,63 @@ def sympy_maths(*, stable: bool = False) -> Maths:
     return SimpleNamespace(log1p=log1p, expm1=expm1, guarded=guarded, **shared)
 
 
-@cache
-def compiled_cumulant(family: TiltableFamily) -> Callable[..., tuple[Any, Any]]:
-    """A function of s and the arguments, giving the cumulant and its derivative."""
+def numpy_function(arguments: Sequence[Any], formulas: tuple[Any, ...]) -> Callable[..., tuple[Any, ...]]:
+    """For the package's own formulas, never a model's."""
     import sympy
     from sympy.printing.numpy import NumPyPrinter
 
-    s, *arguments = (sympy.Symbol(f"a{i}") for i in range(1 + len(family.parameters)))
-    cumulant = family.cumulant(sympy_maths(stable=True), s, arguments)
     # Naming the module "numpy" would import all its submodules.
     printer = NumPyPrinter({"allow_unknown_functions": True})
-    function: Callable[..., tuple[Any, Any]] = sympy.lambdify(
-        (s, *arguments), (cumulant, cumulant.diff(s)), [{"numpy": np}], printer=printer, docstring_limit=0
+    function: Callable[..., tuple[Any, ...]] = sympy.lambdify(
+        arguments, formulas, [{"numpy": np}], printer=printer, docstring_limit=0
     )
     return function
+
+
+@cache
+def compiled_cumulant(family: TiltableFamily) -> Callable[..., tuple[Any, ...]]:
+    """A function of s and the arguments, giving the cumulant and its derivative."""
+    import sympy
+
+    s, *arguments = (sympy.Symbol(f"a{i}") for i in range(1 + len(family.parameters)))
+    cumulant = family.cumulant(sympy_maths(stable=True), s, arguments)
+    return numpy_function((s, *arguments), (cumulant, cumulant.diff(s)))
+
+
+def polynomial_integral(integrand: Any, x: Any, low: Any, high: Any) -> Any:
+    """∫ p(x) exp(s x + c) dx for a polynomial p, by parts. None for any other integrand.
+
+    An infinite end adds nothing, which holds wherever the integral is finite.
+    """
+    import sympy
+
+    factors = sympy.Mul.make_args(integrand)
+    exponent = sympy.Add(*(factor.exp for factor in factors if isinstance(factor, sympy.exp)))
+    polynomial = sympy.Mul(*(factor for factor in factors if not isinstance(factor, sympy.exp)))
+    slope = exponent.diff(x)
+    if slope == 0 or slope.has(x) or not has_degree(polynomial, [x], _HIGHEST_DEGREE):
+        return None
+
+    def at(end: Any, outward: int) -> Any:
+        if sympy.S(end).is_infinite:
+            return 0
+        derivatives = (polynomial.diff(x, k).subs(x, end) for k in range(_HIGHEST_DEGREE + 1))
+        series = sum((-outward) ** k * value / (outward * slope) ** (k + 1) for k, value in enumerate(derivatives))
+        return series * sympy.exp(exponent.subs(x, end))
+
+    return at(high, 1) + at(low, -1)
+
+
+def has_degree(formula: Any, variables: Sequence[Any], most: int) -> bool:
+    """Whether it is a polynomial of at most this degree, judged without expanding it."""
+
+    def degree(part: Any) -> float:
+        if not part.has(*variables):
+            return 0
+        if part.is_Add or part.is_Mul:
+            return (max if part.is_Add else sum)(map(degree, part.args))
+        if part.is_Pow and part.exp.is_Integer and part.exp > 0:
+            return int(part.exp) * degree(part.base)
+        return 1 if part.is_Symbol else np.inf
+
+    return degree(formula) <= most

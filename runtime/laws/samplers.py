@@ -11,7 +11,7 @@ from lundberg.runtime.laws.curves.curve import Curve, NamedBase
 from lundberg.runtime.laws.drawers import random_sums
 from lundberg.runtime.laws.families.family import TiltableFamily
 from lundberg.runtime.laws.families.phase_type import absorption_times
-from lundberg.runtime.laws.tilted import AtomSampler, TiltedIncrements
+from lundberg.runtime.laws.tilted import AtomSampler, Noise, TiltedIncrements
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Site
@@ -61,6 +61,22 @@ class StudentSampler:
         values = rng.standard_normal((self.components, count))
         values *= np.sqrt(self.df / rng.chisquare(self.df, count).clip(1e-300))
         return values
+
+
+@dataclass(frozen=True)
+class QuadraticSampler:
+    """Quadratic forms in normals, whose means and covariance are those of the row's tilt."""
+
+    means: Floats  # (normals, rows)
+    noise: Noise
+    squares: Floats  # (components, normals, normals), or only the diagonals
+    slopes: Floats
+
+    def draw(self, rng: Generator, rows: Ints | None, count: int) -> Floats:
+        z = self.noise.draw(rng, rows, count)
+        z += self.means[:, :1] if rows is None else self.means.take(rows, axis=1)
+        values = self.squares @ (z * z) if self.squares.ndim == 2 else np.einsum("cin,in->cn", self.squares @ z, z)
+        return np.asarray(values + self.slopes @ z)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,13 @@ from lundberg.compiler.methods.tilt.finishing import finished
 from lundberg.compiler.methods.tilt.proposals import mixture, patience_for, steered, tilt_table
 from lundberg.compiler.methods.tilt.routes import orders_of, route_to, routes_of_orders
 from lundberg.compiler.methods.tilt.schedules import schedules_for
-from lundberg.compiler.methods.tilt.steadiness import is_near_bound, is_steady, is_steady_aim, rests_on_a_rare_move
+from lundberg.compiler.methods.tilt.steadiness import (
+    has_one_route,
+    is_near_bound,
+    is_steady,
+    is_steady_aim,
+    rests_on_a_rare_move,
+)
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector
@@ -119,6 +125,8 @@ def _by_table(problem: Problem, aims: list[Aim], cause: str) -> Plan:
 def _doubted(problem: Problem, plan: Plan, obstacle: str) -> Plan:
     """Weights are at most the bound, so a tilt can miss little if a pilot finds the probability near that bound."""
     assert isinstance(plan.spec, Simulation) and isinstance(plan.spec.sampler, PathSampler)
+    if has_one_route(problem.kernel):
+        return plan
     sampler, log_bound = plan.spec.sampler, plan.log_asymptote
     if isinstance(sampler.proposal, Deadlines):
         log_bound = float(log_sum((sampler.proposal.log_bounds[:, 0] + problem.kernel.log_start).ravel()))

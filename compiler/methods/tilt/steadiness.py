@@ -12,6 +12,8 @@ import numpy as np
 
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.additive.cumulant import Cumulant
+from lundberg.compiler.additive.kernel import Kernel
+from lundberg.compiler.laws.quadratic.atom import Quadratic
 from lundberg.compiler.plan import Budget
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.runtime.numerics.arrays import Floats
@@ -58,6 +60,13 @@ def rests_on_a_rare_move(cumulant: Cumulant, aim: Aim) -> bool:
     with np.errstate(divide="ignore"):
         boosts = np.log(aim.tilt.weights[0]) - np.log(kernel.weight)
     return bool(max(boosts.max(), np.ptp(log_right)) > _MOST_LOG_BOOST)
+
+
+def has_one_route(kernel: Kernel) -> bool:
+    """Every step is one quadratic form in normals. Λ'' soars near its edge, but tilted sums still fill their range."""
+    if kernel.continuous or kernel.recursion or len(kernel.law) > 1:
+        return False
+    return {type(term.atom) for term in kernel.increments[kernel.law[0]].terms} == {Quadratic}
 
 
 def is_near_bound(sampler: Sampler, log_bound: float, budget: Budget) -> bool:

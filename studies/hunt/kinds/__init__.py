@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, long_run, passages, starts, totals
+from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, long_run, passages, quadratic, starts, totals
 from studies.hunt.question import Dice, Question, Unsettled
 from studies.hunt.spelling import heavy, light
 
@@ -43,6 +43,9 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "lattice-corner": passages.lattice_corner,
     "autoregression": partial(gaussian.autoregression, shocked=False),
     "autoregression-shock": partial(gaussian.autoregression, shocked=True),
+    "weighted-squares": quadratic.weighted_squares,
+    "product": quadratic.product,
+    "delta-gamma": quadratic.delta_gamma,
     "stationary": chains.stationary_queue,
     "second-mode": chains.second_mode,
     "overflow": chains.overflow,

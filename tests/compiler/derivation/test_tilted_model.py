@@ -48,6 +48,7 @@ MODELS = {
     "capped student": walk("S += min(max(StudentT(df=3), -4), 4) - 1"),
     "counts": walk("S += Binomial(n=5, p=0.2) + Geometric(p=0.7) - 3"),
     "random mean": walk("m ~ Normal(mean=-1, sd=0.5); S += Normal(mean=m, sd=1) + m"),
+    "product": walk("x ~ Normal(sd=1); S += x * Normal(mean=-x / 2, sd=1) - 1"),
     "shared coin": walk("z ~ Bernoulli(p=0.2); S += (Exponential(rate=1) if z == 1 else -1) + z"),
     "heavy the other way": walk("S += 1.2 - Pareto(shape=3, scale=1)"),
     "simple walk": """time discrete
