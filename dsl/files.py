@@ -20,6 +20,10 @@ _CONTAINERS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF", b"{\\rtf", b"\x1f\x8
 
 def read_text(path: Path, limit: int, *, pipes: bool = False) -> str:
     """The file's text, with `\\n` ending each line. `pipes` allows a stream, which may block."""
+    return decoded(read_bytes(path, limit, pipes=pipes), path)
+
+
+def read_bytes(path: Path, limit: int, *, pipes: bool = False) -> bytes:
     try:
         mode = path.stat().st_mode
         if not (stat.S_ISREG(mode) or (pipes and stat.S_ISFIFO(mode))):
@@ -34,7 +38,7 @@ def read_text(path: Path, limit: int, *, pipes: bool = False) -> str:
         raise Unplaced(f"cannot read `{path}`: {reason}", "check the path and the file's permissions") from None
     if len(data) > limit:
         raise Unplaced(f"`{path}` is larger than the limit of {limit:,} bytes", "use a smaller file")
-    return unify_lines(_decode(data, path))
+    return data
 
 
 def unify_lines(text: str) -> str:
@@ -42,18 +46,19 @@ def unify_lines(text: str) -> str:
     return re.sub("\r\r\n|\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def _decode(data: bytes, path: Path) -> str:
+def decoded(data: bytes, path: Path, code_page: str = "cp1252") -> str:
+    """The code page serves where the text is no Unicode."""
     not_text = Unplaced(f"`{path}` is not a plain text file", "save it as plain text or CSV, in UTF-8")
     if data.startswith(_CONTAINERS):
         raise not_text
     try:
-        text = data.decode(encoding) if (encoding := _marked_encoding(data)) else _unmarked(data)
+        text = data.decode(encoding) if (encoding := _marked_encoding(data)) else _unmarked(data, code_page)
     except UnicodeDecodeError:
         raise not_text from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise Unplaced(f"{not_text.message}: line {line} has a NUL character", not_text.hint)
-    return text
+    return unify_lines(text)
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -65,13 +70,13 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _unmarked(data: bytes) -> str:
-    """UTF-8, with any bytes pasted from Windows-1252; or all of it Windows-1252, if most accents are."""
+def _unmarked(data: bytes, code_page: str) -> str:
+    """UTF-8, with any bytes pasted from the code page; or all of it in the code page, if most accents are."""
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
         text = data.decode("utf-8", "surrogateescape")
     accents = len(text) - len(text.encode("ascii", "ignore"))
     if 2 * (len(text) - len(text.encode("utf-8", "ignore").decode())) > accents:
-        return data.decode("cp1252")
-    return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), text)
+        return data.decode(code_page)
+    return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode(code_page), text)

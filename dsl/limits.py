@@ -2,7 +2,9 @@
 
 MODEL_BYTES = 1_000_000
 TOKENS = 100_000  # names, numbers and signs in a model
-CSV_BYTES = 50_000_000
+CSV_BYTES = 50_000_000  # and of a workbook as it is stored
+WORKBOOK_BYTES = 200_000_000  # unpacked
+WORKBOOK_CELLS = 5_000_000  # from the first cell of a sheet to its last row and column
 
 NESTING = 64  # brackets and operators inside one another, as written
 FORMULA_DEPTH = 100  # the same, once every `let` and every earlier update is filled in

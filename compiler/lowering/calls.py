@@ -17,7 +17,8 @@ from lundberg.compiler.lowering.values import Array, Value, describe, doubles, s
 from lundberg.dsl import limits, other_names, tree
 from lundberg.dsl.diagnostics import Unplaced, listing, nearest, quote, suggest
 from lundberg.dsl.source import Mistake
-from lundberg.dsl.tables import Format, read_table
+from lundberg.dsl.tables.read import read_table
+from lundberg.dsl.tables.rows import Reading
 from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Expr
 from lundberg.runtime.laws.families.family import SLACK
 from lundberg.runtime.process import Argument, Compound, in_turn
@@ -220,7 +221,7 @@ def _csv(evaluator: Caller, node: tree.Call) -> Value:
     if not node.arguments or node.arguments[0].name or not isinstance(node.arguments[0].value, tree.Text):
         raise Unplaced("`csv` needs a file's path in quotes first", form)
     options: dict[str, tree.Expression] = {}
-    known = ("column", "columns", "decimal", "delimiter")
+    known = ("column", "columns", "decimal", "delimiter", "sheet")
     for argument in node.arguments[1:]:
         if argument.name is None:
             raise Mistake(argument.value.span, "after the path, the arguments of `csv` need names", form)
@@ -235,8 +236,11 @@ def _csv(evaluator: Caller, node: tree.Call) -> Value:
     if chosen := options.get("column") or options.get("columns"):
         items = chosen.items if "columns" in options and isinstance(chosen, tree.Vector) else (chosen,)
         columns = [_column(evaluator, item) for item in items]
-    marks = Format(_mark(options.get("delimiter"), ",;\t|"), _mark(options.get("decimal"), ".,"))
-    table = read_table(evaluator.source.folder / node.arguments[0].value.value, columns, marks)
+    if not isinstance(sheet := options.get("sheet"), tree.Text | None):
+        raise Mistake(sheet.span, "a sheet is named in quotes", 'write `sheet="2023"`')
+    marks = _mark(options.get("delimiter"), ",;\t|"), _mark(options.get("decimal"), ".,")
+    given = Reading(columns, *marks, sheet.value if sheet else None)
+    table = read_table(evaluator.source.folder / node.arguments[0].value.value, given)
     evaluator.arithmetic.spend(100 + len(table) / 500)
     evaluator.arithmetic.reserve(table.shape)
     return Array(table[:, 0].copy() if "column" in options else table)

@@ -75,8 +75,20 @@ def test_a_column_as_people_save_it(tmp_path, content):
         ("1,234\n5,678\n", ', delimiter=","', [[1, 234], [5, 678]]),
         ("1,234\n5,678\n", ', decimal="."', [[1234], [5678]]),
         ("1\t2\n", ', delimiter="\\t"', [[1, 2]]),
+        ('Loss\n"$1,200.00"\n($300.50)\n$ (2)\n-$4\n5\n6-\n', LOSS, [1200, -300.5, -2, -4, 5, -6]),
+        ("a;Loss\nb;1.234,50 €\nc;-980,00 €\nd;7,- €\n", LOSS, [1234.5, -980, 7]),
+        ("Loss,Share\nCHF 1'200,1.5%\nCHF 3,(12 %)\n", "", [[1200, 0.015], [3, -0.12]]),
+        ('Date,Loss\n2020-01-05,"$90,000.00"\n2020-01-06,12\n', ", column=1", [90000, 12]),
+        ("Claim,Loss\nnumber,EUR\nA,12\n", ", column=1", [12]),
+        ("Kind,Loss\nTotal loss,9\nDent,4\nDent,5\nTotal loss,90\nDent,1\nTotal loss,70\n", LOSS, [9, 4, 5, 90, 1, 70]),
+        ("Loss\n0.125\n0.125\n0.25\n0.5\n", LOSS, [0.125, 0.125, 0.25, 0.5]),
+        ("Loss,Note\n1," + "long " * 40_000 + "\n", LOSS, [1]),
+        ("Ort,Loss\nMünster,25\n".encode("cp850"), LOSS, [25]),
+        *((f"a,{name}\nb,25\n".encode(page), f', column="{name}"', [25])
+          for name, page in [("Größe", "cp850"), ("Größe", "mac_roman"), ("Убыток", "cp1251"), ("損害", "cp932")]),
     ],
-)
+    ids=lambda value: str(value)[:40],
+)  # fmt: skip
 def test_other_layouts(tmp_path, content, arguments, expected):
     assert read(tmp_path, content, arguments) == expected
 
@@ -87,7 +99,7 @@ def test_other_layouts(tmp_path, content, arguments, expected):
         (CLEAN.replace("-2.25", ""), LOSS, "the cell in row 3, column `Loss` of `data.csv` is empty"),
         ("Title\n\n" + CLEAN.replace(",-2.25,b", ""), LOSS, "row 5, column `Loss` of `data.csv` is empty"),
         ('Loss\n1\n""\n2\n', LOSS, "row 3, column `Loss` of `data.csv` is empty"),
-        *((f"Loss\n{cell}\n1\n", arguments, f"`{cell}` in row 2") for cell in ("n/a", "NaN", "inf", "1O0", "$5", "1_0")
+        *((f"Loss\n{cell}\n1\n", arguments, f"`{cell}` in row 2") for cell in ("n/a", "NaN", "inf", "1O0", "<5", "1_0")
           for arguments in (LOSS, "")),
         ("1,x\n2,3\n", "", "`x` in row 1, column 2"),
         ("1,2\n3\n4,5,6\n", "", "row 3 of `data.csv` has 3 cells, but row 1 has 2"),
@@ -113,7 +125,26 @@ def test_other_layouts(tmp_path, content, arguments, expected):
         ("Loss,Loss\n1,2\n", LOSS, "2 columns named `Loss`"),
         ("Loss\n", LOSS, "no rows of numbers"),
         ("", LOSS, "no rows of numbers"),
-        (b"PK\x03\x04", "", "not a plain text file"),
+        (b"%PDF", "", "not a plain text file"),
+        (b"PK\x03\x04", "", "not a workbook that can be read"),
+        ("Loss\n1.234 €\n", LOSS, "is ambiguous"),
+        (CLEAN, ', sheet="a"', "has no sheets"),
+        ("Loss\n$5\n€6\n", LOSS, "`€6` in row 3, column `Loss` of `data.csv` and `$5` in row 2"),
+        ("Loss\n5%\n0\n6\n", LOSS, "`6` in row 4"),
+        *((f"Loss\n1\n{cell}\n", LOSS, f"`{cell}` in row 3") for cell in ("(5", "(-5)", "$5%", "5k", "$$5")),
+        ('Cause,Loss\nFire,1\n",2\n",3\nFlood,4\n', LOSS, "row 3 of `data.csv` has a quotation mark that swallows"),
+        ('Loss;Note\n1;"a\n2;b\n3;c"\n4;d\n', LOSS, "row 2 of `data.csv` has a quotation mark that swallows"),
+        ("Date,Loss\n2020-01-05,open\n2020-01-06,12\n", ", column=1", "`open` in row 2"),
+        ("2020-01-05,open\n2020-01-06,12\n", ", column=1", "`open` in row 1"),
+        ("Claim,Loss\nA,see note\nB,12\n", ", column=1", "`see note` in row 2"),
+        ("Loss\npending\n12\n", ", column=0", "`pending` in row 2"),
+        ("Claim,Loss\nA,10\nB,20\nTotal 2023,30\n", LOSS, "row 4 of `data.csv` looks like a total"),
+        ("Claim,Loss\nA,10\nB,20\nTotal 2023,29\n", LOSS, "row 4 of `data.csv` looks like a total"),
+        ("Claim,Loss\nAll (total),30\nA,10\nB,20\n", LOSS, "row 2 of `data.csv` looks like a total"),
+        ("Y,Claim,Loss\n1,A,1\n1,B,2\n1,Summe A,3\n2,C,9\n", LOSS, "row 4 of `data.csv` looks like a total"),
+        ("Claim,Loss\nA,10.5\nB,200\n,210.5\nC,7\nD,300\n,307\nE,1\n", LOSS, "row 4 of `data.csv` looks like a total"),
+        ("Loss\n10.11\n20.22\n35.33\n65.67\n", LOSS, "row 5 of `data.csv` looks like a total"),
+        ("Loss\n10\n20\n35\n65\n\n7\n50\n1\n58\n", LOSS, "row 5 of `data.csv` looks like a total"),
     ],
 )  # fmt: skip
 def test_doubt_is_reported(tmp_path, content, arguments, words):
