@@ -20,14 +20,15 @@ _ARCHIVE = b"PK\x03\x04"
 
 def read_table(path: Path, given: Reading) -> NDArray[np.float64]:
     """A matrix of the columns with these names or numbers, or of all columns."""
-    data, table = read_bytes(path, limits.CSV_BYTES), _Table(quote(path.name), given)
+    data, file = read_bytes(path, limits.CSV_BYTES), quote(path.name)
     if data.startswith(_ARCHIVE):
         from lundberg.dsl.tables.workbook import workbook_rows
 
-        return table.numbers(workbook_rows(data, path, given), None)
+        rows, place = workbook_rows(data, path, given)
+        return _Table(place, given).numbers(rows, None)
     if given.sheet is not None:
-        raise Unplaced(f"{table.file} is no .xlsx workbook, so it has no sheets", "remove `sheet`")
-    return table.numbers(*delimited_rows(data, path, given))
+        raise Unplaced(f"{file} is no .xlsx workbook, so it has no sheets", "remove `sheet`")
+    return _Table(file, given).numbers(*delimited_rows(data, path, given))
 
 
 class _Table:

@@ -6,6 +6,7 @@ the rows next to it, as most of the rows that stand out in the same way are.
 """
 
 import re
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -43,12 +44,12 @@ def total_row(data: list[TableRow], numbers: Numbers) -> TableRow | None:
 
 def _by_name(data: list[TableRow], sums: "_Sums", named: dict[str, list[int]]) -> Iterator[int]:
     marked = sorted({place for places in named.values() for place in places})
-    runs = sums.runs(marked)
     for label, places in named.items():
+        runs = sums.runs(places, marked)
         if _ONLY_TOTAL.fullmatch(label):
             yield from (place for place in places if next(filter(None, data[place].cells)) == label)
-        summing = [place for place in places if runs[place]]
-        if 2 * len(summing) > len(places):
+        summing = [place for place, run in runs.items() if run]
+        if 2 * len(summing) > len(runs):
             yield from summing
         elif places in ([0], [len(data) - 1]) and sums.is_largest(places[0]):  # perhaps out of date
             yield places[0]
@@ -58,15 +59,15 @@ def _by_place(data: list[TableRow], sums: "_Sums") -> Iterator[int]:
     """Rows that lack the label of the others, end a block, or are the first or the last."""
     last = len(data) - 1
     filled = [sum(bool(cell.strip()) for cell in row.cells) for row in data[-SAMPLE:]]
-    if last > 1 and filled[-1] < min(filled[:-1]) and sums.runs([last])[last] == last:
+    if last > 1 and filled[-1] < min(filled[:-1]) and sums.runs([last], [last])[last] == last:
         yield last
     unlabelled = [place for place, row in enumerate(data) if not row.cells[0].strip()]
     closing = [place for place in range(last) if data[place + 1].line > data[place].line + 1]
     for places in (unlabelled, [*closing, last], [0], [last]):
-        runs = sums.runs(places) if 2 * len(places) <= len(data) else {}
-        least = {place: last if len(places) == 1 else 2 for place in places}
-        summing = [place for place, run in runs.items() if run >= least[place] and sums.is_telling(place, run)]
-        if 2 * len(summing) > len(places):
+        runs = sums.runs(places, places) if 2 * len(places) <= len(data) else {}
+        least = last if len(places) == 1 and places is not unlabelled else 2
+        summing = [place for place, run in runs.items() if run >= least and sums.is_telling(place, run)]
+        if 2 * len(summing) > len(runs):
             yield from summing
 
 
@@ -77,16 +78,15 @@ class _Sums:
             (10.0**-places for places in range(_MOST_DECIMALS) if np.array_equal(numbers.round(places), numbers)), 0.0
         )
 
-    def runs(self, marked: list[int]) -> dict[int, int]:
-        """For each marked row, how many rows just above or below it, up to the next mark, it is the sum of."""
-        ends = [-1, *marked, len(self._numbers)]
-        return {
-            place: max(
-                self._run(self._numbers[place], self._numbers[before + 1 : place][::-1]),
-                self._run(self._numbers[place], self._numbers[place + 1 : after]),
-            )
-            for before, place, after in zip(ends, marked, ends[2:], strict=False)
-        }
+    def runs(self, places: list[int], marked: list[int]) -> dict[int, int]:
+        """For the first such marked rows, how many rows above or below it, up to the next mark, it is the sum of."""
+        found = {}
+        for place in places[:SAMPLE]:
+            rank, row = bisect_left(marked, place), self._numbers[place]
+            above = self._numbers[marked[rank - 1] + 1 if rank else 0 : place]
+            below = self._numbers[place + 1 : marked[rank + 1] if rank + 1 < len(marked) else None]
+            found[place] = max(self._run(row, above[::-1]), self._run(row, below))
+        return found
 
     def is_largest(self, place: int) -> bool:
         others = np.delete(self._numbers, place, axis=0)

@@ -22,8 +22,8 @@ _UNCOMPUTED = re.compile(rb"f>(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></(?:\w+:)?v>)?</(?
 _SUMMARY = re.compile(rb"f[^<>]*>\+?((?:SUM|SUBTOTAL|AVERAGE)\((?:[0-9]+,)?\$?([A-Z]+)\$?[0-9]+:\$?\2\$?[0-9]+\))<")
 
 
-def workbook_rows(data: bytes, path: Path, given: Reading) -> list[TableRow]:
-    """The rows that are not empty."""
+def workbook_rows(data: bytes, path: Path, given: Reading) -> tuple[list[TableRow], str]:
+    """The rows that are not empty, and what to call their place in a message."""
     file = quote(path.name)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -44,7 +44,8 @@ def workbook_rows(data: bytes, path: Path, given: Reading) -> list[TableRow]:
         cells[column] = text
     kept = [(line, cells) for line, cells in sorted(rows.items()) if any(map(str.strip, cells))]
     width = max((len(cells) for _, cells in kept), default=0)
-    return [TableRow(line, cells + [""] * (width - len(cells))) for line, cells in kept]
+    place = f"the sheet {quote(name)} of {file}" if len(sheets) > 1 else file
+    return [TableRow(line, cells + [""] * (width - len(cells))) for line, cells in kept], place
 
 
 def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
