@@ -1,14 +1,17 @@
 """What the compiler decides about one query."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar, cast
 
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import OutOfTime, Spec
 
 Status = Literal["holds", "fails", "unknown"]
+_Kept = TypeVar("_Kept")
+
+_SHELVED = 4  # a solved grid can take tens of megabytes, and a search needs only its latest
 
 
 class NotApplicable(Exception):
@@ -71,6 +74,20 @@ def first_plan(*attempts: Callable[[], Plan]) -> Plan:
     raise NotApplicable(", and ".join(dict.fromkeys(reasons)))
 
 
+class Shelf:
+    """What the plans of one session keep for each other, such as a grid that serves every level of a sweep."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, object] = {}
+
+    def take(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
+        """The key must hold all that the thing depends on."""
+        self._kept[key] = self._kept.pop(key) if key in self._kept else make()
+        if len(self._kept) > _SHELVED:
+            del self._kept[next(iter(self._kept))]
+        return cast(_Kept, self._kept[key])
+
+
 @dataclass(frozen=True)
 class Budget:
     """For plans that need a pilot run or a long enumeration. `deadline` is on the clock `time.monotonic`."""
@@ -79,6 +96,8 @@ class Budget:
     deadline: float = float("inf")
     rel_error: float = 0.01  # that the answer should reach
     alone: bool = False  # the method was asked for by name, so it gives its best rather than leave the query to another
+    counts_paths: bool = False  # a number of paths was asked for in place of an error
+    shelf: Shelf = field(default_factory=Shelf, compare=False, repr=False)
 
     @staticmethod
     def of_seconds(seconds: float) -> "Budget":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from lundberg.api.answer import Answer, carry_out
 from lundberg.api.settings import DEFAULT_REL_ERROR, Settings
 from lundberg.compiler.pipeline import plan_query
-from lundberg.compiler.plan import Budget, Plan
+from lundberg.compiler.plan import Budget, Plan, Shelf
 from lundberg.compiler.program import Program
 from lundberg.runtime.execution.chunks import Crew
 from lundberg.runtime.execution.driver import Observer, StoppingRule
@@ -24,6 +24,7 @@ class Desk:
     deadline: float
     crew: Crew
     observe: Observer | None = None
+    shelf: Shelf = field(default_factory=Shelf)
 
     @property
     def z(self) -> float:
@@ -32,7 +33,8 @@ class Desk:
 
     def plan(self, program: Program, query: str, seed: int, rel_error: float | None = None) -> Plan:
         """`rel_error` is for an answer that others rest on, and may be finer than the settings ask."""
-        budget = Budget(seed, self.deadline, rel_error or self.settings.rel_error or DEFAULT_REL_ERROR)
+        wanted = rel_error or self.settings.rel_error or DEFAULT_REL_ERROR
+        budget = Budget(seed, self.deadline, wanted, counts_paths=self.settings.paths is not None, shelf=self.shelf)
         return plan_query(program, query, self.settings.method, budget, self.settings.proofs)
 
     def run(self, plan: Plan, rule: StoppingRule, seed: int) -> Answer:

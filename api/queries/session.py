@@ -21,6 +21,7 @@ from lundberg.api.queries.ledger import Ledger, ask
 from lundberg.api.result import Params, Result
 from lundberg.api.settings import DEFAULT_REL_ERROR, MOST_POINTS, Settings
 from lundberg.compiler.lowering.model import with_params
+from lundberg.compiler.plan import Shelf
 from lundberg.compiler.program import Override, Program
 from lundberg.runtime.execution.driver import StoppingRule
 from lundberg.runtime.execution.tally import Tally
@@ -49,7 +50,7 @@ class Session:
     ) -> None:
         if client is not None and settings.jobs is not None:
             raise UsageError("ask for local jobs or a cluster, not both")
-        self._settings, self._progress = settings, progress
+        self._settings, self._progress, self._shelf = settings, progress, Shelf()
         self._crew: Workers | Cluster = Workers(settings.jobs) if client is None else _cluster(client)
 
     def __enter__(self) -> Self:
@@ -145,7 +146,7 @@ class Session:
                 known = estimate.rel_error if estimate and math.isfinite(estimate.rel_error) else None
                 self._progress(Progress(query, tally.roots, expected, known))
 
-        return Desk(self._settings, started + self._settings.max_seconds, self._crew, observe)
+        return Desk(self._settings, started + self._settings.max_seconds, self._crew, observe, self._shelf)
 
     def _noting_lateness(self, answer: Answer) -> Answer:
         if answer.ending != "out_of_time":

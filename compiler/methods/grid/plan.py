@@ -5,4 +5,6 @@ from lundberg.compiler.problem import Problem
 
 
 def plan(problem: Problem) -> Plan:
+    if problem.budget.counts_paths and not problem.budget.alone:
+        raise NotApplicable("a number of paths was asked for")
     raise NotApplicable("no grid serves this model")
