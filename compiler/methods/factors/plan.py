@@ -1,0 +1,149 @@
+"""From the model's structure to a sampler, which a pilot holds against Chernoff's bound."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from lundberg.compiler.algebra import substitute
+from lundberg.compiler.laws.single import law_name
+from lundberg.compiler.laws.starts import opening_rule
+from lundberg.compiler.methods.factors.goals import Goals, goals_of
+from lundberg.compiler.methods.factors.lumps import with_lumps_as_factors
+from lundberg.compiler.methods.factors.peaks import Fit, Peaks, fitted, peaks_of
+from lundberg.compiler.methods.factors.routes import Layout, routes_of
+from lundberg.compiler.methods.factors.structure import MOST_FACTORS, Structure, structure_of
+from lundberg.compiler.methods.factors.unrolling import unrolled
+from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.stepping.pilots import pilot_generator
+from lundberg.compiler.words import count, first_few, vector
+from lundberg.runtime.loop import PathSampler
+from lundberg.runtime.methods.factors.proposal import Approach, GivenFactors
+from lundberg.runtime.methods.factors.route import Route
+from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.process import ModelFault
+from lundberg.runtime.spec import Simulation
+
+_MOST_ROUTES = 40  # each has a search of its own
+_EVEN = 0.03  # of the paths, which go to all routes alike
+_PILOT_ROOTS = 1000
+_LOOSEST = 300  # times the pilot's value, that Chernoff's bound may be; a run's 10,000 paths then meet what carries it
+_LOOSE, _MOST_RETRIES = (
+    25,
+    3,
+)  # a plain tilt's bound is about this far above its value at 1e-20; beyond, lumps are sought
+_MINOR = 5  # a peak this far below the main one, in logs, is not mentioned
+_MOST_SECOND_MOMENT = 100  # relative; beyond it the pilot has under ten hits' worth
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    layout: Layout
+    routes: list[Route]
+    fits: list[Fit]
+    sampler: PathSampler
+    log_looseness: float  # Chernoff's bound over a pilot's value
+    log_second_moment: float  # of the pilot's weights, relative
+
+    @property
+    def main(self) -> tuple[Route, Peaks]:
+        route, fit = max(zip(self.routes, self.fits, strict=True), key=lambda pair: pair[1].log_need)
+        return route, fit.peaks
+
+
+def plan(problem: Problem) -> Plan:
+    goals, structure = analysed(problem)
+    best = latest = _attempt(problem, goals, Layout.of(structure))
+    for _ in range(_MOST_RETRIES):
+        route, peaks = latest.main
+        if best.log_looseness < math.log(_LOOSE) or not (
+            layout := with_lumps_as_factors(latest.layout, route, peaks.scores[:, 0])
+        ):
+            break
+        with suppress(NotApplicable):
+            latest = _attempt(problem, goals, layout)
+        best = min(best, latest, key=lambda attempt: attempt.log_looseness)
+    if best.log_looseness > math.log(_LOOSEST) or best.log_second_moment > math.log(_MOST_SECOND_MOMENT):
+        raise NotApplicable("given the factors, one tilt leaves the weights too uneven, as when a rare term decides")
+    apart = ", sets the largest long-tailed term apart" * any(route.largest for route in best.routes)
+    shifted = count(len(best.layout.factors), "common factor")
+    return Plan(
+        "factors",
+        f"shifts {shifted} toward the event{apart}, and tilts the terms that are left",
+        Simulation(best.sampler),
+        source="Glasserman and Li (2005)",
+        findings=tuple(_findings(structure, best)),
+    )
+
+
+def _attempt(problem: Problem, goals: Goals, layout: Layout) -> _Attempt:
+    event, deadline, rng = problem.event, problem.budget.deadline, pilot_generator(problem.budget)
+    pieces, routes = map(list, zip(*routes_of(layout, goals.levels), strict=True))
+    if len(routes) > _MOST_ROUTES:
+        raise NotApplicable(f"the pieces of the target and the long-tailed terms make more than {_MOST_ROUTES} routes")
+    peaks = [peaks_of(route, rng, deadline) for route in routes]
+    highest = max(found.heights.max(initial=-math.inf) for found in peaks)
+    fits = [fitted(route, found, highest, rng, deadline) for route, found in zip(routes, peaks, strict=True)]
+    log_need, log_bound = log_sum(np.array([[fit.log_need, fit.log_bound] for fit in fits]), axis=0).tolist()
+    if log_need == -math.inf:
+        raise NotApplicable("no values of the factors were found from which the target can be reached")
+    shares = (1 - _EVEN) * np.exp([fit.log_need - log_need for fit in fits]) + _EVEN / len(fits)
+    proposal = GivenFactors(
+        approaches=tuple(map(Approach, routes, pieces, (fit.mixture for fit in fits))),
+        shares=shares / shares.sum(),
+        pieces=goals.pieces,
+        width=len(goals.outputs),
+        variables=goals.variables,
+        states=len(problem.process.states),
+        time=event.last,
+        log_chance=log_need,
+        formula=event.value,
+        site=event.site,
+    )
+    sampler = PathSampler(proposal)
+    try:
+        logs = sampler.sample(rng, _PILOT_ROOTS, deadline).log_weights
+    except ModelFault as fault:  # other methods say where and why
+        raise NotApplicable(fault.message) from None
+    log_mean, log_square = (float(log_sum(power * logs)) - math.log(_PILOT_ROOTS) for power in (1, 2))
+    return _Attempt(layout, routes, fits, sampler, log_bound - log_mean, log_square - 2 * log_mean)
+
+
+def analysed(problem: Problem) -> tuple[Goals, Structure]:
+    """Steps that are alike are written out one by one only if they have factors of their own."""
+    event, process = problem.event, problem.process
+    if event.first != event.last or event.stop is not None or len(event.goals) > 1:
+        raise NotApplicable("the query is not about one fixed time")
+    goals, opening = goals_of(problem), opening_rule(process)
+    starts = {drawing.key for drawing in opening.drawings} if opening else set()
+
+    def written(step_by_step: bool) -> Structure:
+        history = unrolled(process, event.last, step_by_step)
+        outputs = [substitute(output, history.values) for output in goals.outputs]
+        return structure_of(history.drawings, outputs, starts, problem.budget.deadline)
+
+    try:
+        return goals, written(step_by_step=False)
+    except NotApplicable:
+        if process.continuous or not 1 < event.last <= MOST_FACTORS:
+            raise
+    return goals, written(step_by_step=True)
+
+
+def _findings(structure: Structure, attempt: _Attempt) -> Iterator[Finding]:
+    laws = Counter(f"{law_name(drawing)} on line {drawing.site[0]}" for drawing, _ in structure.factors)
+    draws = first_few([f"{count(times, 'draw')} of {law}" for law, times in laws.items()], " and ")
+    if lumps := len(attempt.layout.factors) - len(structure.factors):
+        draws += f", and {count(lumps, 'rare count')} that may decide the event alone"
+    yield Finding("independent given the factors", "holds", f"the terms share nothing, given {draws}")
+    route, peaks = attempt.main
+    ways = sum(int((fit.peaks.heights > peaks.heights[0] - _MINOR).sum()) for fit in attempt.fits)
+    place = vector(peaks.scores[:, 0].round(2).tolist()) + ", with the largest term's last" * bool(route.largest)
+    detail = f"a search from many directions finds {count(ways, 'peak')}; the main one is at the normal scores {place}"
+    yield Finding("ways of the factors", "holds", detail)
+    detail = f"Chernoff's bound given the factors is {math.exp(attempt.log_looseness):.3g} times a pilot's value"
+    yield Finding("one tilt given the factors", "holds", f"{detail}, and no weight exceeds it")

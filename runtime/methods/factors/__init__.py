@@ -1,0 +1,1 @@
+"""Sums that are tilted given a few common factors."""
