@@ -22,6 +22,7 @@ from lundberg.api.result import Interrupted, Result
 from lundberg.api.settings import MOST_POINTS, Settings, chosen_seed, path_count, require_method
 from lundberg.api.tables import Check, Checks, Sweep
 from lundberg.compiler.lowering.model import lower, with_params
+from lundberg.compiler.pipeline import compile_query
 from lundberg.compiler.program import Override, Program
 from lundberg.dsl.parser import parse
 from lundberg.dsl.source import Source
@@ -185,6 +186,11 @@ class Model:
 
         with public_errors(self.source):
             return explain(self.program, require_query(self.program, query), tilt)
+
+    def compile(self, query: str | None = None) -> str:
+        """The query's plain estimator, as the source of a Python file that needs only NumPy and SciPy."""
+        with public_errors(self.source):
+            return compile_query(self.program, require_query(self.program, query))
 
     def paths(
         self, query: str | None = None, n: int = 20, *, seed: int | None = None, max_seconds: float = 60.0

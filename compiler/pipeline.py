@@ -1,4 +1,4 @@
-"""The compiler's entry points, from a lowered program to a plan, a list of findings or a derivation.
+"""The compiler's entry points, from a lowered program to a plan, a list of findings, a derivation or a script.
 
 Checks, derivations and bounds are imported only when asked for, since many runs need none.
 """
@@ -27,7 +27,7 @@ from lundberg.runtime.spec import Estimate, OutOfTime, Simulation
 if TYPE_CHECKING:
     from lundberg.compiler.derivation.record import Derivation
 
-_PATIENCE = 30  # seconds that `check` and `explain` give to each of their searches
+_PATIENCE = 30  # seconds that `check`, `explain` and `compile` give to each of their searches
 
 
 def problem_of(program: Program, name: str, budget: Budget) -> Problem:
@@ -148,6 +148,21 @@ def explain_query(
     outcome = _outcome(program, name, "auto", Budget.of_seconds(_PATIENCE))
     problem = problem_of(program, name, Budget.of_seconds(_PATIENCE))
     return derive(Subject(program, estimate), name, problem, outcome, tilt), problem
+
+
+def compile_query(program: Program, name: str) -> str:
+    """The source of a Python file. Raises `NotApplicable` unless the plain tilted estimator serves the query."""
+    from lundberg.compiler.standalone.scope import require_event
+    from lundberg.compiler.standalone.script import script_of
+
+    try:
+        require_event(program.queries[name])
+        problem = problem_of(program, name, Budget.of_seconds(_PATIENCE))
+        validate(problem.process, problem.event)
+        return script_of(program, name, problem)
+    except NotApplicable as refusal:
+        scope = "`compile` covers the probability that a steady tilt reaches half-spaces or orthants; try `run`"
+        raise NotApplicable(f"`{name}` cannot be compiled: {refusal}. {scope}") from None
 
 
 def _outcome(program: Program, name: str, method: str, budget: Budget) -> Outcome:

@@ -266,7 +266,7 @@ class _ModelWriter(Writer):
         if factor is not None and (law_leaves(law) or uses(factor, State)):
             raise Unwritable(f"the tilted law of {law_name(drawing)} on line {drawing.site[0]} leaves its family")
         if isinstance(law, Named) and isinstance(family, ScalarFamily) and not family.whole:
-            law = _density(family, law)
+            law = density_of(family, law)
         if not isinstance(law, Density):
             return self._reweighted_list(drawing, factor or ZERO)
         formula = mul(law.formula, apply("exp", substitute(factor or ZERO, {Draw(drawing.key): Variable()})))
@@ -326,7 +326,7 @@ def _root(variance: Expr) -> Expr:
     return apply("sqrt", variance)
 
 
-def _density(family: ScalarFamily, law: Named) -> Density:
+def density_of(family: ScalarFamily, law: Named) -> Density:
     assert not argument_leaves(law.arguments)
     arguments, x = [float(evaluate(entry, Frame())) for entry in entries(law.arguments)], sympy.Symbol("x")
     maths = SimpleNamespace(**vars(sympy_maths()), log_hypot=lambda y: sympy.log(1 + y * y) / 2)

@@ -41,18 +41,18 @@ def gaussian_integral(exponent: Any, normals: Sequence[Any], *, stable: bool = F
 
 
 @cache
-def one_square(*, stable: bool) -> tuple[tuple[Any, Any], tuple[Any, Any, Any]]:
+def one_square() -> tuple[tuple[Any, Any], tuple[Any, Any, Any]]:
     """The symbols a and b; log E exp(a z² + b z), and the mean and the variance of z under that tilt."""
     import sympy
 
     a, b, z = sympy.symbols("a b z")
-    found = gaussian_integral(a * z**2 + b * z, [z], stable=stable)
+    found = gaussian_integral(a * z**2 + b * z, [z], stable=True)
     return (a, b), (found.log_mean, found.mean[0], found.covariance[0])
 
 
 @cache
 def compiled_square() -> Callable[..., tuple[Any, ...]]:
-    return numpy_function(*one_square(stable=True))
+    return numpy_function(*one_square())
 
 
 def tilted_normals(
@@ -68,7 +68,10 @@ def tilted_normals(
         return None
     normals = sympy.Matrix([sympy.Dummy() for _ in range(root.cols)])
     gradient, centre = sympy.Matrix([exponent.diff(draw) for draw in draws]), dict(zip(draws, mean, strict=True))
-    square = (root.T * gradient.jacobian(draws) * root / 2).expand()
+    hessian = gradient.jacobian(draws)
+    if most_linked == 1 and not (root.is_diagonal() and hessian.is_diagonal()):
+        return None
+    square = ((root.T * hessian.expand()).expand() * root / 2).expand()
     if _most_linked(square) > 1 and (rotation := _diagonalised(square)):
         root, square = root * rotation[0], rotation[1]
     if _most_linked(square) > most_linked:
