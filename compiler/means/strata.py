@@ -83,14 +83,14 @@ def plan_toward(problem: Problem, heading: Heading, conditions: tuple[Expr, ...]
 
 
 def plan_event(problem: Problem, method: str) -> Plan:
-    """For a sure event at a fixed time, plain paths stand in for splitting and for methods that need a level."""
+    """For a sure event at a fixed time, plain paths stand in for methods that need a level or a pilot."""
     event = problem.event
     pieces = problem.targets.goals[0] if len(event.goals) == 1 and event.stop is None else ()
     sure = event.first == event.last and any(not p.levels and p.guard == p.curve == TRUE for p in pieces)
-    if sure and method in ("tilt", "big-jump"):
+    if sure and method in ("tilt", "big-jump", "factors"):
         return choose(problem, "plain")
     plan = choose(problem, method)
-    return choose(problem, "plain") if sure and plan.method == "splitting" != method else plan
+    return choose(problem, "plain") if sure and method != plan.method in ("draws", "splitting") else plan
 
 
 def narrowed(problem: Problem, conditions: list[Expr]) -> Event:

@@ -1,6 +1,6 @@
 """Faults met by a block of paths, some of which may have ended already."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -26,6 +26,19 @@ class Doubt(Exception):
             raise self.fault from None
         if len(kept):
             self.action(narrowed(self.frame, kept), len(kept))
+
+    def culprits(self, going: Bools) -> Iterator[tuple[int, ModelFault]]:
+        """Each lane that goes on and has the fault, found by halving."""
+        pending = [np.flatnonzero(going[self.lanes])]
+        while pending:
+            if len(kept := pending.pop()):
+                try:
+                    self.action(narrowed(self.frame, kept), len(kept))
+                except ModelFault as fault:
+                    if len(kept) == 1:
+                        yield int(self.lanes[kept[0]]), fault
+                    else:
+                        pending += np.array_split(kept, 2)
 
 
 def checked(action: Callable[[Frame, int], T], frame: Frame, lanes: Ints) -> T:

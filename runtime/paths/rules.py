@@ -181,7 +181,7 @@ def _place(process: Process, frame: Frame, lane: int, formula: Expr | None = Non
 
     parts = [process.describe([entry(row) for row in frame.states])] if process.states else []
     if formula is not None and uses(formula, Walk):
-        parts += [f"{walk.name} = {entry(row):.6g}" for walk, row in zip(process.walks, frame.walks, strict=True)]
+        parts += [f"{walk.name} = {entry(row):.6g}" for walk, row in zip(process.walks, frame.walks, strict=False)]
     if formula is not None and uses(formula, Time):
         parts.append(f"t = {entry(frame.time):.6g}")
     return f" when {', '.join(parts)}" if parts else ""

@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lundberg.compiler.algebra import linear_form
 from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.methods.splitting.tails import reaches_far
 from lundberg.compiler.plan import Finding, NotApplicable
+from lundberg.compiler.stepping.singular import singular_points
 from lundberg.runtime.formulas.evaluate import Frame
-from lundberg.runtime.formulas.expr import Const, Draw, Expr, Op, children, nodes, uses
+from lundberg.runtime.formulas.expr import Draw, Expr, Op, children, uses
 from lundberg.runtime.laws.arguments import argument_values, law_leaves
 from lundberg.runtime.laws.curves.curve import NamedBase
 from lundberg.runtime.laws.families.family import ScalarFamily
@@ -41,7 +41,7 @@ def blind_spots(process: Process, log_probability: float) -> tuple[Finding, ...]
 def _causes(drawings: Sequence[Drawing], values: Sequence[Expr], log_probability: float) -> Iterator[str]:
     rare = log_probability < math.log(_COMES_UP)
     formulas = [*values, *(formula for drawing in drawings for formula in law_formulas(drawing.law))]
-    points = list(_points(formulas)) if rare else []
+    points = list(singular_points(formulas)) if rare else []
     for drawing in drawings:
         subject = f"the law on line {drawing.site[0]}"
         if isinstance(drawing.law, Compound):
@@ -56,34 +56,6 @@ def _causes(drawings: Sequence[Drawing], values: Sequence[Expr], log_probability
             yield cause
         elif rare:
             yield f"splitting cannot force a large draw of {subject}"
-
-
-def _points(formulas: Sequence[Expr]) -> Iterator[tuple[int, float, float]]:
-    """The key of a draw, a value of it at which a formula has a pole or a window, and the width, which a pole lacks."""
-    for node in nodes(*formulas):
-        match node:
-            case Op("div", (_, inner)) | Op("log", (inner,)):
-                width = 0.0
-            case Op("pow", (inner, Const(power))) if power < 0:
-                width = 0.0
-            case Op("lt" | "le", (Op("abs", (inner,)), Const(radius))) if radius > 0:
-                width = 2.0 * float(radius)
-            case _:
-                continue
-        constant, terms = linear_form(_vanishing(inner), lambda part: uses(part, Draw))
-        match constant, *terms.items():
-            case Const(offset), (Draw(key), Const(slope)):
-                yield key, float(-offset / slope), width / abs(float(slope))
-
-
-def _vanishing(formula: Expr) -> Expr:
-    """A simpler formula that is 0 at the same places."""
-    match formula:
-        case Op("abs" | "sqrt", (inner,)):
-            return _vanishing(inner)
-        case Op("pow", (inner, Const(power))) if power > 0:
-            return _vanishing(inner)
-    return formula
 
 
 def _is_missed(drawing: Drawing, point: float, width: float, log_probability: float) -> bool:

@@ -1,0 +1,1 @@
+"""Paths as functions of standard normals, which a mixture shifts toward the event."""

@@ -1,0 +1,114 @@
+"""A path up to a horizon, as a function of one point: the scores of its start, and then those of each step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
+from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.laws.scores import outcome_at
+from lundberg.runtime.methods.draws.scored import ScoredJumps
+from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.paths.block import Paths
+from lundberg.runtime.paths.doubts import Doubt
+from lundberg.runtime.paths.origins import Origins
+from lundberg.runtime.process import Event, ModelFault
+
+_UNUSED = np.random.default_rng(0)  # the interpreter asks for one, and scored draws never touch it
+_STOPPED = -1e100  # the margin of a path that is stopped too early to hit, for each step that it lacks
+
+
+@dataclass
+class Outcomes:
+    """Each path where it hit, or else at the horizon. A path that meets a fault ends there, and is no hit."""
+
+    paths: Paths
+    hit: Bools
+    going: Bools
+    faulty: Bools
+    margins: Floats  # (goals, paths): the greatest so far
+    fault: ModelFault | None = None
+
+    @property
+    def margin(self) -> Floats:
+        """How far the path got into the target, or if negative how far it stayed from it."""
+        total = self.margins[0] if len(self.margins) == 1 else self.margins.clip(max=0).sum(axis=0)
+        return np.where(self.faulty, -np.inf, total)
+
+
+@dataclass(frozen=True)
+class Replay:
+    origins: Origins
+    opening: ScoredJumps | None  # sets the starts that are drawn
+    jumps: ScoredJumps
+    event: Event
+    steps: int
+    scales: Floats
+
+    @property
+    def lead(self) -> int:
+        """The number of scores before those of the first step."""
+        return (len(self.origins.probabilities) > 1) + (self.opening.width if self.opening else 0)
+
+    @property
+    def dimension(self) -> int:
+        return self.lead + self.steps * self.jumps.width
+
+    def run(self, points: Floats, margins: tuple[Expr, ...] = ()) -> Outcomes:
+        """`margins` has a formula for each goal, if the paths' nearness to the target is wanted."""
+        count, origins, width = points.shape[1], self.origins, self.jumps.width
+        listed = len(origins.probabilities) > 1
+        chosen = outcome_at(points[0], origins.probabilities[:, None]) if listed else np.zeros(count, np.intp)
+        paths = Paths.at_start(origins.states[:, chosen], np.nan_to_num(origins.walks))
+        nearest = np.full((len(margins), count), -np.inf)
+        found = Outcomes(paths, np.zeros(count, bool), np.ones(count, bool), np.zeros(count, bool), nearest)
+        frame = Frame(paths.states.copy(), paths.walks.copy(), np.zeros(count), walk_scales=self.scales)
+        if self.opening:
+            frame = replace(_stepped(self.opening, frame, points[int(listed) : self.lead], found), time=frame.time)
+        for step, first in enumerate(self.lead + width * np.arange(self.steps + 1)):
+            self._look(step, frame, margins, found)
+            if step == self.steps or not found.going.any():
+                break
+            frame = _stepped(self.jumps, frame, points[first : first + width], found)
+        _keep(paths, frame, ~found.hit)
+        return found
+
+    def _look(self, step: int, frame: Frame, margins: tuple[Expr, ...], found: Outcomes) -> None:
+        event, paths = self.event, found.paths
+        if step >= event.first:
+            # At time 0 all paths may be alike, and a margin that they share would hide those that come later.
+            for best, margin in zip(found.margins, margins, strict=True) if step or self.lead else ():
+                np.fmax(best, evaluate(margin, frame), out=best, where=found.going | found.hit)
+            for number, goal in enumerate(event.goals):
+                paths.met |= (holds(goal, frame) & found.going) << number
+            if (arrived := found.going & (paths.met == (1 << len(event.goals)) - 1)).any():
+                _keep(paths, frame, arrived)
+                found.hit |= arrived
+                found.going &= ~arrived
+        if event.stop is not None:
+            stopped = found.going & holds(event.stop, frame)
+            found.going &= ~stopped
+            if step < event.first:
+                found.margins[:, stopped] = _STOPPED * (event.first - step)
+
+
+def _stepped(jumps: ScoredJumps, frame: Frame, scores: Floats, found: Outcomes) -> Frame:
+    """Paths that have ended run on, where the rules need not make sense. After a fault they follow a sound path."""
+    before, lanes = replace(frame, walks=np.vstack([frame.walks, scores])), np.arange(len(found.going))
+    while found.going.any():
+        try:
+            after, _ = jumps.step(_UNUSED, before, lanes)
+            return replace(after, walks=after.walks[: len(frame.walks)])
+        except Doubt as doubt:
+            for culprits, fault in doubt.culprits(found.going):
+                found.faulty[culprits], found.going[culprits], found.fault = True, False, fault
+            sound = np.where(found.going, lanes, found.going.argmax())
+            before = replace(before, states=before.states[:, sound], walks=before.walks[:, sound])
+    return frame
+
+
+def _keep(paths: Paths, frame: Frame, lanes: Bools) -> None:
+    for kept, values in ((paths.states, frame.states), (paths.walks, frame.walks), (paths.time, frame.time)):
+        np.copyto(kept, values, where=lanes)
