@@ -51,6 +51,8 @@ def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> l
         return [*findings, Finding("method", "unknown", "choosing one takes longer than a check waits")]
     if any(finding.name == "every route" for finding in plan.findings):  # the theorem on one tilt is only a limit
         findings = [finding for finding in findings if finding.name != "one tilt"]
+    if plan.method == "factors":  # which asks that only of the model given its factors
+        findings = [finding for finding in findings if finding.name != "Markov additive"]
     if undecided and not isinstance(query, Decay):
         known = {finding.name for finding in findings}
         findings += (finding for finding in _shown_by_the_plan(problem, plan, query) if finding.name not in known)
@@ -209,7 +211,7 @@ def _shown_by_the_plan(problem: Problem, plan: Plan, query: Query) -> Iterator[F
     if value == "exactly 0":
         zero = f"the {'exponent' if isinstance(query, Exponent) else 'probability'} is 0"
         yield Finding(_REACHABLE, "fails", f"{reason}, so {zero}; check the target and the rules that lead to it")
-    elif plan.method in ("exact", "tilt"):
+    elif plan.method in ("exact", "tilt", "factors"):
         yield Finding(_REACHABLE, "holds", "a way into the target was found")
     else:
         yield Finding(_REACHABLE, "unknown", "no proof either way; a run that never hits says so")

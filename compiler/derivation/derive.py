@@ -12,6 +12,7 @@ from lundberg.compiler.assumptions.rating import verdict_on
 from lundberg.compiler.assumptions.ways import Vector, Way, Ways, ways_of
 from lundberg.compiler.derivation import light
 from lundberg.compiler.derivation.chains import chain_section
+from lundberg.compiler.derivation.factors import factor_section
 from lundberg.compiler.derivation.heavy import comparison_of, heavy_section
 from lundberg.compiler.derivation.listing import model_text, read_back
 from lundberg.compiler.derivation.record import Derivation, Listing, Section, Sentence
@@ -46,7 +47,10 @@ def derive(subject: Subject, name: str, problem: Problem, outcome: Outcome, tilt
         lines = ["Choosing one takes longer than `explain` waits. `lundberg run --max-seconds` can allow more"]
     found = _with(found, Section("Method", tuple(Sentence(f"{line.rstrip('.')}.") for line in lines)))
     try:
-        found = _about_walks(subject, problem, plan, found)
+        if found.method == "factors":
+            found = _with(found, factor_section(program, problem))
+        else:
+            found = _about_walks(subject, problem, plan, found)
     except NotApplicable as obstacle:
         found = _with(found, chain_section(problem, program, program.queries[name], plan, str(obstacle)))
     except OutOfTime:

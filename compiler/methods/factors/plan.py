@@ -14,6 +14,7 @@ from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.methods.factors.goals import Goals, goals_of
 from lundberg.compiler.methods.factors.lumps import with_lumps_as_factors
 from lundberg.compiler.methods.factors.peaks import Fit, Peaks, fitted, peaks_of
+from lundberg.compiler.methods.factors.rising import never_falls
 from lundberg.compiler.methods.factors.routes import Layout, routes_of
 from lundberg.compiler.methods.factors.structure import MOST_FACTORS, Structure, structure_of
 from lundberg.compiler.methods.factors.unrolling import unrolled
@@ -21,6 +22,7 @@ from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.words import count, first_few, vector
+from lundberg.runtime.formulas.expr import Time, uses
 from lundberg.runtime.loop import PathSampler
 from lundberg.runtime.methods.factors.proposal import Approach, GivenFactors
 from lundberg.runtime.methods.factors.route import Route
@@ -116,9 +118,13 @@ def _attempt(problem: Problem, goals: Goals, layout: Layout) -> _Attempt:
 def analysed(problem: Problem) -> tuple[Goals, Structure]:
     """Steps that are alike are written out one by one only if they have factors of their own."""
     event, process = problem.event, problem.process
-    if event.first != event.last or event.stop is not None or len(event.goals) > 1:
+    if event.last == math.inf or event.stop is not None or len(event.goals) > 1:
         raise NotApplicable("the query is not about one fixed time")
     goals, opening = goals_of(problem), opening_rule(process)
+    timeless = event.value is None and not uses(event.goals[0], Time)
+    timeless &= process.continuous or math.floor(event.last) >= event.first
+    if event.first < event.last and not (timeless and all(never_falls(process, output) for output in goals.outputs)):
+        raise NotApplicable("the query is about a first hit, and not about a total at one time")
     starts = {drawing.key for drawing in opening.drawings} if opening else set()
 
     def written(step_by_step: bool) -> Structure:
