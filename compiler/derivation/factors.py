@@ -84,11 +84,11 @@ class _Cumulant:
         parts = [(len(group), self.of(cohort_of([terms[place] for place in group]).shape)) for group in groups]
         require_short(part for _, part in parts)
         sums = [sympy.Function("Σ")(part) if size > 1 else part for size, part in parts]
-        yield equation("K(θ | Z)", sympy.Add(*sums))
+        names = [subscripted("K", place + 1) for place in range(len(sums))]
+        yield equation("K(θ | Z)", sympy.Add(*(sums if len(sums) == 1 else map(sympy.Symbol, names))))
+        yield from map(equation, names, sums) if len(sums) > 1 else ()
         if sizes := [count(size, "term") for size, _ in parts if size > 1]:
-            yield Sentence(
-                f"{'The sum runs' if len(sizes) == 1 else 'The sums run'} over i, with {' and '.join(sizes)}."
-            )
+            yield Sentence(f"Σ is over i, and has {' and '.join(sizes)}.")
         yield from (Sentence(f"Here {text}.") for text in self.unnamed)
         yield from (Sentence(f"Here {letter} {meaning}.") for meaning, letter in self.symbols.legend.items())
         if any(node.kind == "cells" for term in terms for node in term.nodes()):

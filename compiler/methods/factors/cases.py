@@ -56,7 +56,9 @@ def by_thresholds(drawing: Drawing, outputs: Sequence[Expr], varies: Callable[[E
     if list(linear) != [draw] or (maps := maps_of(drawing)) is None or maps.atoms:
         return []
     slope, levels = linear[draw], sorted({level for _, level, _ in sides.values()}, key=lambda level: level.value)
-    sign = apply("div", slope, apply("abs", slope))
+    sign = (
+        number(1 if slope.value > 0 else -1) if isinstance(slope, Const) else apply("div", slope, apply("abs", slope))
+    )
     # The formula's normal score at each level, so that both of its tails keep their digits.
     scores = [apply("mul", sign, maps.score(apply("div", apply("sub", x, rest), slope))) for x in levels]
     odds = [apply("normal_cdf", scores[0]), *map(_between, pairwise(scores)), _above(scores[-1])]

@@ -1,7 +1,7 @@
 """Makes a factor of a count or a choice that decides the event alone, such as a catastrophe or one very large loan.
 
 Its cumulant rises so steeply that θ stays too small for all else, and Chernoff's bound is then far above the chance.
-Such a term shows by holding much of the tilted variance, though it is seldom drawn.
+Such a term shows by holding much of the tilted variance.
 """
 
 from collections.abc import Sequence

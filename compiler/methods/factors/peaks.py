@@ -2,11 +2,12 @@
 
 Climbs from both ends of each axis, and from random directions, find the peaks. Normal laws at those are then reshaped
 by a few rounds of weighted points. Unit laws stay at the peaks, and a wide one at 0, so no region is left out.
-From three factors on, fresh climbs then test the mixture, and it is fitted again until they all end where it is dense.
+Fresh climbs, also from the heaviest points, then test the mixture,
+and it is fitted again until they all end where it is dense.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
@@ -20,6 +21,7 @@ from lundberg.runtime.numerics.normal_mixture import Bell, NormalMixture
 from lundberg.runtime.spec import check_deadline
 
 _RADII = np.concatenate([np.arange(0, 8, 0.5), np.geomspace(8, 37, 10)])  # the chance beyond the last is 1e-299
+_RAISED = 0.6  # the slope of the rays that raise the largest term along with one factor
 _STEP = 0.03  # for slopes
 _STRIDES, _UPHILL, _STRETCHES = (0.1, 0.3, 0.6, 1), (0, 0.1, 0.4, 1.5), (0.8, 0.93, 0.98, 1.1)  # a climber's trials
 _MOST_CLIMBS, _SETTLED = 25, 0.01  # steps of a climb, and the gain in log height at which it ends
@@ -30,7 +32,7 @@ _ROUNDS, _POINTS, _POINTS_A_FACTOR, _POINTS_A_PEAK = 2, 400, 200, 40
 _FITTED, _AT_PEAKS, _WIDE = 0.3, 0.15, 0.04  # least shares of the mixture
 _LEAST_SPREAD = 2.0  # of the wide law
 _STARTS_A_FACTOR = 20, 6  # the second where the largest term is set apart, as each such term has its own search
-_MOST_TESTS, _MOST_PEAKS = 6, 250
+_MOST_TESTS, _MOST_PEAKS, _HEAVIEST = 6, 250, 8
 _UNCOVERED = math.log(8)  # a new peak whose weight is this many times the mean needs a law of its own
 _MISSED = 0.01  # of the peaks' heights, which may be left to the defence
 
@@ -45,28 +47,40 @@ class Peaks:
 class Fit:
     mixture: NormalMixture
     peaks: Peaks
+    heaviest: Floats = field(default_factory=lambda: np.empty(0))  # the trial points that the mixture serves worst
     log_need: float = -math.inf  # the mean of h, in proportion to which routes share the paths
     log_bound: float = -math.inf  # the mean of Chernoff's bound
 
 
 def peaks_of(route: Route, rng: Generator, deadline: float) -> Peaks:
     size = len(route.factors)
-    return _climbed(route, np.hstack([np.eye(size), -np.eye(size), _directions(route, rng)]), deadline)
+    axes = np.hstack([np.eye(size), -np.eye(size)])
+    # Even where it decides nothing, the largest of many terms has a high score.
+    raised = [_unit(axes + _RAISED * axes[:, [size - 1]])] * (route.largest is not None)
+    return _climbed(route, _crests(route, np.hstack([axes, *raised, _directions(route, rng)])), deadline)
 
 
 def _directions(route: Route, rng: Generator) -> Floats:
-    """Many lie near a few axes, as the sectors of a book do."""
+    """Round a circle they are evenly spread. In more dimensions, many lie near a few axes, as sectors do."""
     size = len(route.factors)
-    count = _STARTS_A_FACTOR[route.largest is not None] * (size - 1)
+    count = _STARTS_A_FACTOR[route.largest is not None and size > 2] * (size - 1)
+    if size == 2:
+        angles = 2 * np.pi * (np.arange(count) + rng.random()) / count
+        return np.array([np.cos(angles), np.sin(angles)])
     normals = rng.standard_normal((size, count))
+    if route.largest and route.largest.cells.edges[0] > -route.largest.cells.edges[-1]:
+        normals[-1] = np.abs(normals[-1])
     return _unit(normals * np.abs(normals) ** rng.choice([0, 2], count))
 
 
-def _climbed(route: Route, directions: Floats, deadline: float) -> Peaks:
+def _crests(route: Route, directions: Floats) -> Floats:
     rays = directions[:, :, None] * _RADII
     along = np.pad(_heights(route, rays), ((0, 0), (1, 1)), constant_values=-np.inf)
-    crests = (along[:, 1:-1] > along[:, :-2]) & (along[:, 1:-1] >= along[:, 2:])
-    points, heights = rays[:, crests], along[:, 1:-1][crests]
+    return np.asarray(rays[:, (along[:, 1:-1] > along[:, :-2]) & (along[:, 1:-1] >= along[:, 2:])])
+
+
+def _climbed(route: Route, points: Floats, deadline: float) -> Peaks:
+    heights = _heights(route, points)
     busy = np.ones(len(heights), np.bool_)
     for step in range(_MOST_CLIMBS):
         check_deadline(deadline)
@@ -87,7 +101,7 @@ def _unit(vectors: Floats) -> Floats:
 
 
 def _heights(route: Route, points: Floats) -> Floats:
-    guide = route.guide(points.reshape(len(points), -1))[1].reshape(points.shape[1:])
+    guide = route.guide(points.reshape(len(points), points[0].size))[1].reshape(points.shape[1:])
     return np.asarray(guide - np.square(points).sum(axis=0) / 2)
 
 
@@ -131,9 +145,9 @@ def fitted(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline:
             break
         peaks = Peaks(peaks.scores[:, :_MOST_PEAKS], peaks.heights[:_MOST_PEAKS])
         fit = _shaped(route, peaks, highest, rng, deadline)
-        if size < 3 or fit.log_need == -math.inf:
+        if size == 1 or fit.log_need == -math.inf:
             return fit
-        fresh = _climbed(route, _directions(route, rng), deadline)
+        fresh = _climbed(route, np.hstack([fit.heaviest, _crests(route, _directions(route, rng))]), deadline)
         log_weights = fresh.heights + np.square(fresh.scores).sum(axis=0) / 2 + fit.mixture.log_ratio(fresh.scores)
         distances = np.linalg.norm(fresh.scores[:, :, None] - peaks.scores[:, None], axis=0).min(axis=1)
         missed = (log_weights > fit.log_need + _UNCOVERED) & (distances > 2 * _APART)
@@ -171,4 +185,5 @@ def _shaped(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline
             joined = NormalMixture.joined(*parts)
             floors, squares = joined.shares * (_FITTED + _AT_PEAKS + _WIDE), logs[1, some] + guides[1, some]
             mixture = least_variance_shares(joined, floors, points[:, some], np.exp(squares - squares.max()))
-    return Fit(mixture, peaks, log_need, log_bound)
+    heaviest = points[:, np.argsort(-(guides[1] + mixture.log_ratio(points)))[:_HEAVIEST]]
+    return Fit(mixture, peaks, heaviest, log_need, log_bound)

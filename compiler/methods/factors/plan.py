@@ -38,6 +38,7 @@ _LOOSE, _MOST_RETRIES = (
     25,
     3,
 )  # a plain tilt's bound is about this far above its value at 1e-20; beyond, lumps are sought
+_CLEAR = 4  # standard errors
 _MINOR = 5  # a peak this far below the main one, in logs, is not mentioned
 _MOST_SECOND_MOMENT = 100  # relative; beyond it the pilot has under ten hits' worth
 
@@ -48,8 +49,18 @@ class _Attempt:
     routes: list[Route]
     fits: list[Fit]
     sampler: PathSampler
-    log_looseness: float  # Chernoff's bound over a pilot's value
+    log_bound: float  # Chernoff's, averaged over the factors
+    log_value: float  # of a pilot
     log_second_moment: float  # of the pilot's weights, relative
+
+    @property
+    def log_looseness(self) -> float:
+        return self.log_bound - self.log_value
+
+    def refutes(self, other: "_Attempt") -> bool:
+        """An attempt that misses a peak is too low."""
+        errors = (math.exp(own.log_second_moment) / _PILOT_ROOTS for own in (self, other))
+        return self.log_value - other.log_value > _CLEAR * math.sqrt(sum(errors))
 
     @property
     def main(self) -> tuple[Route, Peaks]:
@@ -68,7 +79,8 @@ def plan(problem: Problem) -> Plan:
             break
         with suppress(NotApplicable):
             latest = _attempt(problem, goals, layout)
-        best = min(best, latest, key=lambda attempt: attempt.log_looseness)
+        if latest.log_looseness < best.log_looseness and not best.refutes(latest):
+            best = latest
     if best.log_looseness > math.log(_LOOSEST) or best.log_second_moment > math.log(_MOST_SECOND_MOMENT):
         raise NotApplicable("given the factors, one tilt leaves the weights too uneven, as when a rare term decides")
     apart = ", sets the largest long-tailed term apart" * any(route.largest for route in best.routes)
@@ -111,8 +123,10 @@ def _attempt(problem: Problem, goals: Goals, layout: Layout) -> _Attempt:
         logs = sampler.sample(rng, _PILOT_ROOTS, deadline).log_weights
     except ModelFault as fault:  # other methods say where and why
         raise NotApplicable(fault.message) from None
+    if logs.max() == -math.inf:
+        logs[0] = log_bound - 1e3  # so that the attempt is as poor as can be, and may still show its lumps
     log_mean, log_square = (float(log_sum(power * logs)) - math.log(_PILOT_ROOTS) for power in (1, 2))
-    return _Attempt(layout, routes, fits, sampler, log_bound - log_mean, log_square - 2 * log_mean)
+    return _Attempt(layout, routes, fits, sampler, log_bound, log_mean, log_square - 2 * log_mean)
 
 
 def analysed(problem: Problem) -> tuple[Goals, Structure]:

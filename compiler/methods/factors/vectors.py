@@ -72,7 +72,11 @@ def _loadings(matrix: Argument, common: bool) -> tuple[Floats, list[Expr]]:
     sizes = np.sqrt(covariance.diagonal())
     if common or not sizes.all():
         root = covariance_root(covariance)
-        return root[:, root.any(axis=0)], [ZERO] * len(root)
+        root = root[:, root.any(axis=0)]
+        if root.shape == covariance.shape:  # turned so that each entry has an axis near its own, for the search
+            left, _, right = np.linalg.svd(root / sizes[:, None])
+            root = root @ right.T @ left.T
+        return root, [ZERO] * len(root)
     correlation = covariance / np.outer(sizes, sizes)
     found = _root(correlation, _unique_variances(correlation)) if len(sizes) >= _FEWEST_SPLIT else None
     found = found or _root(correlation, np.full(len(sizes), max(np.linalg.eigvalsh(correlation)[0], 0.0)))
