@@ -12,6 +12,7 @@ from support import assert_agrees
 
 import lundberg
 from lundberg.api.gallery import question, shipped
+from studies.hunt.truths.books import loss_law
 
 # From closed forms, renewal and integral equations, and linear solves. A pair is a separate simulation and its error.
 KNOWN = {
@@ -174,6 +175,17 @@ def portfolio_loss():
     }
 
 
+def credit_portfolio():
+    loans = np.arange(120)
+    law = loss_law(1 + 7 * loans % 9, stats.norm.ppf(0.002 + 0.003 * (loans % 5)), 0.2, 0.4)
+    losses, beyond = np.arange(len(law)), law[::-1].cumsum()[::-1][1:]
+    return {
+        "breach": (beyond[150], 1e-6),
+        "shortfall": (np.average(losses[151:], weights=law[151:]), 1e-6),
+        "value_at_risk": (np.argmax(beyond <= 1e-4), 0.003),  # the error allows for the steps of a whole loss
+    }
+
+
 def flood_defence():
     """Given the sea's normal score, the river's is normal."""
     sea, river, scores = stats.gumbel_r(3, 0.4), stats.genpareto(-0.1, 1, 0.6), np.linspace(0, 12, 24_001)
@@ -202,6 +214,7 @@ COMPUTED = (
     pump_station,
     buffer,
     claims_data,
+    credit_portfolio,
     flood_defence,
     network_buffer,
     repairable_system,

@@ -5,7 +5,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from studies.hunt.kinds import chains, derived, edges, extremes, gaussian, long_run, passages, quadratic, starts, totals
+from studies.hunt.kinds import (
+    chains,
+    derived,
+    edges,
+    extremes,
+    gaussian,
+    limit_states,
+    long_run,
+    passages,
+    portfolios,
+    quadratic,
+    starts,
+    totals,
+)
 from studies.hunt.question import Dice, Question, Unsettled
 from studies.hunt.spelling import heavy, light
 
@@ -69,6 +82,14 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "uncertain-rate": starts.uncertain_rate,
     "uncertain-drift": starts.uncertain_drift,
     "uncertain-capital": starts.uncertain_capital,
+    "two-sectors": portfolios.two_sectors,
+    "student-book": portfolios.student_book,
+    "light-frequency": partial(portfolios.uncertain_frequency, light),
+    "heavy-frequency": partial(portfolios.uncertain_frequency, heavy),
+    "inflation": portfolios.inflation,
+    "series-system": limit_states.series_system,
+    "wavy-limit": limit_states.wavy_limit,
+    "arch": limit_states.arch,
     "long-run-queue": long_run.finite_queue,
     "long-run-work": long_run.workload,
 }
