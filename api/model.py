@@ -41,17 +41,17 @@ def load(path: str | os.PathLike[str], /, **params: Override) -> Model:
     """
     with public_errors():
         source = Source.read(located(path))
-    return _loaded(source, params)
+    return loaded(source, params)
 
 
 def loads(text: str, /, **params: Override) -> Model:
     """Like `load`, from the model's text. `csv(...)` then looks in the working directory."""
     with public_errors():
         source = Source(text)
-    return _loaded(source, params)
+    return loaded(source, params)
 
 
-def _loaded(source: Source, params: Mapping[str, Override]) -> Model:
+def loaded(source: Source, params: Mapping[str, Override]) -> Model:
     with public_errors(source):
         return Model(lower(parse(source), deepcopy(params)))
 

@@ -69,5 +69,9 @@ if not TYPE_CHECKING:
                 return getattr(import_module(f"{__name__}.api.{home}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
+    def load_ipython_extension(shell):
+        """For `%load_ext lundberg`."""
+        import_module(f"{__name__}.cli.notebook").register(shell)
+
     def __dir__():
         return [*__all__, "__version__"]

@@ -13,6 +13,7 @@ from lundberg.cli.check import check
 from lundberg.cli.compile import compile
 from lundberg.cli.examples import examples
 from lundberg.cli.explain import explain
+from lundberg.cli.lsp import lsp
 from lundberg.cli.output import error_records, print_json, tell_error
 from lundberg.cli.paths import paths
 from lundberg.cli.run import run
@@ -20,7 +21,7 @@ from lundberg.cli.verify import verify
 
 # Plain help, since importing rich would double its time.
 app = typer.Typer(rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (run, verify, check, explain, compile, paths, examples):
+for command in (run, verify, check, explain, compile, paths, examples, lsp):
     app.command()(command)
 
 

@@ -57,6 +57,13 @@ Query = Annotated[
     str | None, typer.Option("--query", "-q", metavar="NAME", autocompletion=_complete_query, help="Which query.")
 ]
 Sets = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=EXPR", help="Override a param. Repeatable.")]
+Sweeps = Annotated[
+    list[str] | None,
+    typer.Option("--sweep", metavar="NAME=VALUES", help="Vary a param: 1,2,5 or 10..100:10. Repeatable."),
+]
+WithSensitivity = Annotated[
+    bool, typer.Option("--sensitivity", help="Add each query's elasticity in each param, the largest first.")
+]
 Method = Annotated[
     str, typer.Option("--method", metavar="NAME", autocompletion=_complete_method, help=f"{', '.join(METHOD_NAMES)}.")
 ]
@@ -100,6 +107,16 @@ def assignments(flag: str, items: list[str] | None) -> dict[str, str]:
             raise UsageError(f"{flag} takes NAME=VALUE, as in `{flag} u=100`, not {item!r}")
         found[name] = text
     return found
+
+
+def grid_beside(sweep: list[str] | None, sets: list[str] | None, sensitivity: bool) -> dict[str, list[str]]:
+    """The sweep's grid, if the other flags allow it."""
+    grid = sweep_grid(sweep)
+    if both := grid.keys() & assignments("--set", sets):
+        raise UsageError(f"`{both.pop()}` is both set and swept")
+    if grid and sensitivity:
+        raise UsageError("ask for --sweep or --sensitivity, not both; a query `elasticity(q, p)` can be swept")
+    return grid
 
 
 def sweep_grid(items: list[str] | None) -> dict[str, list[str]]:

@@ -27,12 +27,8 @@ def run(
     model: options.ModelPath,
     query: options.Queries = None,
     sets: options.Sets = None,
-    sweep: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUES", help="Vary a param: 1,2,5 or 10..100:10. Repeatable.")
-    ] = None,
-    sensitivity: Annotated[
-        bool, typer.Option("--sensitivity", help="Add each query's elasticity in each param, the largest first.")
-    ] = False,
+    sweep: options.Sweeps = None,
+    sensitivity: options.WithSensitivity = False,
     rel_error: options.RelError = None,
     paths: options.PathCount = None,
     max_seconds: options.MaxSeconds = 60,
@@ -50,11 +46,7 @@ def run(
     if as_json and as_csv:
         raise UsageError("ask for --json or --csv, not both")
     settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
-    grid = options.sweep_grid(sweep)
-    if both := grid.keys() & options.assignments("--set", sets):
-        raise UsageError(f"`{both.pop()}` is both set and swept")
-    if grid and sensitivity:
-        raise UsageError("ask for --sweep or --sensitivity, not both; a query `elasticity(q, p)` can be swept")
+    grid = options.grid_beside(sweep, sets, sensitivity)
     for path, suffixes in ((plot, options.PICTURES), (report, (".html", ".htm"))):
         if path:
             require_writable(path, suffixes)

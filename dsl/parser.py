@@ -23,6 +23,14 @@ _GOING_ON = (";", ":", ",")  # a line that ends in one of these goes on
 
 def parse(source: Source) -> tree.Model:
     """Raises `InvalidModel` with one diagnostic for each statement that cannot be read."""
+    model, errors = readable_statements(source)
+    if errors:
+        raise InvalidModel(errors)
+    return model
+
+
+def readable_statements(source: Source) -> tuple[tree.Model, tuple[Diagnostic, ...]]:
+    """And a diagnostic for each of the others."""
     reader = _Reader(source)
     statements: list[tree.Statement] = []
     errors: list[Diagnostic] = []
@@ -32,9 +40,7 @@ def parse(source: Source) -> tree.Model:
         except Mistake as mistake:
             errors.append(source.diagnostic(mistake.span, mistake.message, mistake.hint))
             reader.recover()
-    if errors:
-        raise InvalidModel(errors)
-    return tree.Model(source, tuple(statements))
+    return tree.Model(source, tuple(statements)), tuple(errors)
 
 
 def parse_expression(source: Source) -> tree.Expression:

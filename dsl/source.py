@@ -50,6 +50,11 @@ class Source:
         line = bisect.bisect_right(self._line_starts, span.start)
         return line, span.start - self._line_starts[line - 1] + 1
 
+    def offset(self, site: tuple[int, int]) -> int:
+        """Of a line and a column, from 1."""
+        line, column = site
+        return self._line_starts[line - 1] + column - 1 if line <= len(self._line_starts) else len(self.text)
+
     def excerpt(self, span: Span) -> str:
         return self.text[span.start : span.end]
 

@@ -235,7 +235,7 @@ def _csv(evaluator: Caller, node: tree.Call) -> Value:
     columns = None
     if chosen := options.get("column") or options.get("columns"):
         items = chosen.items if "columns" in options and isinstance(chosen, tree.Vector) else (chosen,)
-        columns = [_column(evaluator, item) for item in items]
+        columns = tuple(_column(evaluator, item) for item in items)
     if not isinstance(sheet := options.get("sheet"), tree.Text | None):
         raise Mistake(sheet.span, "a sheet is named in quotes", 'write `sheet="2023"`')
     marks = _mark(options.get("delimiter"), ",;\t|"), _mark(options.get("decimal"), ".,")

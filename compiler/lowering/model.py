@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from lundberg.compiler.lowering import declarations, held, loops
 from lundberg.compiler.lowering.coins import with_coins
@@ -21,6 +22,7 @@ from lundberg.dsl import limits, tree
 from lundberg.dsl.diagnostics import Diagnostic, InvalidModel, Unplaced
 from lundberg.dsl.source import Mistake, Span
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import ModelFault, Process, Rule
 
 _WRONG_CLOCK = {
@@ -42,6 +44,15 @@ def lower(model: tree.Model, overrides: Mapping[str, Override] | None = None) ->
 
 def with_params(program: Program, params: Mapping[str, Override]) -> Program:
     return lower(program.syntax, {**program.overrides, **params})
+
+
+def readable_params(model: tree.Model) -> dict[str, float | Floats]:
+    """The values that the declarations give, whatever mistakes the model has."""
+    declared = tuple(each for each in model.statements if isinstance(each, tree.Binding | tree.Density))
+    lowering = _Lowering(replace(model, statements=declared), {})
+    with suppress(InvalidModel):
+        lowering.run()
+    return lowering.params()
 
 
 class _Lowering:
@@ -165,13 +176,15 @@ class _Lowering:
             noise=self.flows.noise(len(walks)),
             stationary_site=self.model.source.site(stationary.span) if stationary else None,
         )
-        params = {
+        queries = {name: query for name, query in self.queries.items() if query}
+        return Program(process, queries, self.params(), self.model, self.given, self.scope.cautions)
+
+    def params(self) -> dict[str, float | Floats]:
+        return {
             name: doubles(symbol.value) if isinstance(symbol.value, Array) else float(doubles(symbol.value))
             for name, symbol in self.scope.symbols.items()
             if isinstance(symbol, Param)
         }
-        queries = {name: query for name, query in self.queries.items() if query}
-        return Program(process, queries, params, self.model, self.given, self.scope.cautions)
 
     def _stages(self) -> tuple[tuple[Rule, ...], ...]:
         live = tuple(rule for rule in self.rules if rule.weight != ZERO)

@@ -101,7 +101,7 @@ class _Delimited:
             return False
         if self.given.decimal or len({len(row.cells) for row in data}) > 1:
             return all(is_number(line, self.given.decimal or ".,") for line in lines)
-        if header or self.given.columns == [0] or all(is_number(line, ".") for line in lines):
+        if header or self.given.columns == (0,) or all(is_number(line, ".") for line in lines):
             raise Unplaced(
                 f"{quote(lines[0])} in row {data[0].line} of {self.file} is ambiguous: it may be one number or several",
                 'add `delimiter=","` to `csv` for several, or `decimal=","` or `decimal="."` for one',

@@ -1,6 +1,7 @@
 """Picks the columns that are asked for from a file's rows."""
 
 import itertools
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,17 @@ from lundberg.dsl.tables.rows import SAMPLE, Reading, TableRow, filled, folded
 from lundberg.dsl.tables.totals import total_row
 
 _ARCHIVE = b"PK\x03\x04"
+_REMEMBERED = 4  # tables; a sweep lowers its model at each point, and an editor at each keystroke
 
 
 def read_table(path: Path, given: Reading) -> NDArray[np.float64]:
     """A matrix of the columns with these names or numbers, or of all columns."""
-    data, file = read_bytes(path, limits.CSV_BYTES), quote(path.name)
+    return _numbers_in(read_bytes(path, limits.CSV_BYTES), path, given).copy()
+
+
+@lru_cache(_REMEMBERED)
+def _numbers_in(data: bytes, path: Path, given: Reading) -> NDArray[np.float64]:
+    file = quote(path.name)
     if data.startswith(_ARCHIVE):
         from lundberg.dsl.tables.workbook import workbook_rows
 

@@ -1,7 +1,6 @@
 """What both kinds of file come to, and what is asked of them."""
 
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ SAMPLE = 100  # rows that are searched for the delimiter and the header
 class Reading:
     """The arguments of `csv`. None is all the columns, the first sheet, or a mark that the file must show."""
 
-    columns: Sequence[str | int] | None = None
+    columns: tuple[str | int, ...] | None = None
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
