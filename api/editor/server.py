@@ -44,8 +44,7 @@ def _saved(params: types.DidSaveTextDocumentParams) -> None:
 @server.feature(types.TEXT_DOCUMENT_DID_CHANGE)
 async def _changed(params: types.DidChangeTextDocumentParams) -> None:
     await asyncio.sleep(_PAUSE)
-    document = server.workspace.text_documents.get(params.text_document.uri)
-    if document is None or document.version == params.text_document.version:
+    if server.workspace.get_text_document(params.text_document.uri).version == params.text_document.version:
         _publish(params.text_document.uri, thorough=False)
 
 
@@ -110,9 +109,7 @@ def _draft_of(text: str, path: str) -> Draft:
 
 
 def _publish(uri: str, thorough: bool) -> None:
-    if (document := server.workspace.text_documents.get(uri)) is None:
-        return
-    draft = _draft(uri)
+    document, draft = server.workspace.get_text_document(uri), _draft(uri)
     try:
         found = list(_diagnostics(draft, thorough))
     except Exception as error:  # the editor must go on, and the user should know why there is no verdict

@@ -1,5 +1,6 @@
 """One real server, driven by a real client."""
 
+import asyncio
 import sys
 from itertools import count
 
@@ -31,10 +32,14 @@ async def client(lsp_client: pytest_lsp.LanguageClient):
     await lsp_client.shutdown_session()
 
 
+async def verdict(client):
+    await asyncio.wait_for(client.wait_for_notification(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS), timeout=60)
+
+
 async def opened(client, text, folder="file:///models"):
     uri = f"{folder}/{next(NUMBERS)}.rare"
     client.text_document_did_open(types.DidOpenTextDocumentParams(types.TextDocumentItem(uri, "lundberg", 0, text)))
-    await client.wait_for_notification(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)
+    await verdict(client)
     return uri
 
 
@@ -42,7 +47,7 @@ async def edited(client, uri, text):
     document = types.VersionedTextDocumentIdentifier(next(NUMBERS), uri)
     change = types.TextDocumentContentChangeWholeDocument(text)
     client.text_document_did_change(types.DidChangeTextDocumentParams(document, [change]))
-    await client.wait_for_notification(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)
+    await verdict(client)
     return list(client.diagnostics[uri])
 
 
