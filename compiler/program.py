@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from fractions import Fraction
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lundberg.dsl import tree
@@ -123,3 +124,22 @@ class Program:
 
     def asking(self, name: str, query: Query) -> Program:
         return replace(self, queries={**self.queries, name: query})
+
+
+def alike(a: object, b: object) -> bool:
+    """Like `==`, but tables count by their entries, and a part that formulas share is compared once."""
+    seen: set[tuple[int, int]] = set()
+
+    def equal(a: object, b: object) -> bool:
+        if type(a) is not type(b):
+            return False
+        if isinstance(a, tuple) and isinstance(b, tuple):
+            return len(a) == len(b) and all(map(equal, a, b))
+        if not is_dataclass(a):
+            return bool(np.array_equal(a, b) if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) else a == b)
+        if (id(a), id(b)) in seen:
+            return True
+        seen.add((id(a), id(b)))
+        return all(equal(getattr(a, f.name), getattr(b, f.name)) for f in fields(a) if f.compare)
+
+    return equal(a, b)

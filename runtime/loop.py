@@ -62,6 +62,7 @@ class Turn:
     paths: Paths
     fates: Fates
     parents: Ints
+    roots: Ints  # the number of each path's root
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class PathSampler:
             fates = proposal.advance(rng, paths)
             steps += fates.steps
             if observe:
-                observe(Turn(paths, fates, parents))
+                observe(Turn(paths, fates, parents, root))
             if fates.hit.any():
                 done = paths.take(np.flatnonzero(fates.hit))
                 hits.add(root[fates.hit], done.log_weight, proposal.value(done))

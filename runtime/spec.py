@@ -27,6 +27,7 @@ class Batch:
     steps: int  # the work done, by which chunks are sized without a clock
     values: Floats | None = None
     log_unit: float = 0.0  # of the values
+    scores: Floats | None = None  # (any, roots): further values, each with a weighted mean of its own
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,13 @@ class Tally:
     fourth: float = 0.0  # Σ influence⁴, each about its own chunk's centre
     log_largest: Floats = field(default_factory=lambda: np.empty(0))  # ascending
     ratio: Ratio | None = None
+    scores: tuple[Tally, ...] = ()  # a ratio for each row of the batches' scores
 
     @staticmethod
     def of(batch: Batch) -> Tally:
+        if batch.scores is not None:
+            plain = replace(batch, scores=None)
+            return replace(Tally.of(plain), scores=tuple(Tally.of(replace(plain, values=row)) for row in batch.scores))
         log_weights, roots = batch.log_weights, len(batch.log_weights)
         log_scale = float(log_weights.max(initial=-math.inf))
         if math.isnan(log_scale) or log_scale == math.inf:
@@ -86,6 +90,7 @@ class Tally:
             fourth=a.fourth + b.fourth,
             log_largest=_largest(np.concatenate([a.log_largest, b.log_largest])),
             ratio=_merge_ratios(a, b),
+            scores=tuple(map(Tally.merge, self.scores, other.scores)),
         )
 
     @property

@@ -1,7 +1,7 @@
-"""d log |q| / d log p, from differences of log |q| at a few values of the param p.
+"""d log |q| / d log p, for one query q and some params p.
 
-`line` answers the query along the param, `gauges` reads it there with the covariance of its noise, `stencils` turns
-readings into a slope with its noise and its bias, and `search` chooses the step and the number of paths. Each value of
-the param gets a plan of its own, so any method serves, and steps can be wide: the log of a rare event's probability is
-nearly straight over several decades. A feature of q that is much narrower than the step goes unseen.
+`scoring` has all that it can from one run, by the score of the likelihood ratio. The others come from differences of
+log |q| at a few values of p: `line` answers the query along the param, `gauges` reads it there with the covariance of
+its noise, `stencils` turns readings into a slope with its noise and its bias, and `differences` chooses the step and
+the number of paths. Each value gets a plan of its own, so any method serves. `search` brings both to one goal.
 """

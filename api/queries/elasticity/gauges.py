@@ -54,7 +54,7 @@ def gauge_for(line: ParamLine, base: Answer, rule: StoppingRule, step: float) ->
     if base.diagnostics and isinstance(event, Event) and math.isfinite(event.last) and _stay_in_step(line, step):
         needed = _LEAST_HITS * base.paths / base.diagnostics.effective_hits
         return _Common(line, base, rule.paths or max(_LEAST_ROOTS, min(math.ceil(needed), base.paths)))
-    return _Separate(line, base, replace(rule, rel_error=_FIRST_ERROR, rough=True))
+    return _Separate(line, base, replace(rule, rel_error=_FIRST_ERROR if base.paths else rule.rel_error, rough=True))
 
 
 def _usable(line: ParamLine, offset: float, estimate: Estimate | None, base: Answer) -> bool:

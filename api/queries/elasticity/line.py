@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import fields, is_dataclass
-
-import numpy as np
+from contextlib import suppress
 
 from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
@@ -14,9 +12,10 @@ from lundberg.api.queries.counts import counts_from_a_fraction, is_staircase, ta
 from lundberg.api.queries.desk import Ask, Desk, branch
 from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.plan import Plan
-from lundberg.compiler.program import Calculation, Deferred, Elasticity, Program, Solve, named_by
+from lundberg.compiler.program import Calculation, Deferred, Elasticity, Program, Solve, alike, named_by
 from lundberg.runtime.execution.driver import StoppingRule
-from lundberg.runtime.spec import OutOfTime
+from lundberg.runtime.process import Event
+from lundberg.runtime.spec import Computation, OutOfTime
 
 
 class ParamLine:
@@ -26,6 +25,7 @@ class ParamLine:
         self.whole = takes_whole_values(program, query, param) or counts_from_a_fraction(program, query, param)
         self.obstacle = ""  # why the last place that failed has no value
         self.paths = 0
+        self.finer: float | None = None  # the relative error that computed values should have, if they can
         self._seed, self._ask, self._seeds = seed, ask, 0
         self._programs: dict[float, Program | None] = {0.0: program}
         self._plans: dict[float, Plan | None] = {}
@@ -45,6 +45,10 @@ class ParamLine:
         """Whether one plan answers the query."""
         return self.program.is_direct(self.query) and not isinstance(self.program.queries[self.query], Solve)
 
+    @property
+    def is_event(self) -> bool:
+        return isinstance(self.program.queries[self.query], Event)
+
     def program_at(self, offset: float) -> Program | None:
         if offset not in self._programs:
             try:
@@ -57,8 +61,9 @@ class ParamLine:
 
     def plan_at(self, offset: float) -> Plan | None:
         if offset not in self._plans:
-            plan = None
-            if program := self.program_at(offset):
+            program = self.program_at(offset)
+            plan = self._finer_plan(program) if program else None
+            if program and not plan:
                 try:
                     with public_errors(program.syntax.source):
                         plan = self.desk.plan(program, self.query, self._seed)
@@ -66,6 +71,16 @@ class ParamLine:
                     self.fail(offset, _reason(error))
             self._plans[offset] = plan
         return self._plans[offset]
+
+    def refine(self, rel_error: float) -> None:
+        self.finer, self._plans = rel_error, {}
+
+    def _finer_plan(self, program: Program) -> Plan | None:
+        if self.finer:
+            with suppress(ModelError, Refused), public_errors(program.syntax.source):
+                plan = self.desk.plan(program, self.query, self._seed, self.finer)
+                return plan if isinstance(plan.spec, Computation) else None
+        return None
 
     def answer_at(self, offset: float, rule: StoppingRule) -> Answer | None:
         """Raises `OutOfTime` or `KeyboardInterrupt` if the run is cut short."""
@@ -102,31 +117,17 @@ class ParamLine:
 
 def differs(a: Program, b: Program, query: str, param: str) -> bool:
     """Whether the query asks anything else in `b`, which is `a` at another value of the param."""
-    moved, same_process = set[str](), _equal(a.process, b.process, set())
+    moved, same_process = set[str](), alike(a.process, b.process)
     for name in a.behind(query):
         asked = a.queries[name]
         outline = asked.outline if isinstance(asked, Deferred) else asked
         inputs = named_by(asked)
         if isinstance(outline, Solve) and outline.param == param:  # the search sets the param itself
             inputs = asked.inputs if isinstance(asked, Deferred) else ()
-        own = outline is not None and _equal(asked, b.queries[name], set())
+        own = outline is not None and alike(asked, b.queries[name])
         if not (own and (same_process or isinstance(outline, Calculation | Solve | Elasticity))) or moved & {*inputs}:
             moved.add(name)
     return query in moved
-
-
-def _equal(a: object, b: object, seen: set[tuple[int, int]]) -> bool:
-    """Like `==`, but tables count by their entries, and a part that formulas share is compared once."""
-    if type(a) is not type(b):
-        return False
-    if isinstance(a, tuple) and isinstance(b, tuple):
-        return len(a) == len(b) and all(_equal(x, y, seen) for x, y in zip(a, b, strict=True))
-    if not is_dataclass(a):
-        return bool(np.array_equal(a, b) if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) else a == b)
-    if (id(a), id(b)) in seen:
-        return True
-    seen.add((id(a), id(b)))
-    return all(_equal(getattr(a, f.name), getattr(b, f.name), seen) for f in fields(a) if f.compare)
 
 
 def _reason(error: ModelError | Refused) -> str:

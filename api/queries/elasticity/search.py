@@ -1,40 +1,31 @@
-"""Chooses each param's step and number of paths.
+"""Gives each param to the scores or to differences, and brings them all to one goal.
 
-A step is halved while its bias shows beside the noise, and doubled while the noise is too large; after that only more
-paths help. A bias that halving does not shrink means steps or a kink, and the answer is then the trend across them.
-Several params share one goal, which is set by the largest elasticity, so those that matter little cost little.
+That goal is set by the largest elasticity, so params that matter little cost little.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from lundberg.api.answer import Answer
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import LundbergError, ModelError, Refused, TimeLimit
 from lundberg.api.queries.desk import Ask, Desk, branch
-from lundberg.api.queries.elasticity.gauges import gauge_for
+from lundberg.api.queries.elasticity.differences import WIDE, Differencing, is_zero, with_slope
 from lundberg.api.queries.elasticity.line import ParamLine, differs
-from lundberg.api.queries.elasticity.stencils import CENTRAL, NEIGHBOUR, NEIGHBOURS, ONE_SIDED, Slope, measured
-from lundberg.api.queries.logbook import kind_of_warning
+from lundberg.api.queries.elasticity.scoring import Scoring
 from lundberg.compiler.lowering.model import with_params
 from lundberg.compiler.program import Program
 from lundberg.runtime.execution.driver import Ending, StoppingRule
 from lundberg.runtime.spec import Estimate
 
-_PARAMS = 3  # the branch of a seed for the params' lines
-_NARROW, _WIDE, _WIDEST = 2**-10, 2**-4, 2**-2  # the first step for a computed query and a simulated one, and the last
-_NARROWEST, _NARROWEST_NOISY = 2**-24, 2**-14
-_DIGITS = 1e-6  # the relative error at which a computed elasticity is good enough
-_SHRINKS, _MOST_STALLS = 0.7, 5  # a smooth bias falls to a quarter, once the step is inside the nearest feature
-_ROUGH = 1e-4  # a bias above this that does not shrink is no solver's rounding
-# Factors on the noise in one round. The margin exceeds the noise's own uncertainty, so a run seldom ends by luck.
-_MARGIN, _LEAST_GAIN, _MOST_GAIN = 1.2, 1.2, 4.0
-_MOST_ROUNDS = 60
-_ZERO_ERRORS = 4
+_PARAMS, _SCORES = 3, 4  # the branches of a seed for the params' lines, and for the run that they share
 _VAGUE = 0.25  # the relative error from which the query may be 0
+_BORROWED = 0.85  # the share of a scored param's error that the differences in it may take
+_ROUNDING = 1e-6  # an elasticity that the scores' tables could not show
 _EXACTLY_0 = Estimate(-math.inf)
 
 
@@ -49,38 +40,155 @@ def elasticities(
     ask: Ask,
 ) -> dict[str, Answer]:
     """`base` is the query's own answer. A param that fails has an answer with its `error`."""
-    answers, searches = dict[str, Answer](), dict[str, _Differencing]()
-    for place, param in enumerate(params):
-        try:
-            with public_errors(program.syntax.source):
-                _require_logarithms(program, query, param, base)
-                own = desk.with_share(min(1.0, 2 / (len(params) - place)))
-                line = ParamLine(
-                    program, query, param, branch(seed, _PARAMS, list(program.params).index(param)), own, ask
-                )
-                if reason := _why_none(line):
-                    answers[param] = Answer(_EXACTLY_0, method="exact", summary=reason)
-                else:
-                    searches[param] = _Differencing(line, base, rule)
-        except (ModelError, Refused, TimeLimit) as error:
-            answers[param] = Answer(error=error)
-    largest = max((abs(search.slope.value) - 2 * search.slope.error for search in searches.values()), default=0.0)
-    ending: Ending = "done"
-    for place, (param, search) in enumerate(searches.items()):
-        try:
-            if ending != "interrupted":
-                with public_errors(program.syntax.source):
-                    search.settle(largest * (len(params) > 1), desk.with_share(min(1.0, 2 / (len(searches) - place))))
-                ending = "done"
-        except TimeLimit:
-            ending = "out_of_time"
-        except KeyboardInterrupt:
-            ending = "interrupted"
-        except LundbergError as error:
-            answers[param] = Answer(error=error)
-            continue
-        answers[param] = replace(search.answer(), ending=ending)
+    answers, lines = dict[str, Answer](), dict[str, ParamLine]()
+    for param in params:
+        with _failing_into(answers, program, param):
+            _require_logarithms(program, query, param, base)
+            line = ParamLine(program, query, param, branch(seed, _PARAMS, list(program.params).index(param)), desk, ask)
+            if reason := _why_none(line):
+                answers[param] = Answer(_EXACTLY_0, method="exact", summary=reason)
+            else:
+                lines[param] = line
+    if lines:
+        own_seed = branch(seed, _SCORES, *map(list(program.params).index, lines))
+        answers |= _Slopes(program, lines, base, rule, desk).answers(own_seed)
     return {param: answers[param] for param in params}
+
+
+@contextmanager
+def _failing_into(answers: dict[str, Answer], program: Program, param: str) -> Iterator[None]:
+    try:
+        with public_errors(program.syntax.source):
+            yield
+    except (ModelError, Refused, TimeLimit) as error:
+        answers[param] = Answer(error=error)
+
+
+class _Slopes:
+    def __init__(
+        self, program: Program, lines: Mapping[str, ParamLine], base: Answer, rule: StoppingRule, desk: Desk
+    ) -> None:
+        self._program, self._lines, self._base, self._rule, self._desk = program, lines, base, rule, desk
+        self._scoring: Scoring | None = None
+        self._searches: dict[str, Differencing] = {}
+        self._answers: dict[str, Answer] = {}
+        self._interrupted = False
+
+    def answers(self, seed: int) -> dict[str, Answer]:
+        with suppress(TimeLimit), public_errors(self._program.syntax.source):
+            self._scoring = Scoring.of(self._lines, self._base, self._rule, seed, self._desk)
+        self._begin_differences()
+        if scoring := self._scoring:
+            self._settle_differences(share=0.5)
+            self._settle_scores(scoring)
+            self._begin_differences()
+        self._settle_differences(share=1.0)
+        return self._answers | {param: self._scored_answer(param) for param in self._scored}
+
+    @property
+    def _scored(self) -> Mapping[str, Mapping[str, float]]:
+        return self._scoring.others if self._scoring else {}
+
+    def _begin_differences(self) -> None:
+        """For each param without a score, and each whose score needs a slope that differences cannot give."""
+        while True:
+            for param, others in list(self._scored.items()):
+                if self._scoring and any(map(self._has_no_slope, others)):
+                    del self._scoring.others[param]
+            if not (waiting := [p for p in self._lines if p not in {*self._scored, *self._searches, *self._answers}]):
+                return
+            for place, param in enumerate(waiting):
+                line = self._lines[param]
+                line.desk = self._desk.with_share(min(1.0, 2 / (len(waiting) - place)))
+                if self._interrupted:
+                    self._answers[param] = Answer(ending="interrupted")
+                    continue
+                with _failing_into(self._answers, self._program, param):
+                    self._searches[param] = Differencing(line, self._base, self._rule)
+
+    def _has_no_slope(self, param: str) -> bool:
+        return self._searches[param].is_trend if param in self._searches else param in self._answers
+
+    def _settle_differences(self, share: float) -> None:
+        waiting, largest = [param for param in self._searches if param not in self._answers], self._largest()
+        for place, param in enumerate(waiting):
+            search, desk = self._searches[param], self._desk.with_share(share * min(1.0, 2 / (len(waiting) - place)))
+            ending: Ending = "done"
+            try:
+                if not self._interrupted:
+                    with public_errors(self._program.syntax.source):
+                        search.settle(largest, desk, self._allowed(param))
+            except TimeLimit:
+                ending = "out_of_time"
+            except KeyboardInterrupt:
+                self._interrupted = True
+            except LundbergError as error:
+                self._answers[param] = Answer(error=error)
+                del self._searches[param]
+                continue
+            self._answers[param] = replace(search.answer(), ending="interrupted" if self._interrupted else ending)
+        self._begin_differences()
+
+    def _settle_scores(self, scoring: Scoring) -> None:
+        while scoring.ending == "done" and not self._interrupted:
+            scoring.keep_affordable({param: self._goal(param) for param in scoring.others})
+            with public_errors(self._program.syntax.source):
+                if not (scoring.others and scoring.grow(self._shortfall(), self._desk)):
+                    scoring.others = {
+                        param: each for param, each in scoring.others.items() if not scoring.doubts(param)
+                    }
+                    return
+        self._interrupted |= scoring.ending == "interrupted"
+
+    def _slope(self, param: str) -> tuple[float, float, float]:
+        """Of a scored param: its value, the score's error, and the error of the differences that it needs."""
+        assert self._scoring
+        value, error = self._scoring.reading(param)
+        slopes = [(amount, self._searches[other].slope) for other, amount in self._scored[param].items()]
+        value += sum(amount * slope.value for amount, slope in slopes)
+        return value, error, math.hypot(*(amount * slope.error for amount, slope in slopes))
+
+    def _largest(self) -> float:
+        """A size that some elasticity surely has, where there are several."""
+        sizes = [abs(search.slope.value) - 2 * search.slope.error for search in self._searches.values()]
+        sizes += [abs(value) - 2 * math.hypot(*errors) for value, *errors in map(self._slope, self._scored)]
+        return max(0.0, *sizes) if len(sizes) > 1 else 0.0
+
+    def _goal(self, param: str) -> float:
+        """The error that a scored param should have."""
+        value, *errors = self._slope(param)
+        error = math.hypot(*errors)
+        may_be_zero = is_zero(value, error, replace(self._rule, rel_error=math.inf))
+        return self._rule.rel_error * max(abs(value), self._largest(), may_be_zero)
+
+    def _allowed(self, other: str) -> float:
+        """The error that a param's differences may have, for the scored params that need them."""
+        needs = ((param, len(each), abs(each[other])) for param, each in self._scored.items() if other in each)
+        return min((_BORROWED * self._goal(p) / math.sqrt(n) / amount for p, n, amount in needs), default=math.inf)
+
+    def _shortfall(self) -> float:
+        def of(param: str) -> float:
+            (_, own, borrowed), goal = self._slope(param), self._goal(param)
+            return own**2 / (goal**2 - min(borrowed, _BORROWED * goal) ** 2)
+
+        return max(map(of, self._scored))
+
+    def _scored_answer(self, param: str) -> Answer:
+        assert self._scoring
+        if self._scoring.is_idle(param):
+            summary = f"{param} changes only the units of time or of the walks"
+            return with_slope(Answer(method="exact", summary=summary), 0.0, _ROUNDING, self._desk.z)
+        (value, *errors), others = self._slope(param), self._scored[param]
+        borrowed = [self._answers[other] for other in others]
+        summary = f"the mean score of the likelihood ratio, on paths of {self._lines[param].query}"
+        answer = Answer(
+            ending=next((each.ending for each in borrowed if each.ending != "done"), self._scoring.ending),
+            method=self._base.method,
+            summary=summary + f", with the differences in {' and '.join(others)}" * bool(others),
+            paths=self._scoring.tally.roots,
+            warnings=(*self._scoring.doubts(param), *(w for other in others for w in self._searches[other].warnings)),
+        )
+        return with_slope(answer, value, math.hypot(*errors), self._desk.z)
 
 
 def _require_logarithms(program: Program, query: str, param: str, base: Answer) -> None:
@@ -100,131 +208,6 @@ def _require_logarithms(program: Program, query: str, param: str, base: Answer) 
 def _why_none(line: ParamLine) -> str:
     if not line.value:
         return f"{line.param} is 0, which no change in per cent moves"
-    if line.is_idle(1 / abs(line.value) if line.whole else _WIDE):
+    if line.is_idle(1 / abs(line.value) if line.whole else WIDE):
         return f"{line.query} does not depend on {line.param} here"
     return ""
-
-
-class _Differencing:
-    """Steps are powers of two: as they stand, or as numbers of whole units."""
-
-    def __init__(self, line: ParamLine, base: Answer, rule: StoppingRule) -> None:
-        assert base.estimate
-        self._line, self._base, self._rule = line, base, rule
-        self._unit = 1 / abs(line.value) if line.whole else 1.0
-        self._ceiling = self._step_near(_WIDEST if base.paths else _WIDE)
-        self._stalls, self._least_bias, self._trend = 0, math.inf, False
-        # This step balances a solver's error, which it divides, against a bias that grows with its square.
-        step = self._step_near(_WIDE if base.paths else min(max(base.estimate.rel_error**0.25, _NARROW), _WIDE))
-        if line.whole and not base.paths:
-            step = self._ceiling = self._unit
-        if not line.whole and line.has_stairs(_WIDE):
-            step, self._trend = 2 * _WIDE, True
-        self._gauge = gauge_for(line, base, rule, step)
-        self.slope = self._steadiest = self._at_most(step)
-        if line.paths and not (base.paths or line.whole or self._trend):  # only the model's own value can be computed
-            self._ceiling, self.slope = _WIDEST, self._at_most(_WIDE)
-
-    def settle(self, largest: float, desk: Desk) -> None:
-        """Until the error is small beside the slope, or beside `largest`. If it is cut short, `slope` stays valid."""
-        self._line.desk = desk
-        for _ in range(_MOST_ROUNDS):
-            slope, simulated = self.slope, bool(self._line.paths)
-            goal = (self._rule.rel_error if simulated else _DIGITS) * max(abs(slope.value), largest * simulated)
-            tolerated = slope.noise / 2 if simulated else max(goal, slope.noise)
-            if slope.bent and slope.bias > tolerated and not self._trend and slope.step > self._least:
-                self._narrow()
-            elif slope.error <= goal or self._is_zero() or (self._trend and slope.bias > slope.noise):
-                break
-            elif not self._trend and slope.noise > goal and slope.step < self._ceiling and not slope.bent:
-                wider = self._measure(2 * slope.step, one_sided=True)
-                self.slope = wider if wider and wider.noise < slope.noise else slope
-                self._ceiling = self._ceiling if self.slope is wider else slope.step
-            elif not (simulated and self._rule.paths is None and self._sharpen(goal)):
-                break
-        flat = self._is_zero() if self._line.paths else not any(self.slope.moves)
-        if flat and self.slope.step < _WIDE and not (self._line.whole or self._trend):
-            self._look_for_steps()
-
-    @property
-    def _least(self) -> float:
-        return self._unit if self._line.whole else _NARROWEST_NOISY if self._line.paths else _NARROWEST
-
-    def _step_near(self, step: float) -> float:
-        power = math.floor(math.log2(step / self._unit))
-        return math.ldexp(self._unit, max(power, 0) if self._line.whole else power)
-
-    def _measure(self, step: float, one_sided: bool) -> Slope | None:
-        both, one = (NEIGHBOURS, NEIGHBOUR) if self._line.whole and step == self._unit else (CENTRAL, ONE_SIDED)
-        stencils = (both, one, one.mirrored()) if one_sided else (both,)
-        return next(filter(None, (measured(self._gauge, stencil, step) for stencil in stencils)), None)
-
-    def _at_most(self, step: float) -> Slope:
-        """At the widest step where the query has values. Two sides at half a step beat one at a whole step."""
-        while step >= self._least:
-            half = step / 2 >= self._least
-            slope = self._measure(step, False) or (half and self._measure(step / 2, False)) or self._measure(step, True)
-            if slope:
-                return slope
-            step /= 4 if step / 4 >= self._least else 2
-        line = self._line
-        raise Refused(f"`{line.query}` has no values beside {line.label(0)} to compare: {line.obstacle}")
-
-    def _narrow(self) -> None:
-        slope = self.slope
-        self._stalls = self._stalls + 1 if slope.bias > _SHRINKS * self._least_bias else 0
-        self._least_bias = min(self._least_bias, slope.bias)
-        self._steadiest = self._steadiest if self._stalls else slope
-        if self._stalls < _MOST_STALLS or self._line.whole:
-            self.slope = self._at_most(slope.step / 2)
-            self._ceiling = self.slope.step
-        elif self._steadiest.bias > _ROUGH * max(abs(self._steadiest.value), _ROUGH):
-            self._take_trend(self._at_most(_WIDE))
-        else:  # the solver is rougher than it says
-            self.slope = replace(self._steadiest, noise=self._steadiest.error + self._steadiest.bias, bent=False)
-
-    def _look_for_steps(self) -> None:
-        """A query that is flat here, but has moved on both sides further out, is a staircase."""
-        ends = measured(self._gauge, NEIGHBOURS, 2 * _WIDE)
-        wide = self._measure(_WIDE, one_sided=False) if ends and any(ends.moves) else None
-        if wide and all(wide.moves[2:4]) and abs(wide.value) > _ROUGH:
-            self._take_trend(wide)
-
-    def _take_trend(self, wide: Slope) -> None:
-        self._trend, self.slope = True, wide
-
-    def _sharpen(self, goal: float) -> bool:
-        """False if more paths would not help."""
-        slope = self.slope
-        gain = _MARGIN * slope.error / goal if goal else _MOST_GAIN
-        self._gauge.sharpen(slope.offsets[:2], min(max(gain, _LEAST_GAIN), _MOST_GAIN))
-        paths, self.slope = self._line.paths, self._at_most(slope.step)
-        return self._line.paths > paths or self.slope.noise < slope.noise
-
-    def _is_zero(self) -> bool:
-        """Whether the slope cannot be told from 0, though its error would do for a slope of 1."""
-        slope = self.slope
-        return abs(slope.value) < _ZERO_ERRORS * slope.error and slope.error <= self._rule.rel_error
-
-    def answer(self) -> Answer:
-        line, slope = self._line, self.slope
-        low, high = sorted(line.value_at(end(slope.offsets)) for end in (min, max))
-        span = f"from {line.param} = {low:.6g} to {high:.6g}"
-        found = {kind_of_warning(text): "" for text in self._base.warnings}
-        for offset in slope.offsets:
-            for text in self._gauge.warnings(offset):
-                found.setdefault(kind_of_warning(text), f"at {line.label(offset)}: {text}")
-        warnings = [text for text in found.values() if text]
-        error = slope.error
-        if self._trend:
-            warnings.append(f"`{line.query}` has steps or a kink in `{line.param}`, so this is only its trend {span}")
-        elif line.paths and abs(slope.value) < _ZERO_ERRORS * error:
-            warnings.append("the elasticity cannot be told from 0, so it has no small relative error")
-        how = f"{self._gauge.manner} of {line.query}" if line.paths else f"computed values of {line.query}"
-        summary = f"the slope in logs between {how}, {span}" + ", by whole steps" * line.whole
-        answer = Answer(method=self._base.method, summary=summary, paths=line.paths, warnings=tuple(warnings))
-        if not slope.value or (not line.paths and abs(slope.value) < error):  # what is left is rounding
-            reach = abs(slope.value) + line.desk.z * error
-            return replace(answer, estimate=Estimate(-math.inf, math.inf), bounds=(-reach, reach))
-        size = abs(slope.value)
-        return replace(answer, estimate=Estimate(math.log(size), error / size, 1 if slope.value > 0 else -1))

@@ -7,7 +7,6 @@ numerator has paths of its own: a sampler of rare events takes them there, and t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,7 +62,11 @@ class CycleRatio:
 
     def _from_entries(self, entries: PathSampler, rng: Generator, roots: int, deadline: float) -> tuple[Floats, int]:
         hits: list[tuple[Ints, Paths]] = []
-        steps = entries.sample(rng, roots, deadline, _collector(hits)).steps
+
+        def collect(turn: Turn) -> None:
+            hits.append((turn.roots[turn.fates.hit], turn.paths.take(np.flatnonzero(turn.fates.hit))))
+
+        steps = entries.sample(rng, roots, deadline, collect).steps
         owners = np.concatenate([owner for owner, _ in hits])
         states, walks, log_weights = (
             np.concatenate([getattr(paths, name) for _, paths in hits], axis=-1)
@@ -73,17 +76,3 @@ class CycleRatio:
         ended, more = run_out(self.cycles, rng, entered, deadline)
         weighed = np.exp(log_weights - self.log_unit) * ended.walks[-1]
         return np.bincount(owners, weighed, roots).astype(np.float64), steps + more
-
-
-def _collector(hits: list[tuple[Ints, Paths]]) -> Callable[[Turn], None]:
-    """An observer that keeps the paths that hit, with the numbers of their roots."""
-    roots, started = np.zeros(1, dtype=np.intp), 0
-
-    def observe(turn: Turn) -> None:
-        nonlocal roots, started
-        fresh = turn.parents < 0
-        roots = np.where(fresh, started + fresh.cumsum() - 1, roots[turn.parents] if len(roots) else 0)
-        started += int(fresh.sum())
-        hits.append((roots[turn.fates.hit], turn.paths.take(np.flatnonzero(turn.fates.hit))))
-
-    return observe

@@ -30,6 +30,14 @@ prob p: S += size
 prob rest: S -= size
 query q = P(ever S >= u)
 """
+WAIT = """time discrete
+param gap = 2 * log(2)
+walk S = 0
+step: S += Exponential(mean=1) - gap
+query q = P(ever S > 20)
+"""
+# The chance is (1 − θ) exp(−20 θ), where exp(−θ gap) = 1 − θ. So θ is 1/2 here.
+WAIT_SLOPE = -22 * math.log(2) / 2 / (1 - math.log(2))
 QUEUE = """time continuous
 param a = 0.5, K = 12
 state n in 0..K = 1
@@ -66,13 +74,15 @@ def test_a_computed_query_needs_no_paths_and_params_follow_those_they_rest_on():
 @pytest.mark.parametrize(
     ("text", "param", "method", "truth", "manner"),
     [
-        (RUIN, "c", "tilt", -81, "independent"),
-        (SUM, "mean", "tilt", 0.2 * norm.pdf(3.8) / norm.sf(3.8), "common"),
+        (RUIN, "c", "tilt", -81, "score"),
+        (WAIT, "gap", "tilt", WAIT_SLOPE, "independent"),
+        (SUM, "mean", "tilt", 0.2 * norm.pdf(3.8) / norm.sf(3.8), "score"),
+        (SUM.replace("S > x", "S^3 > x"), "x", "plain", -norm.pdf(0.8) / norm.sf(0.8) / 3, "common"),
         (SUM + "query power = E(S^2 at 4)\n", "mean", "plain", 0.32 / 4.16, "common"),
         (QUEUE, "a", "splitting", 12 * 4096 / 4095 - 2, "runs"),
         (CLAIM, "shape", "big-jump", -2 * math.log(1e6), ""),
     ],
-    ids=["tilt", "same numbers", "mean", "splitting", "big jump"],
+    ids=["premium", "constant step", "location", "curved level", "mean", "splitting", "big jump"],
 )
 def test_each_sampler_serves(text, param, method, truth, manner):
     result = elasticity(text, param, "power" if "power" in text else "q", method=method, rel_error=0.03)
