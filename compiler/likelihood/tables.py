@@ -57,9 +57,7 @@ def _jump_law(layout: Layout, base: Figures, change: Figures, number: int, resol
         parts.append(PlacedPart(part, rows, arguments, change.arguments[:, places]))
         smooth[rows], edges = not part.whole, part.edges(arguments)
         _require_readable(parts[-1], resolution * float(np.abs(inverse[rows]).sum()))
-        if (
-            edges
-        ):  # they stand still to within rounding, but a density may be so steep there that they must do so exactly
+        if edges:  # they stand still but for rounding, and a density may be so steep there that this would show
             row = rows.start
             stretch = strain[:, row, row] * (len(edges) == 1 and not part.whole)
             strain[:, row] = 0.0
