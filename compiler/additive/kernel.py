@@ -150,10 +150,11 @@ class Kernel:
         return Network(self.graph.states, self.graph.source, self.graph.destination, np.log(self.weight))
 
     def rounding(self, normals: Floats, slopes: Floats) -> Floats:
-        """How far the drift along each row may be off, as a sum of gains and losses in doubles."""
+        """How far the drift along each row may be off, as a sum of gains and losses in doubles, or from a sample."""
         means = np.where(np.isfinite(self.table.means), self.table.means, 0.0)[self.law]
         turnover = self.flux @ (np.abs(means) + self.table.spreads[self.law]) + self.stationary @ np.abs(self.drift)
-        return np.asarray(_ROUNDING * (np.abs(normals) @ turnover + np.abs(slopes)))
+        share = max([_ROUNDING, *(increment.roughness for increment in self.increments)])
+        return np.asarray(share * (np.abs(normals) @ turnover + np.abs(slopes)))
 
     def without_drift(self, normals: Floats, slopes: Floats) -> Bools:
         """The rows along which doubles cannot tell the drift from 0. That is no proof; `drift_signs` gives those."""

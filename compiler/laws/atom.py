@@ -95,6 +95,7 @@ class Increment:
     covariance: Floats
     terms: tuple[Term, ...] = ()
     partial: bool = False  # the step has outcomes too unlikely for doubles, which were left out; set by `decompose`
+    roughness: float = 0.0  # how far its mean may be off, as a share of its size, if that is a sample's; set likewise
 
     @staticmethod
     def constant(offset: Floats) -> Increment:

@@ -2,7 +2,7 @@
 
 The step is split into linear terms, and the terms into groups that share no draw. A group with one draw is an atom.
 So is a quadratic form in normal draws. Any other group is taken apart by listing the outcomes of a finite draw,
-or by moving a random location out of its law.
+by moving a random location out of its law, or as a heavy-tailed radius times an angle.
 """
 
 import math
@@ -16,6 +16,7 @@ from lundberg.compiler.laws.atom import Increment, Mixture
 from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.laws.quadratic.forms import is_normal, quadratic_increment
+from lundberg.compiler.laws.radial.factors import radial_atom
 from lundberg.compiler.laws.rewriting import fill, needs, standardise
 from lundberg.compiler.laws.single import finite_outcomes, has_unlisted_outcomes, law_name, single
 from lundberg.compiler.plan import NotApplicable
@@ -42,12 +43,12 @@ def decompose(drawings: Sequence[Drawing], values: tuple[Expr, ...]) -> Mixture:
     """
     decomposer = _Decomposer()
     mixture = decomposer.mixture({drawing.key: drawing for drawing in drawings}, values)
-    return [(share, replace(part, partial=True)) for share, part in mixture] if decomposer.partial else mixture
+    return [(p, replace(part, partial=decomposer.partial, roughness=decomposer.roughness)) for p, part in mixture]
 
 
 class _Decomposer:
     def __init__(self) -> None:
-        self.cases, self.depth, self.partial = 0, 0, False
+        self.cases, self.depth, self.partial, self.roughness = 0, 0, False, 0.0
 
     def mixture(self, drawings: Mapping[int, Drawing], values: Sequence[Expr]) -> Mixture:
         offset, terms = _linear_terms(values)
@@ -89,6 +90,9 @@ class _Decomposer:
                 standard, location, scale = standardise(drawing.law)
                 if not uses(scale, Draw) and any(uses(entry, Draw) for entry in location):
                     return self._relocated(drawings, formulas, replace(drawing, law=standard), location, scale)
+        if radial := radial_atom(drawings, formulas, decompose):
+            self.roughness = max(self.roughness, radial.roughness)
+            return [(1.0, Increment.of(radial, np.eye(len(formulas))))]
         names = " and ".join(dict.fromkeys(law_name(drawing) for drawing in drawings.values()))
         raise NotApplicable(f"a step joins draws of {names} in a way that is not linear, so it cannot be tilted")
 

@@ -14,8 +14,13 @@ _FOREVER = 1e200  # stands for no horizon, and stays finite when multiplied by a
 
 
 def log_asymptote(design: Design) -> float | None:
-    """The sum over the target's half-spaces that a jump reaches. None for an intersection, or with a stop."""
-    if design.problem.event.stop is not None or any(len(way) > 1 or len(way[0]) > 1 for way in design.ways):
+    """The sum over the target's half-spaces that a jump reaches. None for an intersection, a curve or a stop."""
+    problem = design.problem
+    if (
+        problem.event.stop is not None
+        or problem.targets.curved
+        or any(len(way) > 1 or len(way[0]) > 1 for way in design.ways)
+    ):
         return None
     logs = [_log_one_jump(design, side, source) for side in design.sides for source in side.sources]
     total = float(np.logaddexp.reduce(logs)) if logs else 0.0

@@ -97,7 +97,9 @@ def _has_limit(design: Design, age: float) -> bool:
         return False
     if any(len(way) > 1 and not way[-1][0].sources for way in design.ways):
         return False
-    if not all(shock.spherical or len(shock.centre) == 1 for shock in design.skeleton.shocks):
+    if problem.targets.curved:  # a Brownian motion cannot be watched at a curved boundary
+        return False
+    if any(shock.radial or (len(shock.centre) > 1 and not shock.spherical) for shock in design.skeleton.shocks):
         return False
     # A step may cross a strip between two planes, which a continuous path cannot.
     strips = (np.linalg.matrix_rank(piece.normals) < len(piece.normals) for piece in (*pieces, *problem.targets.stop))
@@ -122,7 +124,7 @@ def _scale(design: Design, side: Side, age: float) -> float:
     if not shocks or not distance:
         return distance
     places = distance * np.array([1.0, 1.01])
-    tails = np.logaddexp.reduce([s.term.atom.projection(s.direction(side.normal)).log_tail(places) for s in shocks])
+    tails = np.logaddexp.reduce([s.size(side.normal).log_tail(places) for s in shocks])
     return distance / max(100 * float(tails[0] - tails[1]), 1.0) if tails[1] > -np.inf else distance
 
 

@@ -22,6 +22,8 @@ from lundberg.compiler.additive.kernel import Kernel, along
 from lundberg.compiler.methods.big_jump.chances import Bulk, Line, Stream
 from lundberg.compiler.methods.big_jump.routes import Side
 from lundberg.compiler.methods.big_jump.skeleton import Shock
+from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.laws.radial import RoughProjection
 from lundberg.runtime.methods.big_jump.chances import ROWS_PER_DOUBLING, Chances
 from lundberg.runtime.methods.big_jump.largest import LargestProjection
 from lundberg.runtime.methods.big_jump.layers import Layers
@@ -42,6 +44,7 @@ _WIDEST = 3  # where v is flat, the local scale is the distance plus this many w
 _SURE = 1e-3  # with a log chance this near 0, nothing is left to force
 _MOST_LOG_ODDS = 100.0  # far beyond forcing every draw, and short of overflow
 _TICKS = 16  # at least, within a horizon in continuous time
+_ANGLES, _MOST_ANGLES = 3, 300  # in a bank: useful ones, which leaves a relative variance below a third; and all
 _LONGEST = 1e9  # moves in a stride; no path is longer
 
 
@@ -67,7 +70,7 @@ def stream_of(shock: Shock, normal: Floats) -> Stream:
     moments, centre = atom.moments.mapped(direction[None]), float(direction @ shock.centre)
     excess = float(moments.mean[0]) - centre if np.isfinite(moments.mean[0]) else 0.0
     index = min(atom.tail(direction).index, atom.tail(-direction).index)
-    size = atom.projection(direction)
+    size = shock.size(normal)
     # The standard deviation of a very skewed law says little about its usual draws.
     sizes = float(moments.spread[0]) * _TRIAL_SIZES
     common = size.log_tail(sizes) > size.log_tail(np.zeros(1)) - _COMMON
@@ -140,7 +143,7 @@ class Guide:
             return np.zeros(len(logs), np.intp)
         steepest = self.slopes[logs > logs[self.start] - _RELEVANT].max()
         slopes = np.minimum(self.slopes, steepest)
-        life = np.minimum(self._times, self.scales / max(abs(self.line.speed), 1e-300))
+        life = np.minimum(self._times, self.scales / max(abs(self.line.speed), 1e-150))
         rungs = np.searchsorted(bulk.tilts, slopes * math.sqrt(_RATIO))
         return np.where(np.square(slopes) * bulk.variance * life > _IDLE_TILT, rungs, 0)
 
@@ -166,6 +169,16 @@ class Guide:
         if chances.last == math.inf:
             times[0] = math.inf
         return np.repeat(times, len(chances.distances))
+
+
+def bank_size(stream: Stream, guide: Guide) -> int:
+    """The angles among which a forced radius chooses; 1 for a shock that has none."""
+    if not isinstance(stream.size, RoughProjection) or guide.distance <= 0:
+        return 1
+    evenness = stream.size.evenness(guide.distance)
+    if evenness < _ANGLES / _MOST_ANGLES:
+        raise NotApplicable("only rare angles lead to the target, and a jump is forced in its radius alone")
+    return math.ceil(_ANGLES / evenness)
 
 
 def line_of(side: Side, streams: tuple[Stream, ...], bulk: Bulk, kernel: Kernel, speed: float, step: float) -> Line:

@@ -109,6 +109,8 @@ def _notes(design: Design, tail: Tail, log_asymptote: float | None) -> list[str]
     else:
         likeliest = jumps[int(np.argmax(list(map(design.log_chance, design.ways)))) if len(set(jumps)) > 1 else 0]
         formula = f"The likeliest way into the target takes {count(likeliest, 'big jump')}; no closed formula is used."
+    if design.problem.targets.curved:  # its planes need not grow as its params do
+        return [formula]
     if all(any(not leg[0].sources for leg in way) for way in design.ways):
         return [
             formula,

@@ -33,6 +33,20 @@ def plan(problem: Problem) -> Plan:
 
 
 def _on_paths(problem: Problem) -> Plan:
+    if not problem.about_walks:
+        raise NotApplicable("the target involves no walk, so no jump reaches it")
+    if problem.kernel.recursion is not None:
+        raise NotApplicable("jumps are not forced through a recursion of real states")
+    if not problem.targets.curved:
+        return _toward_planes(problem)
+    from lundberg.compiler.methods.big_jump.curved.enlargement import enlarged
+    from lundberg.compiler.methods.big_jump.curved.plan import for_true_hits
+
+    larger = enlarged(problem)
+    return for_true_hits(_toward_planes(larger), larger)
+
+
+def _toward_planes(problem: Problem) -> Plan:
     pieces = _pieces(problem)
     try:
         design = mixture.design_of(problem, pieces)
@@ -57,6 +71,8 @@ def _on_paths(problem: Problem) -> Plan:
         forced, cause = mixture.plan(design), f"{_OTHER_ROUTES}, and {obstacle}"
     if not any(doubts):
         return forced
+    if not problem.budget.alone and (problem.targets.curved or any(s.radial for s in design.skeleton.shocks)):
+        raise NotApplicable(cause)  # splitting forces rare moves too
     return replace(
         forced,
         findings=(*forced.findings, Finding("every route", "unknown", cause)),
@@ -65,13 +81,6 @@ def _on_paths(problem: Problem) -> Plan:
 
 
 def _pieces(problem: Problem) -> list[Rows]:
-    if not problem.about_walks:
-        raise NotApplicable("the target involves no walk, so no jump reaches it")
-    kernel = problem.kernel
-    if problem.targets.curved:
-        raise NotApplicable("jumps are forced only toward a target made of half-spaces")
-    if kernel.recursion is not None:
-        raise NotApplicable("jumps are not forced through a recursion of real states")
     pieces = [problem.aims.rows(piece) for goal in problem.aims.reachable for piece in goal]
     if not any(problem.aims.heavy_rows(rows).any() for rows in pieces):
         raise NotApplicable("no jump toward the target has a heavy tail")
@@ -79,6 +88,8 @@ def _pieces(problem: Problem) -> list[Rows]:
 
 
 def _by_table(problem: Problem, design: Design | None, most_moves: float) -> Plan:
+    if problem.targets.curved:
+        raise NotApplicable("a curved target has no table of chances")
     guided = replace(plan_guided(problem, "big-jump", most_moves), findings=(_EVERY_ROUTE,))
     with suppress(NotApplicable):
         return mixture.described(guided, design) if design else guided

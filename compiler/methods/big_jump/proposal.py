@@ -12,7 +12,7 @@ from lundberg.compiler.additive.walkers import walker_for
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.methods.big_jump.chances import Stream
 from lundberg.compiler.methods.big_jump.grades import Grades
-from lundberg.compiler.methods.big_jump.guides import Guide, bulk_along, line_of, stream_of
+from lundberg.compiler.methods.big_jump.guides import Guide, bank_size, bulk_along, line_of, stream_of
 from lundberg.compiler.methods.big_jump.routes import Side, Way, ways_of
 from lundberg.compiler.methods.big_jump.skeleton import Handles, Skeleton
 from lundberg.compiler.methods.tilt.proposals import start_for
@@ -170,7 +170,8 @@ class Design:
                 shock, guide = self.skeleton.shocks[source], approach.guide
                 signs = np.sign([shock.direction(side.normal) for side in self.sides if source in side.sources])
                 pull = guide.moderate_variance(stream) / guide.scale  # on the drift, by the tilt at the start
-                if signs.shape[1] == 1 and not np.ptp(signs) and pull * life > _NOISY * guide.scale:
+                scalar = signs.shape[1] == 1 and not shock.radial
+                if scalar and not np.ptp(signs) and pull * life > _NOISY * guide.scale:
                     factor = abs(float(shock.direction(approach.side.normal)[0]))
                     reach = _GRADED * (guide.scale + min(pull / stream.rate, 2 * stream.spread))
                     reach = min(reach, max(guide.distance / _GRADED_PARTS, guide.scale)) / factor
@@ -184,7 +185,8 @@ class Design:
         return {
             source: Grades.of_light_parts(shock.term.atom, shock.centre)
             for source, shock in enumerate(self.skeleton.shocks)
-            if len(shock.centre) > 1 and not shock.spherical and any(shock.direction(n).any() for n in normals)
+            if len(shock.centre) > 1 and not (shock.spherical or shock.radial)
+            if any(shock.direction(normal).any() for normal in normals)
         }
 
     def _above(self, approach: Approach, graded: dict[int, Grades]) -> Approach:
@@ -233,11 +235,12 @@ class Design:
                 place,
                 face.plane,
                 face.chances,
-                shock.direction(a.side.normal),
+                shock.widened(shock.direction(a.side.normal)),
                 a.streams[source].size,
                 a.streams[source].centre,
                 a.guide.floors(a.streams[source]),
                 np.minimum(a.odds[source], most),
+                bank_size(a.streams[source], a.guide),
             )
             for place, (face, a) in enumerate(zip(faces, approaches, strict=True))
             if source in a.streams

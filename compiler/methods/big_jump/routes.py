@@ -149,7 +149,7 @@ def _partitions(items: list[Pushes]) -> Iterator[list[list[Pushes]]]:
 
 def _corners(leg: list[Side], shocks: list[Shock], drift: Floats) -> Iterator[Side]:
     """For a shock that can point anywhere, the plane that touches the intersection where it is nearest."""
-    spherical = [shocks[source] for source in leg[0].sources if shocks[source].spherical]
+    spherical = [shocks[source] for source in leg[0].sources if shocks[source].spherical or shocks[source].radial]
     if len(leg) == 1 or not spherical:
         return
     normals, slopes, gaps = (

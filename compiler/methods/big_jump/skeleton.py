@@ -15,11 +15,14 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.laws.atom import Atom, Increment, Term
 from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.geometry import project
+from lundberg.compiler.laws.radial.atom import Radial
 from lundberg.compiler.laws.spherical import SphericalT
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.compiler.methods.big_jump.grades import Grades
 from lundberg.compiler.methods.big_jump.largest import Largest
+from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.laws.radial import RadialSampler
 from lundberg.runtime.methods.big_jump.shocks import Layout, Nest, ShockSource
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
@@ -37,6 +40,19 @@ class Shock:
         atom = self.term.atom
         return isinstance(atom.atom if isinstance(atom, Largest) else atom, SphericalT)
 
+    @property
+    def radial(self) -> bool:
+        return isinstance(self.term.atom, Radial)
+
+    def size(self, normal: Floats) -> Projection:
+        """Its law along the normal."""
+        atom, direction = self.term.atom, self.direction(normal)
+        return atom.rough_projection(direction) if isinstance(atom, Radial) else atom.projection(direction)
+
+    def widened(self, values: Floats) -> Floats:
+        """A last axis over its components, with zeros for the rows in which the runtime keeps a draw's angle."""
+        return np.concatenate([values, *[0 * values] * (2 * self.radial)], axis=-1)
+
     def direction(self, normal: Floats) -> Floats:
         return np.asarray(project(normal[None], self.term.loading)[0])
 
@@ -46,7 +62,8 @@ class Shock:
     def source(self, thetas: Floats, grades: Grades | None) -> ShockSource:
         atom, loading, untilted = self.term.atom, self.term.loading, np.zeros((1, 1, len(self.centre)))
         sampler = grades.sampler(thetas, loading) if grades else atom.pack([atom]).sampler(untilted)
-        return ShockSource(sampler, loading, self.centre)
+        sampler = replace(sampler, with_angle=True) if isinstance(sampler, RadialSampler) else sampler
+        return ShockSource(sampler, self.widened(loading), self.widened(self.centre))
 
 
 @dataclass(frozen=True)

@@ -228,9 +228,9 @@ class PointSearch:
         move = 1 / self.aims.kernel.pace
         high = last if last < math.inf else first + _LATEST * move
         low = min(max(first, _EARLIEST * min(move, high) if self.aims.kernel.continuous else 1.0), high)
-        return np.unique(self._allowed_times(np.geomspace(low, high, _TIMES) if low > 0 else np.zeros(1)))
+        return np.unique(self.allowed_times(np.geomspace(low, high, _TIMES) if low > 0 else np.zeros(1)))
 
-    def _allowed_times(self, times: Floats) -> Floats:
+    def allowed_times(self, times: Floats) -> Floats:
         rounded = times if self.aims.kernel.continuous else np.maximum(np.round(times), 1.0)
         return np.clip(rounded, self.rows.first, self.rows.last)
 
@@ -304,6 +304,6 @@ class PointSearch:
         turn, stretch, delay = 10 ** rng.uniform(-3, 0, (3, len(time))) * rng.standard_normal((3, len(time)))
         size = np.linalg.norm(tilt, axis=1)
         turned = tilt + (turn * size)[:, None] * rng.standard_normal(tilt.shape)
-        later = self._allowed_times(np.minimum(time * np.exp(delay), self.rows.first + _LATEST / self.aims.kernel.pace))
+        later = self.allowed_times(np.minimum(time * np.exp(delay), self.rows.first + _LATEST / self.aims.kernel.pace))
         size = size * np.exp(stretch) * np.sqrt(time / np.maximum(later, 1e-300))
         return turned * (size / (np.linalg.norm(turned, axis=1) + 1e-300))[:, None], later

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.laws.radial import RadialSampler, RoughProjection, in_lanes
 from lundberg.runtime.methods.big_jump.chances import Chances
 from lundberg.runtime.methods.big_jump.layers import Layers
 from lundberg.runtime.methods.big_jump.outlook import Plane
@@ -25,7 +26,7 @@ _MOST_ODDS = 20.0  # so that a shock that is not forced multiplies the weight by
 
 @dataclass(frozen=True)
 class Channel:
-    """One source's shocks toward one face. The last two have an entry for each cell of the face's table."""
+    """One source's shocks toward one face. `floors` and `odds` have an entry for each cell of the face's table."""
 
     face: int
     plane: Plane
@@ -35,6 +36,7 @@ class Channel:
     usual: float
     floors: Floats
     odds: Floats
+    angles: int  # in the bank of a shock that has an angle
 
 
 @dataclass(frozen=True)
@@ -67,23 +69,36 @@ class Pressure:
         """Replaces the forced values. Returns the log likelihood ratio, less that of a shock below the floors."""
         with np.errstate(divide="ignore"):
             log_odds = np.log(self.odds[:, lanes] / self.odds[:, lanes].sum(axis=0))
-        chosen, laid = np.where(forced, draw_by_logs(rng, log_odds), -1), []
-        void = np.zeros(len(lanes), np.bool_)
-        for number, channel in enumerate(self.channels):
-            distance, row = channel.chances.place(channel.plane.gap(walks, time), time)
-            floor = self.floors[number, lanes]
-            layers = Layers.toward(channel.chances, channel.size, distance, row, floor, channel.usual)
-            laid.append((layers, layers.log_shares()))
-            if len(taken := np.flatnonzero(chosen == number)):
-                values[:, taken], void[taken] = layers.draw(rng, laid[-1][1], taken)
-        densities = [
-            layers.log_density(shares, channel.direction @ values)
-            for channel, (layers, shares) in zip(self.channels, laid, strict=True)
-        ]
+        chosen, sizes = np.where(forced, draw_by_logs(rng, log_odds), -1), self._sizes(rng, values)
+        void, densities = np.zeros(len(lanes), np.bool_), np.full(log_odds.shape, -np.inf)
+
+        def lay(number: int, own: Ints, drawing: bool) -> None:
+            channel, size, floor = self.channels[number], in_lanes(sizes[number], own), self.floors[number, lanes[own]]
+            distance, row = channel.chances.place(channel.plane.gap(walks[:, own], time[own]), time[own])
+            layers = Layers.toward(channel.chances, size, distance, row, floor, channel.usual)
+            shares = layers.log_shares()
+            if drawing:
+                values[:, own], void[own] = layers.draw(rng, shares)
+            densities[number, own] = layers.log_density(shares, channel.direction @ values[:, own])
+
+        for number in np.unique(chosen[forced]).tolist():
+            lay(number, np.flatnonzero(chosen == number), drawing=True)
+        for number, channel in enumerate(self.channels):  # the others that could have forced each shock
+            above = channel.direction @ values > self.floors[number, lanes]
+            if len(own := np.flatnonzero(above & (chosen != number) & (log_odds[number] > -np.inf))):
+                lay(number, own, drawing=False)
         hazard = self.hazard[lanes]
         with np.errstate(divide="ignore"):
             log_density = np.logaddexp.reduce(log_odds + densities, axis=0)
             return np.where(void, -np.inf, -np.logaddexp(0.0, np.log(hazard / (1 - hazard)) + log_density))
+
+    def _sizes(self, rng: Generator, values: Floats) -> list[Projection]:
+        """The shocks' laws along the channels. With an angle, those are given one bank, which all channels share."""
+        sampler, sizes = self.source.sampler, [channel.size for channel in self.channels]
+        if not isinstance(sampler, RadialSampler):
+            return sizes
+        bank = sampler.bank(rng, values, max(channel.angles for channel in self.channels))
+        return [size.given(bank) if isinstance(size, RoughProjection) else size for size in sizes]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from numpy.random import Generator
 
 from lundberg.runtime.laws.maths import log_difference, log_mean_exp
 from lundberg.runtime.laws.projections import Projection
+from lundberg.runtime.laws.radial import in_lanes
 from lundberg.runtime.methods.big_jump.chances import Chances
 from lundberg.runtime.methods.tilt.martingales import draw_by_logs
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
@@ -66,18 +67,18 @@ class Layers:
     def log_shares(self) -> Floats:
         """The probability with which a forced shock takes each layer."""
         possible = self.log_masses > -np.inf
-        shares = (1 - _EVEN) * np.exp(self.log_gains - log_sum(self.log_gains, 0)) + _EVEN * possible / possible.sum(0)
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(shares))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = (1 - _EVEN) * np.exp(self.log_gains - log_sum(self.log_gains, 0))
+            return np.where(possible.any(axis=0), np.log(shares + _EVEN * possible / possible.sum(0)), 0.0)
 
-    def draw(self, rng: Generator, log_shares: Floats, lanes: Ints) -> tuple[Floats, Bools]:
-        """The shocks, and the lanes whose slice falls in a gap of the law. Those must get the weight 0."""
-        layer = draw_by_logs(rng, log_shares[:, lanes])
+    def draw(self, rng: Generator, log_shares: Floats) -> tuple[Floats, Bools]:
+        """The shocks, and the lanes whose layer or slice falls in a gap of the law. Those must get the weight 0."""
+        layer, lanes = draw_by_logs(rng, log_shares), np.arange(log_shares.shape[1])
         low = self.edges[layer, lanes]
         high = np.where(layer + 1 < len(self.edges), self.edges[(layer + 1) % len(self.edges), lanes], np.inf)
-        void = np.zeros(len(lanes), np.bool_)
+        void = self.log_masses[layer, lanes] == -np.inf
         if len(cut := np.flatnonzero(self.climbs[layer, lanes] > _SLICE)):
-            slices = self._slices(layer[cut], lanes[cut])
+            slices = self._slices(layer[cut], cut)
             number = slices.draw(rng)
             void[cut] = slices.log_mass(number) == -np.inf
             low[cut] = np.where(void[cut], slices.low, slices.edge(number))
@@ -101,7 +102,7 @@ class Layers:
         growth = np.clip(climbs - self.falls[layer, lanes], -_STEEPEST, _STEEPEST)
         growth[np.abs(growth) < _FLAT] = _FLAT
         low, high = self.edges[layer, lanes], self.edges[layer + 1, lanes]
-        return _Slices(self.size, low, high, np.ceil(climbs / _SLICE), growth)
+        return _Slices(in_lanes(self.size, lanes), low, high, np.ceil(climbs / _SLICE), growth)
 
 
 @dataclass(frozen=True)

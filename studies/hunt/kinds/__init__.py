@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from studies.hunt.kinds import (
+    cauchy,
     chains,
     derived,
     edges,
@@ -59,6 +60,9 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "weighted-squares": quadratic.weighted_squares,
     "product": quadratic.product,
     "delta-gamma": quadratic.delta_gamma,
+    "curved-heavy": partial(cauchy.walk, radial=False),
+    "heavy-product": cauchy.product,
+    "radius-and-angle": partial(cauchy.walk, radial=True),
     "stationary": chains.stationary_queue,
     "second-mode": chains.second_mode,
     "overflow": chains.overflow,
