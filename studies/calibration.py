@@ -79,10 +79,10 @@ _NOT_IN_THE_GALLERY = {
         walk S = [0, 0]
         step: S += MvStudentT(df=1, loc=[0, 0], shape=identity(2))
         query inside = P((S[0] - 3e4)^2 + (S[1] - 4e4)^2 < 9e8 at 5)""",
-    "shared claim": """time discrete
+    "turned claim": """time discrete
         walk S = [0, 0]
-        step: r ~ Pareto(shape=3, scale=1); w ~ Uniform(low=0, high=1); S += [r * w - 1.5, r * (1 - w) - 1.5]
-        query either = P(ever S[0] > 100 or S[1] > 100)""",
+        step: r ~ Lomax(shape=0.5, scale=1); a ~ Uniform(low=0, high=6.283185307179586); S += sqrt(r) * [cos(a), sin(a)]
+        query far = P(3 * S[0] + 4 * S[1] > 25e4 at 5)""",
     "deep deficit": """time continuous
         walk U = 5
         drift U = 1.2
@@ -145,7 +145,7 @@ CASES = (
     Case("big-jump", "lognormal_claims", "ruin", 1.902527541e-3, {"u": 50}),
     Case("big-jump", "weibull_claims", "ruin", 5.589062364e-8),
     Case("big-jump", "Cauchy ball", "inside", 2.960291389e-5),
-    Case("big-jump", "shared claim", "either", 3.0873e-5, truth_error=2e-3),
+    Case("big-jump", "turned claim", "far", math.atan(1e-4) / math.pi),  # each step is a Cauchy vector
     Case("splitting", "tandem", "overflow", 4.042995548e-15, {"size": 25}),
     Case("splitting", "Lindley", "long_wait", (math.exp(0.5) - 0.5) / (2 * math.exp(10) - 0.5)),
     Case("splitting", "rare shock", "over", 4.655548154e-9),
