@@ -35,8 +35,8 @@ def example(name: str, /, **params: float | str) -> lundberg.Model:
     return lundberg.load(str(files("lundberg.examples") / f"{name}.rare"), **params)
 
 
-def sampler_for(model: lundberg.Model, query: str, method: str) -> Sampler:
-    spec = plan_query(model.program, query, method, Budget()).spec
+def sampler_for(model: lundberg.Model, query: str, method: str, seed: int = Budget.seed) -> Sampler:
+    spec = plan_query(model.program, query, method, Budget(seed)).spec
     assert isinstance(spec, Simulation)
     return spec.sampler
 
