@@ -21,14 +21,27 @@ _NOT_IN_THE_GALLERY = {
         param mean = 0.5
         walk S = 0
         step: S += Normal(mean=mean, sd=1)
-        query high = P(S > 3 at 1)
-        query by_mean = elasticity(high, mean)""",
+        query power = E(S^2 at 1)
+        query slope = elasticity(power, mean)""",
     "waiting time": """time discrete
         param mean = 1
         walk S = 0
         step: S += Exponential(mean=mean) - Exponential(mean=2)
         query high = P(ever S > 5)
-        query by_mean = elasticity(high, mean)""",
+        query slope = elasticity(high, mean)""",
+    "even arrivals": """time discrete
+        param gap = 2 * log(2)
+        walk S = 0
+        step: S += Exponential(mean=1) - gap
+        query high = P(ever S > 5)
+        query slope = elasticity(high, gap)""",
+    "premium": """time continuous
+        param c = 2
+        walk U = 5
+        drift U = c
+        rate 1: U -= Exponential(mean=1)
+        query ruin = P(ever U < 0)
+        query slope = elasticity(ruin, c)""",
     "workload": """time continuous
         walk W in 0..inf = 0
         drift W = -1
@@ -136,8 +149,10 @@ CASES = (
     Case("tilt", "shock or bulk", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
     Case("tilt", "shock and noise", "high", 1e-9 + math.erfc(6 / math.sqrt(2))),
     Case("tilt", "products", "over", 5.047004900e-5),
-    Case("tilt", "one draw", "by_mean", 1.411372399),  # by common random numbers
-    Case("tilt", "waiting time", "by_mean", 6.0),  # by independent runs
+    Case("tilt", "waiting time", "slope", 6.0),  # by the score
+    Case("tilt", "premium", "slope", -3.5),  # by the score, in other units of time
+    Case("tilt", "even arrivals", "slope", -3.5 * math.log(2) / (1 - math.log(2))),  # by independent runs
+    Case("plain", "one draw", "slope", 0.4),  # by common random numbers
     Case("big-jump", "strength and load", "fail", math.erfc(1.1 / math.sqrt(0.065)) / 2),
     Case("big-jump", "student_walk", "either", 2.688390907e-3, {"b": 10}, 4.6e-4),
     Case("big-jump", "student_walk", "soon", 5.256494106e-6, truth_error=1e-5),
