@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from html import escape
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from lundberg.api.boundary import public_errors
 from lundberg.api.errors import UsageError
 from lundberg.api.gallery import located
-from lundberg.api.names import require_query
+from lundberg.api.names import require_query, require_tilt
 from lundberg.api.queries.elasticity.ranking import Sensitivity
 from lundberg.api.queries.grounds import findings
 from lundberg.api.queries.session import Progress, Session
@@ -84,6 +85,7 @@ class Model:
         confidence: float = 0.95,
         seed: int | None = None,
         method: str = "auto",
+        tilt: ArrayLike | None = None,
         jobs: int | None = None,
         client: object = None,
         progress: Callable[[Progress], None] | None = None,
@@ -92,8 +94,10 @@ class Model:
 
         The run ends at `rel_error` (0.01 by default) or after `paths` paths. If `max_seconds` pass first, the result
         has the estimate so far and the status "out_of_time". `client` is a Dask client or a scheduler's address.
+        A `tilt`, with a number for each walk, is simulated in place of the best one, and a poor one gives a warning.
         """
         settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
+        settings = replace(settings, tilt=require_tilt(self.program, tilt))
         (result,) = self._results(query, {}, Session(settings, client, progress))
         if result.error:
             raise result.error

@@ -53,7 +53,9 @@ def report_html(
         shown, where = _example_point(model, results)
         sections["How the event happens"] = _path_plots(shown, results, settings.seed, where)
         sections["Checks"] = where + _attempt(lambda: _checks(shown, queries, settings.method))
-        sections["Derivation"] = where + "".join(_attempt(partial(_derivation, shown, query)) for query in queries)
+        sections["Derivation"] = where + "".join(
+            _attempt(partial(_derivation, shown, query, settings.tilt)) for query in queries
+        )
     sections["To reproduce"] = f"<pre>{escape(command)}</pre>"
     body = "".join(f"<h2>{heading}</h2>\n{content}\n" for heading, content in sections.items() if content)
     return (
@@ -120,8 +122,8 @@ def _checks(model: Model, queries: list[str], method: str) -> str:
     return table(("queries", "assumption", "status", "detail"), rows)
 
 
-def _derivation(model: Model, query: str) -> str:
-    return model.explain(query)._repr_html_()
+def _derivation(model: Model, query: str, tilt: tuple[float, ...] | None) -> str:
+    return model.explain(query, tilt)._repr_html_()
 
 
 def _attempt(part: Callable[[], str]) -> str:

@@ -23,10 +23,13 @@ class Settings:
     method: str = "auto"
     jobs: int | None = None
     proofs: bool = True  # whether an evident 0 or 1 comes before the method
+    tilt: tuple[float, ...] | None = None  # the user's own, which takes the place of a method
 
     def __post_init__(self) -> None:
         require_whole("the seed", self.seed, 0)
         require_method(self.method)
+        if self.tilt is not None and self.method not in ("auto", "simulate", "tilt"):
+            raise UsageError(f"ask for a tilt of your own or the method {self.method}, not both")
         _require_share("the confidence", self.confidence, "0.95")
         if self.rel_error is not None:
             _require_share("the relative error", self.rel_error, "0.01")

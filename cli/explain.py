@@ -40,7 +40,7 @@ def explain(
         raise UsageError("ask for --json or --latex, not both")
     if plot:
         require_writable(plot, options.PICTURES)
-    own = None if tilt is None else _numbers(tilt)
+    own = options.tilt_numbers(tilt)
     loaded = options.open_model(model, sets)
     names = [require_query(loaded.program, name) for name in dict.fromkeys(query or loaded.queries or [""])]
     explanations = [loaded.explain(name, tilt=own) for name in names]
@@ -54,18 +54,6 @@ def explain(
     if any(derivation.refused for derivation in derivations):
         return Refused.exit_status
     return 0 if all(derivation.method for derivation in derivations) else TimeLimit.exit_status
-
-
-def _numbers(text: str) -> list[float]:
-    def number(word: str) -> float:
-        top, slash, bottom = word.partition("/")
-        return float(top) / float(bottom) if slash else float(top)
-
-    inner = text.replace("−", "-").strip().lstrip("[(").rstrip("])")
-    try:
-        return [number(word) for word in inner.split("," if "," in inner else None)]
-    except (ValueError, ZeroDivisionError):
-        raise UsageError(f"--tilt takes a number for each walk, as in 0.2 or [1, 0], not {text!r}") from None
 
 
 def _draw(explanations: Sequence[Explanation], path: Path) -> None:

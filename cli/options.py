@@ -119,6 +119,20 @@ def grid_beside(sweep: list[str] | None, sets: list[str] | None, sensitivity: bo
     return grid
 
 
+def tilt_numbers(text: str | None) -> list[float] | None:
+    def number(word: str) -> float:
+        top, slash, bottom = word.partition("/")
+        return float(top) / float(bottom) if slash else float(top)
+
+    if text is None:
+        return None
+    inner = text.replace("−", "-").strip().lstrip("[(").rstrip("])")
+    try:
+        return [number(word) for word in inner.split("," if "," in inner else None)]
+    except (ValueError, ZeroDivisionError):
+        raise UsageError(f"--tilt takes a number for each walk, as in 0.2 or [1, 0], not {text!r}") from None
+
+
 def sweep_grid(items: list[str] | None) -> dict[str, list[str]]:
     """Each param's values as formulas, from `1,2,5`, `10..100:10` or a mix."""
     texts = assignments("--sweep", items)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from textwrap import indent
 from typing import TYPE_CHECKING, Annotated
@@ -35,6 +36,9 @@ def run(
     confidence: options.Confidence = 0.95,
     seed: options.Seed = None,
     method: options.Method = "auto",
+    tilt: Annotated[
+        str | None, typer.Option("--tilt", metavar="VECTOR", help="Simulate with your own tilt, such as 0.2 or [1, 0].")
+    ] = None,
     jobs: options.Jobs = None,
     cluster: options.ClusterAddress = None,
     as_json: options.Json = False,
@@ -43,6 +47,8 @@ def run(
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")] = None,
 ) -> int:
     """Answer a model's queries."""
+    from lundberg.api.names import require_tilt
+
     if as_json and as_csv:
         raise UsageError("ask for --json or --csv, not both")
     settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
@@ -52,6 +58,7 @@ def run(
             require_writable(path, suffixes)
 
     loaded = options.open_model(model, sets)
+    settings = replace(settings, tilt=require_tilt(loaded.program, options.tilt_numbers(tilt)))
     queries = options.chosen_queries(loaded, query)
     as_text, found = not (as_json or as_csv), list["Sensitivity"]()
     if sensitivity:
@@ -199,4 +206,6 @@ def _command(model: str, repeated: list[tuple[str, list[str] | None]], settings:
     for name in ("rel_error", "paths", "max_seconds", "confidence", "method"):
         if getattr(settings, name) != getattr(defaults, name):
             words += [f"--{name.replace('_', '-')}", str(getattr(settings, name))]
+    if settings.tilt:
+        words += ["--tilt", str(list(settings.tilt))]
     return shlex.join([*words, "--seed", str(settings.seed)])

@@ -84,7 +84,10 @@ def _as_event(problem: Problem) -> Problem:
 
 
 def _plan_event(problem: Problem, method: str, proofs: bool) -> Plan:
-    plan = (_by_a_proof(problem) if proofs else None) or _by_a_method(problem, method)
+    return _with_guards(problem, (_by_a_proof(problem) if proofs else None) or _by_a_method(problem, method))
+
+
+def _with_guards(problem: Problem, plan: Plan) -> Plan:
     of_start = start_warnings(problem.process) if isinstance(plan.spec, Simulation) else ()
     return replace(
         plan, warnings=(*plan.warnings, *of_start, *moment_warnings(problem)), bounds=partial(_bounds, problem)
@@ -113,6 +116,25 @@ def _bounds(problem: Problem, log_claim: float, deadline: float) -> tuple[Bound,
     from lundberg.compiler.bounds.search import bounds_of
 
     return bounds_of(problem, log_claim, deadline)
+
+
+def plan_with_tilt(program: Program, name: str, tilt: tuple[float, ...], budget: Budget) -> Plan:
+    """The plain estimator under the user's own tilt. A `decay`, and an evident 0 or 1, need no paths and ignore it."""
+    from lundberg.compiler.assumptions.rating import warnings_on
+    from lundberg.compiler.methods.tilt.fixed import plan_fixed
+
+    query, problem = program.queries[name], problem_of(program, name, budget)
+    if isinstance(query, Decay):
+        return plan_query(program, name, "auto", budget)
+    try:
+        if problem.request == "exponent" or problem.event.long_run:
+            raise NotApplicable("the query is about the long run, and has no hit to tilt toward")
+        validate(problem.process, problem.event)
+        if not (plan := _by_a_proof(problem)):
+            plan = replace(plan_fixed(problem, tilt), warnings=warnings_on(problem, tilt))
+    except NotApplicable as refusal:
+        raise NotApplicable(f"a tilt of your own does not apply: {refusal}") from None
+    return _with_guards(problem, replace(plan, warnings=(*cautions.about_query(program, name), *plan.warnings)))
 
 
 def plan_paths(program: Program, name: str, budget: Budget) -> Plan:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lundberg.api.answer import Answer, carry_out
 from lundberg.api.settings import DEFAULT_REL_ERROR, Settings
-from lundberg.compiler.pipeline import plan_query
+from lundberg.compiler.pipeline import plan_query, plan_with_tilt
 from lundberg.compiler.plan import Budget, Plan, Shelf
 from lundberg.compiler.program import Program
 from lundberg.runtime.execution.chunks import Crew
@@ -35,6 +35,8 @@ class Desk:
         """`rel_error` is for an answer that others rest on, and may be finer than the settings ask."""
         wanted = rel_error or self.settings.rel_error or DEFAULT_REL_ERROR
         budget = Budget(seed, self.deadline, wanted, counts_paths=self.settings.paths is not None, shelf=self.shelf)
+        if self.settings.tilt is not None:
+            return plan_with_tilt(program, query, self.settings.tilt, budget)
         return plan_query(program, query, self.settings.method, budget, self.settings.proofs)
 
     def run(self, plan: Plan, rule: StoppingRule, seed: int) -> Answer:

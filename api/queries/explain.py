@@ -8,13 +8,13 @@ from contextlib import closing
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lundberg.api.answer import carry_out
 from lundberg.api.display.explain_latex import latex_document
 from lundberg.api.display.explain_text import html_of, text_of
 from lundberg.api.errors import Refused, TimeLimit, UsageError
+from lundberg.api.names import require_tilt
 from lundberg.api.queries.grounds import account, events_behind, with_values
 from lundberg.compiler import pipeline
 from lundberg.compiler.assumptions.ways import Vector
@@ -23,7 +23,6 @@ from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Program
-from lundberg.compiler.words import count
 from lundberg.runtime.execution.driver import StoppingRule
 from lundberg.runtime.execution.workers import Workers
 from lundberg.runtime.spec import Estimate, OutOfTime
@@ -33,7 +32,6 @@ if TYPE_CHECKING:
 
 _RUNNING_SECONDS = 5  # the run only illustrates the derivation, so it must not hold it up
 _QUICK = StoppingRule(rel_error=0.02)  # enough to set beside an asymptotic formula
-_LARGEST_TILT = 1e100  # its square must not overflow
 
 
 class Explanation:
@@ -86,7 +84,7 @@ class Explanation:
 
 
 def explain(program: Program, query: str, tilt: ArrayLike | None) -> Explanation:
-    own = None if tilt is None else _checked(tilt, [walk.name for walk in program.process.walks])
+    own = require_tilt(program, tilt)
     if program.is_direct(query):
         return Explanation(*pipeline.explain_query(program, query, quick_estimate, own))
     lines, events = account(program, query), events_behind(program, query)
@@ -105,20 +103,6 @@ def explain(program: Program, query: str, tilt: ArrayLike | None) -> Explanation
     sections = (Section("What it rests on", tuple(map(Sentence, lines))), *found.sections)
     question = Subject(program, quick_estimate).question(query)
     return Explanation(replace(found, query=query, question=question, sections=sections), problem)
-
-
-def _checked(tilt: ArrayLike, walks: list[str]) -> Vector:
-    try:
-        values = np.atleast_1d(np.asarray(tilt, dtype=np.float64))
-    except (TypeError, ValueError, OverflowError):
-        raise UsageError(f"a tilt is a number or a list of numbers, not {tilt!r}") from None
-    if not walks:
-        raise UsageError("the model has no walk, so it takes no tilt")
-    if values.shape != (len(walks),):
-        raise UsageError(f"the tilt needs {count(len(walks), 'number')}, for {', '.join(walks)}, but has {values.size}")
-    if not (np.abs(values) < _LARGEST_TILT).all():
-        raise UsageError("the tilt's numbers must be finite, and below 1e100 in size")
-    return tuple(values.tolist())
 
 
 def quick_estimate(plan: Plan) -> Estimate | None:

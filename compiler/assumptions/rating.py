@@ -9,9 +9,12 @@ import numpy as np
 from lundberg.compiler.assumptions.ways import Vector
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.tilt.efficiency import rate_tilt
+from lundberg.compiler.methods.tilt.fixed import why_unsound
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.spec import OutOfTime
+
+_BEARABLE_WASTE = math.log(30)  # the fewest paths of a run then still show the weights that carry the variance
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,19 @@ def verdict_on(problem: Problem, tilt: Vector) -> Verdict:
         return Verdict(tilt, "not rated", str(obstacle))
     except OutOfTime:
         return Verdict(tilt, "not rated", "the search takes too long")
+
+
+def warnings_on(problem: Problem, tilt: Vector) -> tuple[str, ...]:
+    """For a run with this tilt. Its own weights cannot be asked, as a poor tilt's large ones seldom come up."""
+    found = verdict_on(problem, tilt)
+    if found.waste is None:
+        state = "is not rated" if found.verdict == "not rated" else "has an infinite variance"
+        return (f"do not trust the interval: your tilt {state}, as {found.reason}",)
+    slower = f"your tilt's variance grows faster than the best one's, as {found.reason}"
+    if found.waste > _BEARABLE_WASTE:
+        return (f"do not trust the interval: {slower}",)
+    doubt = why_unsound(problem, sorted(problem.aims.each, key=lambda aim: aim.exponent))
+    return (slower,) * bool(found.waste) + (f"do not trust the value of one fixed tilt: {doubt}",) * bool(doubt)
 
 
 def _judged(problem: Problem, tilt: Vector) -> Verdict:

@@ -1,8 +1,4 @@
-"""Which queries have a plain estimator, and whether it is sound for one.
-
-Every weight is at most a Chernoff bound B, so the relative variance of a path is at most B over the probability. That
-ratio is modest where `steadiness` finds one usual way into each piece. Elsewhere a pilot has to show it.
-"""
+"""Which queries have a plain estimator that a short file can hold."""
 
 import math
 
@@ -11,16 +7,13 @@ import numpy as np
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.methods import evident
-from lundberg.compiler.methods.tilt import plan as tilting
-from lundberg.compiler.methods.tilt.deadlines import deadlines_for
-from lundberg.compiler.methods.tilt.steadiness import has_one_route, is_near_bound, is_steady_aim, rests_on_a_rare_move
+from lundberg.compiler.methods.tilt.fixed import why_unsound
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Calculation, Decay, Deferred, Elasticity, Exponent, Query, Solve
 from lundberg.runtime.formulas.expr import TRUE, Const
-from lundberg.runtime.numerics.arrays import Bools, Floats
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Event
-from lundberg.runtime.spec import Simulation
 
 _KINDS = {
     Decay: "a `decay`",
@@ -34,8 +27,7 @@ _MOST_STATES = 300  # the file takes eigenvectors of a dense matrix
 _MOST_LOG_RANGE = 300  # of the eigenvector, and of a discrete kernel's entries, which the file holds without logs
 _MOST_MOVES = 1e6  # of a path, as each is a turn of a Python loop
 _MOST_TURNOVER = 1e8  # the fastest rate times a path's duration, which multiplies the eigenvalue's error
-_MOST_PLANES = 3  # that bind at a corner, a deadline among them; each costs a factor of the root of the exponent
-_TESTED, _AIMED = 15.0, 40.0  # a piece whose exponent is this far above the least is not tested; and gets no tilt
+_AIMED = 40.0  # a piece whose exponent is this far above the least gets no tilt
 _SLOWEST = 1e-6  # in spreads a move: a slower drift is none but for the search's error
 _CANCELLED = 1e-12  # a variance that is this small a share of its terms is 0 but for rounding
 
@@ -58,7 +50,7 @@ def plain_aims(problem: Problem) -> list[Aim]:
     aims = [aim for aim in aims if aim.exponent <= aims[0].exponent + _AIMED]
     for aim in aims:
         _require_tilt(problem.kernel, aim)
-    if (doubt := _doubt(problem, aims)) and not _is_near_bound(problem, aims):
+    if doubt := why_unsound(problem, aims):
         raise NotApplicable(f"the plain estimator would be unsound, because {doubt}")
     return aims
 
@@ -120,44 +112,6 @@ def _require_tilt(kernel: Kernel, aim: Aim) -> None:
         (bool(extreme), "the tilted kernel's entries span more than doubles can hold"),
         (fastest * duration(aim) > _MOST_TURNOVER, "the rates differ too widely for a dense eigenvalue"),
     )
-
-
-def _doubt(problem: Problem, aims: list[Aim]) -> str | None:
-    cumulant, tested = problem.aims.cumulant, [aim for aim in aims if aim.exponent <= aims[0].exponent + _TESTED]
-    for aim in tested:
-        if np.count_nonzero(aim.multipliers) + (aim.time in (aim.rows.first, aim.rows.last)) > _MOST_PLANES:
-            return f"few of its paths come near a corner of more than {_MOST_PLANES} planes, the deadline counted"
-    if has_one_route(problem.kernel):
-        return None
-    if not all(is_steady_aim(cumulant, aim) for aim in tested):
-        return "a few rare moves carry the tilt's variance, as when it sits between several routes"
-    if any(rests_on_a_rare_move(cumulant, aim) for aim in tested):
-        return "the tilt rests on a rare move or a rare state"
-    return "the deadline comes before the chain has mixed" if deadlines_for(problem, aims) else None
-
-
-def _is_near_bound(problem: Problem, aims: list[Aim]) -> bool:
-    """The pilot is of the sampler that a run would take, which knows the other routes."""
-    kernel, factors = problem.kernel, []
-    for aim in aims:
-        (log_right,) = aim.tilt.log_right
-        factors.append(np.logaddexp.reduce(kernel.log_start + log_right) - log_right[_ends(kernel, aim)].min())
-    log_bound = float(np.logaddexp.reduce([-aim.exponent for aim in aims]) + max(factors))
-    try:
-        spec = tilting.plan(problem).spec
-    except NotApplicable:
-        return False
-    return isinstance(spec, Simulation) and is_near_bound(spec.sampler, log_bound, problem.budget)
-
-
-def _ends(kernel: Kernel, aim: Aim) -> Bools:
-    """The states in which a path may hit."""
-    if aim.rows.first == aim.rows.last or kernel.noise is not None:
-        return np.ones(kernel.graph.states, dtype=np.bool_)
-    ends: Bools = (kernel.drift @ aim.rows.normals.T + aim.rows.slopes).max(axis=1) > 0
-    reaches = np.array([sum(part.reach(aim.rows.normals.T) for part in parts) for parts in kernel.table.supports])
-    ends[kernel.graph.destination[reaches.max(axis=1)[kernel.law] > 0]] = True
-    return ends
 
 
 def _refuse_first(*cases: tuple[bool, str]) -> None:

@@ -42,7 +42,7 @@ class Scoring:
     def of(lines: Mapping[str, ParamLine], base: Answer, rule: StoppingRule, seed: int, desk: Desk) -> Scoring | None:
         """After its pilot. None if no param has a score."""
         line = next(iter(lines.values()))
-        if not (base.diagnostics and base.method and line.is_event):
+        if desk.settings.tilt or not (base.diagnostics and base.method and line.is_event):
             return None
         budget, neighbours = Budget(seed, desk.deadline, rule.rel_error), {}
         for name, line in lines.items():

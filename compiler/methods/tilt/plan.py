@@ -11,7 +11,7 @@ from lundberg.compiler.methods.evident import recurrent_states
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.deadlines import deadlines_for
 from lundberg.compiler.methods.tilt.finishing import finished
-from lundberg.compiler.methods.tilt.proposals import mixture, patience_for, steered, tilt_table
+from lundberg.compiler.methods.tilt.proposals import covering_mixture, patience_for, steered, tilt_table
 from lundberg.compiler.methods.tilt.routes import orders_of, route_to, routes_of_orders
 from lundberg.compiler.methods.tilt.schedules import schedules_for
 from lundberg.compiler.methods.tilt.steadiness import (
@@ -203,7 +203,7 @@ def _warnings(problem: Problem, best: Aim) -> list[str]:
 def _for_curves(problem: Problem) -> Plan:
     _ = problem.kernel_watch  # refuses noise at a curved boundary before any search
     cover = cover_of(problem.aims)
-    mixing: Mixing = tilt_table(problem, cover)
+    mixing: Mixing = tilt_table(problem, cover.tilts, cover.log_weights)
     tilts, loose = count(len(cover.tilts) - 1, "tilt"), cover.slack > _LOOSE
     if cover.slack > _ROUND and problem.kernel.gaussian:
         from lundberg.compiler.methods.tilt.shells import shells_for
@@ -218,7 +218,7 @@ def _for_curves(problem: Problem) -> Plan:
     covering = Plan(
         "tilt",
         f"exponential tilting, with a mixture of {tilts} to cover the curved target",
-        Simulation(PathSampler(mixture(problem, cover, mixing))),
+        Simulation(PathSampler(covering_mixture(problem, cover, mixing))),
         warnings=(warning,) if loose else (),
         source=_CHAN_LAI,
         findings=(Finding("the mixture covers the target", "unknown", searched),),

@@ -47,27 +47,29 @@ def steered(problem: Problem, routes: list[Route], patience: float) -> Steered:
     )
 
 
-def tilt_table(problem: Problem, cover: Cover) -> TiltTable:
-    by_state = (cover.tilts.log_right + cover.log_weights[:, None]).T
+def tilt_table(problem: Problem, tilts: Tilts, log_weights: Floats) -> TiltTable:
+    by_state = (tilts.log_right + log_weights[:, None]).T
     totals = log_sum(by_state, 1)
     return TiltTable(
-        walker=walker_for(problem.aims.cumulant.kernel, cover.tilts),
-        martingales=_martingales(problem, cover.tilts, cover.log_weights),
+        walker=walker_for(problem.aims.cumulant.kernel, tilts),
+        martingales=_martingales(problem, tilts, log_weights),
         choice=AliasTable.from_weights(np.exp(by_state - totals[:, None])),
         log_totals=totals,
         beginning=start_for(problem, totals),
     )
 
 
-def mixture(problem: Problem, cover: Cover, mixing: Mixing) -> Mixture:
+def covering_mixture(problem: Problem, cover: Cover, mixing: Mixing) -> Mixture:
     relevant = cover.times[cover.log_weights[:-1] > cover.log_weights.max() - _NEGLIGIBLE]
     latest, pace = float(relevant.max(initial=cover.times[0])), float(cover.tilts.pace[0])
-    return Mixture(
-        mixing,
-        problem.kernel_watch,
-        patience=_OVERDUE * latest + _SPARE_MOVES / pace if problem.kernel_watch.last == math.inf else math.inf,
-        stride=int(np.clip(np.median(cover.times) * pace / _STRIDES, _SHORTEST_STRIDE, _LONGEST_STRIDE)),
-    )
+    patience = _OVERDUE * latest + _SPARE_MOVES / pace if problem.kernel_watch.last == math.inf else math.inf
+    return mixture(problem, mixing, patience, float(np.median(cover.times)) * pace)
+
+
+def mixture(problem: Problem, mixing: Mixing, patience: float, moves: float) -> Mixture:
+    """`moves` are those of a usual path."""
+    stride = int(np.clip(moves / _STRIDES, _SHORTEST_STRIDE, _LONGEST_STRIDE))
+    return Mixture(mixing, problem.kernel_watch, patience, stride)
 
 
 def start_for(problem: Problem, log_importance: Floats) -> Beginning:
