@@ -107,7 +107,8 @@ def _with_axes(mean: Floats, offsets: Floats, basis: Floats | None, count: float
     inside = offsets if basis is None else basis @ offsets
     values, vectors = np.linalg.eigh(inside @ inside.T)
     axes, ratio = vectors.T if basis is None else vectors.T @ basis, len(inside) / count
-    values = np.where(values < 1, values / max(1 - ratio, 0.1), values).clip(_LEAST_VARIANCE)
+    # Chance spreads the eigenvalues, so a small one is raised, but never past 1.
+    values = np.maximum(values, (values / max(1 - ratio, 0.1)).clip(_LEAST_VARIANCE, 1))
     gains = (values - 1 - np.log(values)) / 2
     proved = (values > (1 + np.sqrt(ratio)) ** 2) | (values < max(1 - np.sqrt(ratio), 0.0) ** 2)
     kept = proved & (gains > max(ratio / 2, _LEAST_AXIS_GAIN)) & (count >= _LEAST_POINTS)

@@ -76,6 +76,21 @@ class Swarm:
         self.points, self.heights = self.points[:, parents], self.heights[parents]
         self.kinship += (1 - self.kinship) * (1 / len(kept) - 1 / PARTICLES)
 
+    def leap(self, rng: Generator, leaps: int) -> None:
+        """Within the event, to a like part that no short move reaches: a large score changes its sign or its place.
+
+        Both keep φ. The score is chosen by its square, so the leap back is as likely.
+        """
+        size, lanes = len(self.points), np.arange(PARTICLES)
+        for _ in range(leaps):
+            ladder = np.square(self.points).cumsum(axis=0)
+            large = (ladder < ladder[-1] * rng.random(PARTICLES)).sum(axis=0)
+            other = np.where(rng.random(PARTICLES) < 0.5, rng.integers(size, size=PARTICLES), large)
+            trial = self.points.copy()
+            trial[large, lanes] = self.points[other, lanes]
+            trial[other, lanes] = np.where(other == large, -1, 1) * self.points[large, lanes]
+            self.points = np.where(self.space.read(trial)[1], trial, self.points)
+
     def move(self, rng: Generator, level: float, moves: int) -> None:
         """Far out the cloud is thin along its mean, so moves are shorter that way than in the others."""
         centre = self.points.mean(axis=1)

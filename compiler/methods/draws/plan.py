@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from lundberg.compiler.methods.draws.levels import Climb, climb
 from lundberg.compiler.methods.draws.refinement import TriedMixture, refine
-from lundberg.compiler.methods.draws.scouts import BEYOND, design_points, scouted
+from lundberg.compiler.methods.draws.scouts import BEYOND, FARTHEST, design_points, scouted
 from lundberg.compiler.methods.draws.space import Space, is_discrete, lanes_for, replay_of
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -21,7 +21,7 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import ModelFault
 from lundberg.runtime.spec import Simulation
 
-_RADII = (6.0, 12.0, 24.0, 37.0)  # that scouts try in turn where the levels give no probability
+_RADII = (6.0, 12.0, 24.0, FARTHEST)  # that scouts try in turn where the levels give no probability
 _LEADS = 3  # particles from which scouts start
 _MOST_UNCOVERED = 0.01  # of the witnesses; a sound mixture leaves a few in a thousand
 _LEVEL_ERRORS = 5.0  # by which the levels' estimate may exceed the mixture's
@@ -85,7 +85,7 @@ def _design_points(space: Space, climbed: Climb | None, rng: Generator) -> tuple
 
 def _doubt(trial: TriedMixture, climbed: Climb | None) -> str | None:
     if trial.uncovered > _MOST_UNCOVERED:
-        return f"no mixture was found that covers the event: the best leaves out {trial.uncovered:.0%} of its particles"
+        return f"no mixture was found that covers the event: the best leaves out {trial.uncovered:.0%} of it or more"
     if trial.rel_error > _ROUGHEST:
         return "no mixture was found that covers the event: with the best, a few paths carry the whole pilot"
     if climbed and climbed.log_probability > trial.log_probability + _LEVEL_ERRORS * math.hypot(

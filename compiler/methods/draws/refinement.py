@@ -6,7 +6,7 @@ weights no run would meet is the share of the probability that the run would mis
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -23,11 +23,12 @@ from lundberg.runtime.spec import check_deadline
 _ROUNDS = 7
 _LEAST_PATHS, _PATHS_A_SCORE = 3000, 10  # in the first round
 _GROWTH, _MOST_CELLS = 1.6, 1.2e7  # of the paths from round to round, and their scores at most
-_MOVES = 6  # of the witnesses in a round
+_MOVES, _LEAPS = 6, 2  # of the witnesses in a round, and how many of those are leaps
 _FIRST_MOVES = 4  # times as many, at most, part the copies that the levels have made
 _WANTED, _WANTED_A_SCORE = 100, 3  # effective hits for a fit
 _UNMET = 100.0  # a weight this many times the usual one of a hit comes too seldom for a run to be sure of it
 _COVERED = 0.004  # of the witnesses may have such weights, with no further round
+_CLEAR = 4.0  # standard errors between two rounds
 _GAIN = 1.25  # a round must lower the second moment by this factor for another to follow
 _RUN_ROUNDS = 6.0  # a run that takes no more paths than this many rounds is not worth another
 _WIDE, _SCOUTED = 0.1, 0.08  # the least shares of the widened bells and of those at design points
@@ -40,11 +41,16 @@ class TriedMixture:
     log_probability: float
     second_moment: float  # of a path's weight, over the probability squared
     rel_error: float
-    uncovered: float  # the witnesses' share
+    uncovered: float  # the share of the probability that a run would miss
 
     @property
     def rank(self) -> tuple[float, float]:
         return max(self.uncovered, _COVERED), self.second_moment
+
+    def beside(self, others: list["TriedMixture"]) -> "TriedMixture":
+        """A round can lose a part of the event along with its witnesses. It is then clearly below another round."""
+        floors = (other.log_probability - _CLEAR * math.hypot(other.rel_error, self.rel_error) for other in others)
+        return replace(self, uncovered=max(self.uncovered, -math.expm1(self.log_probability - max(floors))))
 
 
 def refine(
@@ -53,6 +59,7 @@ def refine(
     """The best round's. None if there is nothing to start from, or no path of the first round hits."""
     mixture = scouted
     if witnesses:
+        witnesses.leap(rng, _LEAPS)
         for _ in range(_FIRST_MOVES):
             witnesses.move(rng, np.inf, _MOVES)
             if witnesses.worth * PARTICLES > _WANTED:
@@ -76,7 +83,7 @@ def refine(
         points = np.hstack([hits, witnesses.points])
         mixture = _fitted(space, points, weights, weights.sum() / effective_count(weights), scouted, _SCOUTED)
         count = int(min(_GROWTH * count, max(_MOST_CELLS / space.dimension, count)))
-    return min(trials, key=lambda trial: trial.rank, default=None)
+    return min((trial.beside(trials) for trial in trials), key=lambda trial: trial.rank, default=None)
 
 
 def _worth(log_weights: Floats) -> float:
@@ -144,5 +151,6 @@ def _renewed(space: Space, witnesses: Swarm | None, hits: Floats, log_weights: F
             (kinship + witnesses.kinship) / 4,
         )
     renewed = Swarm(space, points, np.full(PARTICLES, np.inf), witnesses.length if witnesses else 0.4, kinship)
-    renewed.move(rng, np.inf, _MOVES)
+    renewed.move(rng, np.inf, _MOVES - _LEAPS)
+    renewed.leap(rng, _LEAPS)
     return renewed

@@ -1,7 +1,7 @@
 """Looks for the event's design points, those that are nearer to the origin than their neighbours.
 
 Rising levels follow the margin, and so pass by a way that pays off late: a wild risk beside a steady one, or a rare
-shock. Scouts start far out instead, with one, two or three draws extreme, or just past a jump of the margin. Each then
+shock. Scouts start far out instead, with a few draws or all of them extreme, or just past a jump of the margin. Each
 turns to where the margin's gradient points, as in Hasofer and Lind's search, but keeps any jump that it stands on.
 """
 
@@ -23,6 +23,8 @@ _BASE = 0.3  # jumps are sought from a point about this far from each median, at
 _ALIKE = 0.7  # design points nearer to each other than this share a bell
 _MOST_POINTS = 600
 _WIDTHS = 0.1 ** np.arange(1.0, 14)  # of the bells at a pole, down to where doubles run out
+_INFLATED, _RAYS_A_SCOUT = 0.8, 4  # a far draw's spread, in radii: one ray in ten passes a plane at the radius
+FARTHEST = 37.0  # the score at which the laws' tails leave the doubles
 BEYOND = 7.0  # design points count that are up to this many e-folds rarer than the event
 
 
@@ -36,6 +38,7 @@ def design_points(space: Space, radius: float, leads: Floats, rng: Generator) ->
     jumps = _jumps(space, directions[:, ~hits], radius, rng)
     room = int(np.clip(_WORK / space.dimension**2, _LEAST_SCOUTS, _MOST_SCOUTS))
     free = np.hstack([leads, radius * directions[:, np.argsort(-margins)[:room]], joint[:, : room // 3]])[:, : 2 * room]
+    free = np.hstack([free, _far_hits(space, radius, room // 2, rng)])
     anchors = np.hstack([np.zeros_like(free), jumps[:, : 4 * room]])
     turned = _descend(space, np.hstack([free, jumps[:, : 4 * room]]), anchors, radius)
     return _distinct(np.hstack([turned, direct, joint]), radius)
@@ -87,6 +90,13 @@ def _nearest_on_rays(space: Space, origins: Floats, headings: Floats, reach: Flo
         chosen = lengths[lanes, np.where(found, hits.argmax(axis=1), _GRID - 1 - margins[:, ::-1].argmax(axis=1))]
         lengths = np.linspace(np.maximum(chosen - (lengths[:, 1] - lengths[:, 0]), 0), chosen, _GRID, axis=1)
     return origins + headings * chosen, found
+
+
+def _far_hits(space: Space, radius: float, most: int, rng: Generator) -> Floats:
+    """The first hits on random rays along which all draws grow. They meet a plane whichever way it faces."""
+    ends = (radius * _INFLATED * rng.standard_normal((space.dimension, _RAYS_A_SCOUT * most))).clip(-FARTHEST, FARTHEST)
+    ends = ends[:, space.read(ends)[1]][:, :most]
+    return _nearest_on_rays(space, np.zeros_like(ends), _unit(ends), _norms(ends))[0]
 
 
 def _joint_hits(space: Space, radius: float, rng: Generator) -> Floats:
