@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.compiler.methods.draws.levels import Climb, climb
+from lundberg.compiler.methods.draws.mirrors import mirrored
 from lundberg.compiler.methods.draws.refinement import TriedMixture, refine
 from lundberg.compiler.methods.draws.scouts import BEYOND, FARTHEST, design_points, scouted
 from lundberg.compiler.methods.draws.space import Space, is_discrete, lanes_for, replay_of
@@ -45,6 +46,7 @@ def plan(problem: Problem) -> Plan:
     space = Space.of(replay, rng, problem.budget.deadline)
     climbed = climb(space, rng)
     designs, radius = _design_points(space, climbed, rng)
+    space = mirrored(space, climbed.swarm.points) if climbed else space
     try:
         trial = refine(
             space, climbed.swarm if climbed else None, scouted(space, designs, radius), problem.budget.rel_error, rng
@@ -64,7 +66,7 @@ def plan(problem: Problem) -> Plan:
         spec=Simulation(PathSampler(proposal, lanes=min(lanes_for(space.dimension), _MOST_LANES))),
         source="Au and Beck (2001), subset simulation; Rubinstein (1997), the cross-entropy method",
         findings=(Finding(_COVERS, "fails", doubt) if doubt else Finding(_COVERS, "holds", _evidence(trial)),),
-        notes=(_scores(replay), *_notes(trial, climbed, designs)),
+        notes=(_scores(space.replay), *_notes(trial, climbed, designs)),
         warnings=(f"do not trust the value, which may be too low: {doubt}",) if doubt else (),
     )
 
@@ -106,7 +108,7 @@ def _scores(replay: Replay) -> str:
     return (
         f"the draws are functions of standard normal scores z, {' and '.join(parts)}. "
         "These come from the mixture q, and a hit has the weight φ(z) / q(z)"
-    )
+    ) + f". {len(replay.mirrored)} of them get a random sign, and each doubles that" * bool(replay.mirrored)
 
 
 def _notes(trial: TriedMixture, climbed: Climb | None, designs: Floats) -> tuple[str, ...]:

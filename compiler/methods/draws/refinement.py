@@ -59,6 +59,7 @@ def refine(
     """The best round's. None if there is nothing to start from, or no path of the first round hits."""
     mixture = scouted
     if witnesses:
+        witnesses = replace(witnesses, space=space, points=space.folded(witnesses.points))
         witnesses.leap(rng, _LEAPS)
         for _ in range(_FIRST_MOVES):
             witnesses.move(rng, np.inf, _MOVES)
@@ -83,7 +84,8 @@ def refine(
         points = np.hstack([hits, witnesses.points])
         mixture = _fitted(space, points, weights, weights.sum() / effective_count(weights), scouted, _SCOUTED)
         count = int(min(_GROWTH * count, max(_MOST_CELLS / space.dimension, count)))
-    return min((trial.beside(trials) for trial in trials), key=lambda trial: trial.rank, default=None)
+    best = min((trial.beside(trials) for trial in trials), key=lambda trial: trial.rank, default=None)
+    return best and replace(best, log_probability=best.log_probability + space.replay.log_images)
 
 
 def _worth(log_weights: Floats) -> float:

@@ -49,6 +49,7 @@ def scouted(space: Space, designs: Floats, radius: float) -> NormalMixture | Non
 
     Shares go as the root of the density, which is a poor guess at the mass, and none has more mass than the event.
     """
+    designs = _distinct(space.folded(designs), radius)
     bells = [Bell.at(point) for point in designs.T]
     for coordinate, score in space.slits():
         axis = np.eye(1, space.dimension, coordinate)

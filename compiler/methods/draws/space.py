@@ -127,6 +127,10 @@ class Space:
             margins[rows], hits[rows] = found.margin.reshape(-1, *shape[1:]), found.hit.reshape(-1, *shape[1:])
         return margins, hits
 
+    def folded(self, points: Floats) -> Floats:
+        """Their images whose mirrored scores are positive."""
+        return np.where(np.isin(np.arange(len(points)), self.replay.mirrored)[:, None], np.abs(points), points)
+
     def heights(self, points: Floats) -> Floats:
         """The margins, with all hits above every level."""
         margins, hits = self.read(points)

@@ -71,7 +71,7 @@ class _Attempt:
 def plan(problem: Problem) -> Plan:
     goals, structure = analysed(problem)
     if not problem.budget.alone and not problem.process.continuous and _is_no_sum(structure):
-        raise NotApplicable("all draws but one would be factors, which leaves no sum to tilt")
+        raise NotApplicable("most draws would be factors, which leaves no sum worth tilting")
     best = latest = _attempt(problem, goals, Layout.of(structure))
     for _ in range(_MOST_RETRIES):
         route, peaks = latest.main
@@ -97,10 +97,10 @@ def plan(problem: Problem) -> Plan:
 
 
 def _is_no_sum(structure: Structure) -> bool:
-    """A search among several factors is dear, and with one draw left it gains nothing over the method `draws`."""
+    """A search among several factors is dear, and with fewer draws left it gains nothing over the method `draws`."""
     kinds = [node.kind for term in structure.terms for node in term.nodes() if node.kind not in ("fixed", "total")]
-    is_count = any(not isinstance(kind, str) and kind.whole and kind.name != "Bernoulli" for kind in kinds)
-    return len(structure.factors) > 1 and len(kinds) == 1 and not is_count
+    repeats = (kind == "copies" if isinstance(kind, str) else kind.whole and kind.name != "Bernoulli" for kind in kinds)
+    return len(kinds) < len(structure.factors) and not any(repeats)
 
 
 def _attempt(problem: Problem, goals: Goals, layout: Layout) -> _Attempt:

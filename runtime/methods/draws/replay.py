@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import Generator
 
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Expr
@@ -46,6 +47,7 @@ class Replay:
     event: Event
     steps: int
     scales: Floats
+    mirrored: tuple[int, ...] = ()  # scores that stand for their size only; a point with a negative one is no hit
 
     @property
     def lead(self) -> int:
@@ -56,14 +58,26 @@ class Replay:
     def dimension(self) -> int:
         return self.lead + self.steps * self.jumps.width
 
-    def run(self, points: Floats, margins: tuple[Expr, ...] = ()) -> Outcomes:
-        """`margins` has a formula for each goal, if the paths' nearness to the target is wanted."""
-        count, origins, width = points.shape[1], self.origins, self.jumps.width
+    @property
+    def log_images(self) -> float:
+        """The log of the number of paths for which one point stands."""
+        return len(self.mirrored) * float(np.log(2))
+
+    def run(self, points: Floats, margins: tuple[Expr, ...] = (), signs: Generator | None = None) -> Outcomes:
+        """`margins` has a formula for each goal, if the paths' nearness to the target is wanted.
+
+        With `signs`, each mirrored score gets a random one.
+        """
+        count, origins, width, rows = points.shape[1], self.origins, self.jumps.width, list(self.mirrored)
+        going = (points[rows] >= 0).all(axis=0)
+        if rows and signs:
+            points = points.copy()
+            points[rows] *= signs.choice([-1.0, 1.0], (len(rows), count))
         listed = len(origins.probabilities) > 1
         chosen = outcome_at(points[0], origins.probabilities[:, None]) if listed else np.zeros(count, np.intp)
         paths = Paths.at_start(origins.states[:, chosen], np.nan_to_num(origins.walks))
         nearest = np.full((len(margins), count), -np.inf)
-        found = Outcomes(paths, np.zeros(count, bool), np.ones(count, bool), np.zeros(count, bool), nearest)
+        found = Outcomes(paths, np.zeros(count, bool), going, np.zeros(count, bool), nearest)
         frame = Frame(paths.states.copy(), paths.walks.copy(), np.zeros(count), walk_scales=self.scales)
         if self.opening:
             frame = replace(_stepped(self.opening, frame, points[int(listed) : self.lead], found), time=frame.time)

@@ -36,8 +36,8 @@ class ShiftedScores:
 
     def advance(self, rng: Generator, paths: Paths) -> Fates:
         points = self.mixture.draw(rng, len(paths))
-        found = self.replay.run(points)
-        found.paths.log_weight = self.mixture.log_ratio(points)
+        found = self.replay.run(points, signs=rng)
+        found.paths.log_weight = self.mixture.log_ratio(points) + self.replay.log_images
         raise_if_faults_matter(found, found.paths.log_weight, self.log_probability)
         order = rng.permutation(len(paths))
         paths.put(np.arange(len(paths)), found.paths.take(order))
