@@ -48,6 +48,16 @@ walk L = 0
 step: z ~ Normal(sd=1); L += dot(exposure, Bernoulli(p=1 / (1 + exp(-score - 0.7 * z))))
 query p = P(L >= 0.15 * n at 1)
 """
+BOOK = """
+time discrete
+param n = 1000, rho = 0.2, x = 4500
+param exposure = [1 + mod(7 * i, 19) for i in 0..n - 1]
+param threshold = quantile(Normal(sd=1), [0.002 + 0.018 * mod(389 * i, n) / n for i in 0..n - 1])
+state z[2] in real = MvNormal(cov=[[1, 0.3], [0.3, 1]])
+walk L = 0
+for i in 0..n - 1 step: L += exposure[i] * (sqrt(rho) * z[mod(i, 2)] + sqrt(1 - rho) * Normal(sd=1) < threshold[i])
+query p = P(L >= x at 1)
+"""
 _LOAD = """
 import sys, time, lundberg
 lundberg.loads("time discrete")
@@ -104,6 +114,7 @@ def large_runs(folder: Path) -> Iterator[list[object]]:
     yield row("A modulating chain of 2,000 states", saved(_MANY_STATES), "--method", "tilt", *alone)
     yield row("An orthant in 20 dimensions", saved(_MANY_WALKS), *alone)
     yield row("A union of 100 half-spaces", saved(_many_planes()), *alone)
+    yield row("A book of 1,000 unequal loans with two factors", saved(BOOK), *alone)
     yield row("`tandem`, with a buffer of 500", "tandem", "--query", "overflow", "--set", "size=500")
     for paths in (10**6, 10**8):
         yield row("One normal step", saved(_ONE_STEP), "--paths", str(paths), *alone)
