@@ -96,6 +96,23 @@ _NOT_IN_THE_GALLERY = {
         walk S = [0, 0]
         step: r ~ Lomax(shape=0.5, scale=1); a ~ Uniform(low=0, high=6.283185307179586); S += sqrt(r) * [cos(a), sin(a)]
         query far = P(3 * S[0] + 4 * S[1] > 25e4 at 5)""",
+    "uncertain frequency": """time continuous
+        state g in real = Gamma(shape=10, rate=10)
+        walk S = 0
+        rate 100 * g: S += Exponential(mean=1)
+        query tail = P(S > 400 at 1)""",
+    "equal loans": """time discrete
+        state z in real = Normal(sd=1)
+        walk L = 0
+        step: L += 0.5 * z + Normal(sd=1) < -3
+        query many = P(L >= 300 at 1000)""",
+    "four branches": """time discrete
+        state u in real = Normal(sd=1), v in real = Normal(sd=1)
+        query fails = P(abs(u) > 4.5 + 0.2 * v^2 or abs(v) > 5 at 0)""",
+    "ARCH": """time discrete
+        state x in real = 0
+        step: x = Normal(sd=sqrt(1.13 + 0.456 * x^2))
+        query high = P(x > 27.83 at 3)""",
     "deep deficit": """time continuous
         walk U = 5
         drift U = 1.2
@@ -161,6 +178,10 @@ CASES = (
     Case("big-jump", "weibull_claims", "ruin", 5.589062364e-8),
     Case("big-jump", "Cauchy ball", "inside", 2.960291389e-5),
     Case("big-jump", "turned claim", "far", math.atan(1e-4) / math.pi),  # each step is a Cauchy vector
+    Case("factors", "uncertain frequency", "tail", 3.162505076e-8),
+    Case("factors", "equal loans", "many", 4.081391642e-7),
+    Case("draws", "four branches", "fails", 4.549509499e-6),
+    Case("draws", "ARCH", "high", 8.997653828e-11),
     Case("splitting", "tandem", "overflow", 4.042995548e-15, {"size": 25}),
     Case("splitting", "Lindley", "long_wait", (math.exp(0.5) - 0.5) / (2 * math.exp(10) - 0.5)),
     Case("splitting", "rare shock", "over", 4.655548154e-9),

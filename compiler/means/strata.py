@@ -16,8 +16,9 @@ from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
+from lundberg.compiler.targets.conditions import Clause, TooManyPieces, clauses_of
 from lundberg.compiler.targets.regions import targets_of
-from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Expr, State, Time, Walk, uses
+from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Expr, State, Time, Walk, uses
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log, log_sum
 from lundberg.runtime.process import Event, ModelFault
@@ -61,9 +62,25 @@ def is_impossible(problem: Problem, stratum: Stratum, condition: Expr) -> bool:
         if (excess := overshoot_of(problem, condition)) and not excess.possible:
             return True
         event = narrowed(problem, [*stratum.conditions, condition])
+        if any(all(map(_contradicts_itself, clauses_of(goal))) for goal in event.goals):
+            return True
         return evident.why_impossible(replace(problem, event=event)) is not None
-    except (NotApplicable, ModelFault):
+    except (NotApplicable, ModelFault, TooManyPieces):
         return False
+
+
+def _contradicts_itself(clause: Clause) -> bool:
+    """Whether it wants one sum both above a level and below a lower one, which no model can give."""
+    floors: dict[frozenset[tuple[Expr, float]], float] = {}
+    for row in clause.rows:
+        if isinstance(row.level, Const):
+            size = max(abs(factor.value) for _, factor in row.coefficients)
+            along = frozenset[tuple[Expr, float]]((leaf, float(c.value / size)) for leaf, c in row.coefficients)
+            floors[along] = max(float(row.level.value / size), floors.get(along, -math.inf))
+    return any(
+        floor > -floors.get(frozenset((leaf, -factor) for leaf, factor in along), -math.inf)
+        for along, floor in floors.items()
+    )
 
 
 def plan_toward(problem: Problem, heading: Heading, conditions: tuple[Expr, ...], method: str) -> Plan:

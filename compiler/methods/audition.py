@@ -40,7 +40,8 @@ def audition(plan: Plan, budget: Budget) -> Audition:
     assert isinstance(plan.spec, Simulation)
     rng, logs, steps, hits = pilot_generator(budget).spawn(1)[0], np.empty(0), 0, 0.0
     while steps < _LEAST_STEPS or (hits < _WANTED_HITS and steps < _MOST_STEPS):
-        batch = plan.spec.sampler.sample(rng, (_GROWTH - 1) * len(logs) or _FIRST_ROOTS, budget.deadline)
+        roots = math.ceil(len(logs) * max(_GROWTH - 1, _LEAST_STEPS / steps)) if steps else _FIRST_ROOTS
+        batch = plan.spec.sampler.sample(rng, roots, budget.deadline)
         logs, steps = np.append(logs, batch.log_weights), steps + batch.steps + _ROOT_STEPS * len(batch.log_weights)
         hits = math.exp(2 * log_sum(logs) - log_sum(2 * logs)) if logs.max() > -math.inf else 0.0
     if not hits:

@@ -30,7 +30,7 @@ _UNMET = 100.0  # a weight this many times the usual one of a hit comes too seld
 _COVERED = 0.004  # of the witnesses may have such weights, with no further round
 _CLEAR = 4.0  # standard errors between two rounds
 _GAIN = 1.25  # a round must lower the second moment by this factor for another to follow
-_RUN_ROUNDS = 6.0  # a run that takes no more paths than this many rounds is not worth another
+_RUN_ROUNDS = 15.0  # rounds' paths in a run that cannot repay another; its fit and witnesses cost more than its paths
 _WIDE, _SCOUTED = 0.1, 0.08  # the least shares of the widened bells and of those at design points
 _FIRST_SCOUTED = 0.4  # the latter's in the first round, which has to find out what they are worth
 

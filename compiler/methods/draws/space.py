@@ -62,7 +62,8 @@ def _scored(process: Process) -> ScoredJumps:
             name = "Compound" if isinstance(drawing.law, Compound) else kind
             raise NotApplicable(f"{name} on line {drawing.site[0]} is no function of a fixed number of normals")
         if isinstance(own, NamedDrawer) and isinstance(own.family, ScalarFamily):
-            drawers[drawing.key] = NamedDrawer(ScoredFamily(own.family), (Walk(row), *own.arguments), own.site, None)
+            family = ScoredFamily(own.family, checked=own.constant is not None)
+            drawers[drawing.key] = NamedDrawer(family, (Walk(row), *own.arguments), own.site, None)
         else:
             drawers[drawing.key] = ScoredDrawer(law, row)
         row += law.width

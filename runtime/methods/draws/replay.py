@@ -64,7 +64,7 @@ class Replay:
         return len(self.mirrored) * float(np.log(2))
 
     def run(self, points: Floats, margins: tuple[Expr, ...] = (), signs: Generator | None = None) -> Outcomes:
-        """`margins` has a formula for each goal, if the paths' nearness to the target is wanted.
+        """`margins` has a formula for each goal, if the paths' nearness to the target is wanted in place of their ends.
 
         With `signs`, each mirrored score gets a random one.
         """
@@ -86,7 +86,8 @@ class Replay:
             if step == self.steps or not found.going.any():
                 break
             frame = _stepped(self.jumps, frame, points[first : first + width], found)
-        _keep(paths, frame, ~found.hit)
+        if not margins:
+            _keep(paths, frame, ~found.hit)
         return found
 
     def _look(self, step: int, frame: Frame, margins: tuple[Expr, ...], found: Outcomes) -> None:
@@ -98,7 +99,8 @@ class Replay:
             for number, goal in enumerate(event.goals):
                 paths.met |= (holds(goal, frame) & found.going) << number
             if (arrived := found.going & (paths.met == (1 << len(event.goals)) - 1)).any():
-                _keep(paths, frame, arrived)
+                if not margins:
+                    _keep(paths, frame, arrived)
                 found.hit |= arrived
                 found.going &= ~arrived
         if event.stop is not None:

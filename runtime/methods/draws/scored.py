@@ -29,12 +29,13 @@ class ScoredFamily(Family):
     """Its arguments are a score, and then those of the base."""
 
     base: ScalarFamily
+    checked: bool  # its arguments are constants, which the compiler has found valid
 
     def __post_init__(self) -> None:
         vars(self).update(parameters=(Parameter("score"), *self.base.parameters))
 
     def violation(self, arguments: Sequence[Floats]) -> Violation | None:
-        return self.base.violation(arguments[1:])
+        return None if self.checked else self.base.violation(arguments[1:])
 
     def draw(self, rng: Generator, arguments: Sequence[Floats], count: int) -> Floats:
         return quantile_at(self.base, arguments[0], arguments[1:])
