@@ -88,9 +88,10 @@ def _plan_event(problem: Problem, method: str, proofs: bool) -> Plan:
 
 
 def _with_guards(problem: Problem, plan: Plan) -> Plan:
-    of_start = start_warnings(problem.process) if isinstance(plan.spec, Simulation) else ()
+    sampled = isinstance(plan.spec, Simulation)
+    of_start = start_warnings(problem.process) if sampled else ()
     return replace(
-        plan, warnings=(*plan.warnings, *of_start, *moment_warnings(problem)), bounds=partial(_bounds, problem)
+        plan, warnings=(*plan.warnings, *of_start, *moment_warnings(problem, sampled)), bounds=partial(_bounds, problem)
     )
 
 

@@ -30,11 +30,11 @@ def has_infinite_mean(problem: Problem) -> bool:
     return _least_order(problem)[0] <= 1 + _BORDER
 
 
-def moment_warnings(problem: Problem) -> list[str]:
+def moment_warnings(problem: Problem, sampled: bool = True) -> list[str]:
     order, cause = _least_order(problem)
     if order <= 1 + _BORDER:
         return [f"this mean is infinite, because {cause}; the number shown is only what the sample happened to give"]
-    if order <= 2 + _BORDER:
+    if sampled and order <= 2 + _BORDER:
         return [f"this mean has an infinite variance, because {cause}; the interval cannot be trusted"]
     return []
 

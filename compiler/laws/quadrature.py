@@ -113,14 +113,15 @@ def _spaced(tilts: Floats, means: Floats) -> Floats:
 
 def is_broken_line(curve: Curve) -> bool:
     """Whether the formulas are linear between their kinks."""
-
-    def is_linear(op: Op) -> bool:
-        varying = [uses(operand, Variable) for operand in op.operands]
-        if op.name in ("mul", "div"):
-            return sum(varying) <= 1 and not (op.name == "div" and varying[1])
-        return op.name in _STRAIGHT or not any(varying)
-
     return all(is_linear(node) for node in nodes(*curve.formulas) if isinstance(node, Op))
+
+
+def is_linear(op: Op) -> bool:
+    """Between its kinks, if its operands are."""
+    varying = [uses(operand, Variable) for operand in op.operands]
+    if op.name in ("mul", "div"):
+        return sum(varying) <= 1 and not (op.name == "div" and varying[1])
+    return op.name in _STRAIGHT or not any(varying)
 
 
 def extreme_values(curve: Curve, cells: Cells, kinks: list[Floats]) -> Floats:

@@ -171,9 +171,14 @@ class OfCount(Tabulated):
     def points(self) -> Points:
         return Points.merged(*self._outcomes)
 
+    @property
+    def log_unlisted(self) -> float:
+        """An allowance for the counts beyond the table."""
+        logs = self._outcomes[1]
+        return float(logs[-1] + math.log(len(logs)))
+
     def outermost(self, end: End) -> tuple[float, Floats]:
-        values, logs = self._outcomes
-        return float(logs[-1] + math.log(len(logs))), values[:, -1]
+        return self.log_unlisted, self._outcomes[0][:, -1]
 
     def tilted_sampler(self, s: Floats) -> AtomSampler:
         return self.points.sampler(s[:, None])

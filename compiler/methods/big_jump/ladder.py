@@ -48,7 +48,7 @@ def plan(problem: Problem) -> Plan:
     steps = [kernel.increments[law].mapped(normal[None]) for law in np.flatnonzero(rates)]
     premium, net = -float(rows.speeds(kernel.drift[0])[0]), -float(rows.speeds(kernel.mean)[0])
     if not kernel.continuous:
-        premium, steps = _without_wait([step + Increment.constant(rows.slopes) for step in steps])
+        premium, steps = without_wait(steps, float(rows.slopes[0]))
     if not (premium > 0 and 0 < net < math.inf and level >= 0):
         raise NotApplicable("ladder heights need a drift that leads away from the target")
     heights = Heights(tuple(map(_claim, steps, rates[rates > 0] / premium)))
@@ -88,12 +88,13 @@ def _single_row(problem: Problem) -> Rows:
     raise NotApplicable("ladder heights answer only `ever` for one level, with Poisson claims and a steady drift")
 
 
-def _without_wait(steps: list[Increment]) -> tuple[float, list[Increment]]:
-    """The mean of an exponential that every step subtracts, and the steps without it."""
+def without_wait(steps: list[Increment], slope: float) -> tuple[float, list[Increment]]:
+    """The mean of an exponential that every step subtracts, and the steps without it, with the level's slope added."""
 
     def is_wait(term: Term) -> bool:
         return isinstance(term.atom, Closed) and term.atom.name == "Exponential" and term.loading.item() < 0
 
+    steps = [step + Increment.constant(np.array([slope])) for step in steps]
     waits = [[-term.loading.item() for term in step.terms if is_wait(term)] for step in steps]
     if len(waits[0]) != 1 or any(wait != waits[0] for wait in waits):
         raise NotApplicable("in discrete time, ladder heights need each step to be a claim less one exponential")

@@ -1,5 +1,6 @@
 """Chooses among the grids."""
 
+from lundberg.compiler.methods.grid.totals import plan as totals
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 
@@ -7,4 +8,4 @@ from lundberg.compiler.problem import Problem
 def plan(problem: Problem) -> Plan:
     if problem.budget.counts_paths and not problem.budget.alone:
         raise NotApplicable("a number of paths was asked for")
-    raise NotApplicable("no grid serves this model")
+    return totals.plan(problem)

@@ -1,0 +1,1 @@
+"""Laws on the points of a grid."""
