@@ -170,7 +170,8 @@ def explain_query(
 
     outcome = _outcome(program, name, "auto", Budget.of_seconds(_PATIENCE))
     problem = problem_of(program, name, Budget.of_seconds(_PATIENCE))
-    return derive(Subject(program, estimate), name, problem, outcome, tilt), problem
+    subject = Subject(program, estimate, lambda: _outcome(program, name, "simulate", Budget.of_seconds(_PATIENCE)))
+    return derive(subject, name, problem, outcome, tilt), problem
 
 
 def compile_query(program: Program, name: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lundberg.compiler.additive.recursion import UnitRoot
 from lundberg.compiler.assumptions.bearings import course, directions, long_run_change, tails_toward
-from lundberg.compiler.assumptions.moments import moment_warnings
+from lundberg.compiler.assumptions.moments import has_infinite_mean, moment_warnings
 from lundberg.compiler.assumptions.rating import verdict_on
 from lundberg.compiler.assumptions.ways import Way, Ways, ways_of
 from lundberg.compiler.chains import structure
@@ -49,6 +49,8 @@ def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> l
         return [*findings, Finding("method", "fails", str(plan))]
     if isinstance(plan, OutOfTime):
         return [*findings, Finding("method", "unknown", "choosing one takes longer than a check waits")]
+    if plan.method == "grid" and not has_infinite_mean(problem):  # only a sample needs a variance
+        findings = [finding for finding in findings if finding.name != "finite moments"]
     if any(finding.name == "every route" for finding in plan.findings):  # the theorem on one tilt is only a limit
         findings = [finding for finding in findings if finding.name != "one tilt"]
     if plan.method == "factors":  # which asks that only of the model given its factors

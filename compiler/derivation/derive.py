@@ -66,7 +66,7 @@ def _with(found: Derivation, *sections: Section) -> Derivation:
 
 
 def _method(subject: Subject, query: Query, plan: Plan) -> list[str]:
-    lines = [f"{plan.method}: {plan.summary}", *_about_the_query(query), *map(_capital, plan.notes)]
+    lines = [f"{plan.method}: {plan.summary}", *_about_the_query(query, plan), *map(_capital, plan.notes)]
     if isinstance(plan.spec, Computation) and not isinstance(query, Solve) and (value := subject.estimate(plan)):
         digits = (
             f"{math.exp(value.log_value):.6g}" if value.log_value > _LEAST_LOG else light.power_of_e(value.log_value)
@@ -82,7 +82,7 @@ def _capital(line: str) -> str:
     return line.capitalize()[0] + line[1:] if line.startswith(("the ", "a ")) else line
 
 
-def _about_the_query(query: Query) -> Iterator[str]:
+def _about_the_query(query: Query, plan: Plan) -> Iterator[str]:
     if isinstance(query, Solve):
         yield (
             f"The search for {query.param} answers {query.query} in this way at a few values, and follows the slope of "
@@ -91,7 +91,8 @@ def _about_the_query(query: Query) -> Iterator[str]:
     elif isinstance(query, Decay):
         yield f"The decay rate is the limit of −log({query.query}) / {query.param} as {query.param} grows"
     elif isinstance(query, Event) and query.value is not None and not query.long_run:
-        yield "The mean is a ratio, E[value; hit] / P(hit), whose parts are sampled apart where their masses lie apart"
+        apart = ", whose parts are sampled apart where their masses lie apart" * (plan.method != "grid")
+        yield f"The mean is a ratio, E[value; hit] / P(hit){apart}"
 
 
 def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: Derivation) -> Derivation:
@@ -108,6 +109,8 @@ def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: D
     if reason := evident.why_impossible(problem) or evident.why_certain(problem):
         text = f"The mean change of {walk_names(problem.process)} is {vector(mean)}. No tilt is needed, as {reason}."
         return _with(found, Section("The drift", (Sentence(text),)))
+    if plan and plan.method == "grid" and isinstance(sampler := subject.simulation(), Plan):
+        found, plan = _with(found, _second_opinion(sampler)), sampler
     try:
         ways = ways_of(problem, Writer(problem.process, subject.program.params))
     except (NotApplicable, Unwritable) as obstacle:
@@ -126,6 +129,16 @@ def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: D
         listing,
     )
     return replace(_with(found, *sections), pieces=ways.pieces, eigenvector=light.eigenvector(ways), tilted_model=model)
+
+
+def _second_opinion(sampler: Plan) -> Section:
+    lines = [
+        "The grid needs no paths. The sections below derive the estimator that `--method simulate` or `--paths` runs "
+        "in its place, and that `lundberg verify` sets beside it",
+        f"{sampler.method}: {sampler.summary}",
+        *map(_capital, sampler.notes),
+    ]
+    return Section("By simulation", tuple(Sentence(f"{line.rstrip('.')}.") for line in lines))
 
 
 def _tilted_model(subject: Subject, problem: Problem, ways: Ways) -> tuple[str | None, Section]:

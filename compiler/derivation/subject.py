@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from lundberg.compiler.lowering.model import lower
-from lundberg.compiler.plan import Plan
+from lundberg.compiler.plan import Outcome, Plan
 from lundberg.compiler.program import Program
 from lundberg.dsl import tree
 from lundberg.runtime.process import Process
@@ -13,10 +13,11 @@ from lundberg.runtime.spec import Estimate
 
 @dataclass(frozen=True)
 class Subject:
-    """`estimate` carries out a plan briefly, and gives None if that finds nothing."""
+    """`estimate` carries out a plan briefly, and gives None if that finds nothing. `simulation` plans one."""
 
     program: Program
     estimate: Callable[[Plan], Estimate | None]
+    simulation: Callable[[], Outcome | None] = lambda: None
 
     def question(self, query: str) -> str:
         return next(

@@ -196,13 +196,15 @@ def test_solve_for_a_bound_on_a_count_lands_on_the_safe_side(relation, least):
     text = (
         f"time discrete | param k = 70 | walk S = 0 | step: S += Bernoulli(p=0.5) | query q = P(S {relation} k at 100)"
     )
-    result = load(f"{text} | query bound = solve(q == 1e-9, k)").run("bound", seed=1)
-    assert (result.interval, result.warnings) == ((least, least), ())
+    model = load(f"{text} | query bound = solve(q == 1e-9, k)")
+    for method in ("grid", "tilt"):
+        result = model.run("bound", seed=1, method=method)
+        assert (result.interval, result.warnings) == ((least, least), ())
 
 
 def test_solve_for_a_root_at_zero_ends():
     text = "time discrete | param m = -1 | walk X = 0 | step: X += Normal(mean=m, sd=1) | query q = P(X > 0 at 4)"
-    result = load(f"{text} | query even = solve(q == 0.5, m)").run("even", rel_error=0.02, seed=1, jobs=1)
+    result = load(f"{text} | query even = solve(q == 0.5, m)").run("even", rel_error=0.02, seed=1, jobs=1, method="tilt")
     assert (result.status, result.warnings) == ("done", ("the root is less precise than was asked for",))
     assert abs(result.value) < result.interval[1] - result.interval[0] < 0.02
 

@@ -99,17 +99,17 @@ def test_a_deep_overshoot_comes_from_the_rarer_of_two_laws():
 
 
 def test_a_mean_may_lie_beyond_doubles():
-    result = run(NORMAL + "E(S > 100 at 4)", rel_error=0.03)
+    result = run(NORMAL + "E(S > 100 at 4)", "simulate", rel_error=0.03)
     assert abs(result.log10 * math.log(10) - stats.norm.logsf(50)) < 4 * result.rel_error < 0.15
 
 
 def test_an_ordinary_mean_keeps_its_events_sampler():
-    plan = plan_query(program(RUIN + "E(-U * t given ever U < 0)"), "q", "auto", Budget())
+    plan = plan_query(program(RUIN + "E(-U * t given ever U < 0)"), "q", "simulate", Budget())
     assert isinstance(plan.spec.sampler, PathSampler)
 
 
 def test_strata_can_be_sent_to_workers():
-    spec = plan_query(program(CASES["deep deficit"][0]), "q", "auto", Budget()).spec
+    spec = plan_query(program(CASES["deep deficit"][0]), "q", "simulate", Budget()).spec
     assert pickle.loads(pickle.dumps(spec)).sampler.log_unit == pytest.approx(-30, abs=0.5)
 
 
@@ -133,7 +133,7 @@ def test_a_way_that_a_stratums_sampler_misses_is_warned_of(monkeypatch):
     model = "time continuous | walk S = 0 | rate 5: S += Exponential(mean=1) | {}query q = E(max(S - 60, 0) at 1)"
     blind = program(model.format("")).process
     monkeypatch.setattr(strata, "choose", lambda problem, method: choose(replace(problem, process=blind), method))
-    plan = plan_query(program(model.format("rate 1e-8: S += 100 | ")), "q", "auto", Budget())
+    plan = plan_query(program(model.format("rate 1e-8: S += 100 | ")), "q", "simulate", Budget())
     assert any("misses a way there" in warning for warning in plan.warnings)
 
 
@@ -153,13 +153,13 @@ def test_a_mean_that_few_paths_carry_is_doubted():
     [(0.9, "S", "is infinite"), (1.9, "S", "infinite variance"), (3, "exp(S / 1e9)", "is infinite")],
 )
 def test_infinite_moments_at_a_fixed_time_are_warned_of(shape, formula, warning):
-    plan = plan_query(program(PARETO.format(shape) + f"E({formula} at 1)"), "q", "auto", Budget())
+    plan = plan_query(program(PARETO.format(shape) + f"E({formula} at 1)"), "q", "simulate", Budget())
     assert any(warning in text for text in plan.warnings)
 
 
 def test_check_and_explain_say_where_the_samplers_are_aimed():
     model = load(NORMAL + "E(max(S - 16, 0) at 4)")
-    assert "aimed where S - 16 > 0" in " ".join(str(model.check()).split())
+    assert "aimed where S - 16 > 0" in " ".join(str(model.check(method="simulate")).split())
     assert "aimed where S - 16 > 0" in " ".join(str(model.explain()).split())
 
 
@@ -188,7 +188,7 @@ def test_a_failed_look_for_a_rare_shock_is_owned_up_to(monkeypatch, obstacle):
 
     monkeypatch.setattr(refinement, "plan_toward", fail)
     shocked, calm = (
-        plan_query(program(model), "q", "auto", Budget())
+        plan_query(program(model), "q", "simulate", Budget())
         for model in (CASES["rare shock"][0], NORMAL + "E(S + 9 at 4)")
     )
     assert "a rare move may carry much of the mean" in shocked.warnings[0] and not calm.warnings

@@ -65,7 +65,7 @@ def test_decay_is_zero_and_gives_the_power(query, power):
 
 
 def test_solve_finds_a_level_far_out():
-    result = run(insurer(LOMAX, 100) + " | query s = solve(q == 1e-12, u)", "auto", "s")
+    result = run(insurer(LOMAX, 100) + " | query s = solve(q == 1e-12, u)", "big-jump", "s")
     assert_agrees(result, 1.5 * (0.25e-12) ** (-1 / 1.5))
 
 

@@ -201,7 +201,7 @@ def test_a_worker_draws_the_same_whatever_it_drew_before():
 
 def test_check_and_explain_say_what_runs():
     model = load(CASES["a shock as likely as the bulk"][0])
-    assert "paths follow a table" in str(model.check("q"))
+    assert "paths follow a table" in str(model.check("q", method="tilt"))
     assert "is not the one that runs" in str(model.explain("q"))
 
 

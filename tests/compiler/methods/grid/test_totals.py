@@ -1,0 +1,82 @@
+"""Totals and ruin by the tilted FFT, against answers that owe nothing to Lundberg."""
+
+import math
+
+import pytest
+from scipy import optimize
+
+from lundberg import Refused
+from lundberg.compiler.methods.grid.totals import window
+from tests.compiler.methods.grid.total_cases import CASES, EXPONENTIALS, POISSON, gamma_sums, stepped, yearly
+from tests.support import assert_agrees, load, run
+
+BOOK = f"param x = 30\n{EXPONENTIALS}query tail = P(S > x at 1)\nquery var = solve(tail == 1e-8, x)\n"
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_truth_is_within_the_stated_error(name):
+    model, query, truth = CASES[name]
+    result = run(f"{model}query q = {query}", "grid", rel_error=1e-3)
+    assert (result.method, result.warnings) == ("grid", ())
+    assert abs(result.value / truth() - 1) <= result.rel_error <= 1e-3
+
+
+def test_auto_takes_the_grid_unless_paths_are_asked_for():
+    assert [run(BOOK, "auto", "tail", **settings).method for settings in ({}, {"paths": 200})] == ["grid", "tilt"]
+
+
+def test_an_error_that_no_lattice_reaches_is_left_to_others_or_owned_up_to():
+    text = stepped("exp(Normal(mean=0, sd=1))") + "query q = P(S > 50 at 2)"
+    assert run(text, rel_error=1e-8, max_seconds=5, paths=200).method != "grid"
+    assert "more than was asked for" in run(f"{EXPONENTIALS}query q = P(S <= 0 at 1)", "grid", rel_error=1e-10).warnings[0]
+
+
+def test_a_quantile():
+    result = run(BOOK, "auto", "var", rel_error=1e-3)
+    truth = optimize.brentq(lambda x: math.log(gamma_sums(POISSON, x) / 1e-8), 30, 100)
+    assert result.method == "grid" and abs(result.value / truth - 1) <= result.rel_error < 1e-3
+
+
+def test_a_sweep_of_the_level_shares_its_transforms(monkeypatch):
+    made, make = [], window.Lattice.__init__
+    monkeypatch.setattr(window.Lattice, "__init__", lambda *args: made.append(make(*args)))
+    model = load(BOOK)
+    model.run("tail")
+    for_one, levels = len(made), list(range(30, 50))
+    for result, level in zip(model.sweep("tail", x=levels), levels, strict=True):
+        assert_agrees(result, gamma_sums(POISSON, level))
+    assert len(made) - for_one <= 2 * for_one
+
+
+def test_check_explain_and_verify_show_the_grid():
+    model = load(BOOK)
+    checks = {check.name: check for check in model.check("tail")}
+    assert checks["grids settle"].status == "holds" and checks["method"].detail.startswith("grid: ")
+    text = " ".join(str(model.explain("tail")).split())
+    assert "grid: the total's law by the tilted FFT" in text and "tilt: exponential tilting" in text
+    verification = model.verify("tail", rel_error=0.05, seed=1, jobs=1, max_seconds=20)
+    assert verification.verdict == "agree" and {"grid", "tilt"} <= {o.method for o in verification.opinions}
+
+
+def test_a_mean_needs_no_variance():
+    model = load(stepped("Lomax(shape=1.5, scale=1)") + "query q = E(max(S - 99, 0) at 1)")
+    assert [check for check in model.check() if check.status == "fails"] == []
+    assert not (result := model.run()).warnings
+    assert_agrees(result, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("model", "query", "reason"),
+    [
+        (stepped("Lomax(shape=1, scale=1)"), "E(S at 1)", "infinite"),
+        (yearly("rate 1e13: S += Exponential(rate=1)"), "P(S > 1.000001e13 at 1)", "do not settle"),
+        (
+            "time discrete | walk A = 0 | walk B = 0 | step: A += Normal(sd=1); B += Normal(sd=1) | ",
+            "P(A > 9 and B > 9 at 2)",
+            "reads several",
+        ),
+    ],
+)
+def test_a_refusal_names_its_cause(model, query, reason):
+    with pytest.raises(Refused, match=reason):
+        run(f"{model}query q = {query}", "grid")
