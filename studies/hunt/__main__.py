@@ -1,6 +1,7 @@
 """Asks seeded questions, and prints the shares that are right, declined and wrong.
 
-The status is 1 if Lundberg crashed, or more answers are wrong than chance explains. Ctrl-C prints the shares so far.
+The status is 1 if Lundberg crashed, more answers are wrong than chance explains, or grids understate their errors.
+Ctrl-C prints the shares so far.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from studies.hunt.verdicts import STANDARD_ERRORS, VERDICTS, Outcome, Terms, out
 from studies.measuring import print_table
 
 _FALSE_ALARMS = 0.01  # the share of hunts on a faultless Lundberg that may fail
+_WITHIN_STATED, _WORST_MISS = 0.95, 10  # of grid answers, the least share; and the most times the stated error
 
 
 def arguments(words: Sequence[str] | None) -> argparse.Namespace:
@@ -77,8 +79,22 @@ def summarise(seed: int, found: dict[int, Outcome]) -> bool:
     print(f"\nOf {judged} simulated answers, chance alone makes {expected:.2g} wrong, and explains up to {allowed}.")
     for verdict in VERDICTS[1:]:
         print(f"{verdict.title()}: {' '.join(map(str, indices[verdict])) or 'none'}")
+    honest = grids_are_honest({i: own.grid_miss for i, own in found.items() if own.grid_miss is not None})
     wrong = [found[index] for index in indices["wrong"]]
-    return not indices["crashed"] and len(wrong) <= allowed and all(outcome.simulated for outcome in wrong)
+    return honest and not indices["crashed"] and len(wrong) <= allowed and all(own.simulated for own in wrong)
+
+
+def grids_are_honest(misses: dict[int, float]) -> bool:
+    """Each is a true error over the stated one."""
+    if not misses:
+        return True
+    beyond, worst = sorted(index for index in misses if misses[index] > 1), max(misses.values())
+    share = 1 - len(beyond) / len(misses)
+    print(
+        f"Of {len(misses)} grid answers with a finer truth, {share:.1%} are within their stated error, and the worst "
+        f"is {worst:.2g} times it. Beyond it: {' '.join(map(str, beyond)) or 'none'}"
+    )
+    return share >= _WITHIN_STATED and worst < _WORST_MISS
 
 
 def main(words: Sequence[str] | None = None) -> int:

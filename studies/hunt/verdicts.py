@@ -33,6 +33,7 @@ class Outcome:
     detail: str
     simulated: bool = False
     cpu_seconds: float = 0.0
+    grid_miss: float | None = None  # a grid's true error over its stated one, if the truth is fine enough to tell
 
 
 class _Overrun(BaseException):
@@ -40,7 +41,7 @@ class _Overrun(BaseException):
 
 
 def outcome_of(question: Question, seed: int, terms: Terms) -> Outcome:
-    started, simulated = time.process_time(), False
+    started, simulated, miss = time.process_time(), False, None
     verdict: Verdict
     try:
         with _cpu_limit(terms.cpu_seconds), warnings.catch_warnings(record=True) as caught:
@@ -55,6 +56,7 @@ def outcome_of(question: Question, seed: int, terms: Terms) -> Outcome:
                 jobs=1,
             )
         (verdict, detail), simulated = judged(result, question.truth, terms.rel_error), result.paths > 0
+        miss = grid_miss(result, question.truth)
     except _Overrun:
         verdict, detail = "declined", "out of time"
     except lundberg.LundbergError as error:
@@ -63,7 +65,7 @@ def outcome_of(question: Question, seed: int, terms: Terms) -> Outcome:
     noise = [warning for warning in caught if issubclass(warning.category, RuntimeWarning)]
     if noise and verdict != "wrong":
         verdict, detail = "crashed", f"RuntimeWarning: {noise[0].message} at {noise[0].filename}:{noise[0].lineno}"
-    return Outcome(verdict, detail, simulated, time.process_time() - started)
+    return Outcome(verdict, detail, simulated, time.process_time() - started, miss)
 
 
 def judged(result: lundberg.Result, truth: Truth, asked: float) -> tuple[Verdict, str]:
@@ -75,6 +77,12 @@ def judged(result: lundberg.Result, truth: Truth, asked: float) -> tuple[Verdict
     if not abs(off) <= STANDARD_ERRORS * math.hypot(error, truth.error):
         return "wrong", detail
     return ("right", detail) if error <= _SLACK * asked else ("declined", f"{detail}: too rough")
+
+
+def grid_miss(result: lundberg.Result, truth: Truth) -> float | None:
+    if result.method != "grid" or result.status != "done" or not result.rel_error or truth.error > result.rel_error:
+        return None
+    return abs(_log_ratio(result.decimal, truth.log_value)) / result.rel_error
 
 
 def written(truth: Truth) -> str:

@@ -19,6 +19,7 @@ from studies.hunt.kinds import (
     quadratic,
     starts,
     totals,
+    yearly,
 )
 from studies.hunt.question import Dice, Question, Unsettled
 from studies.hunt.spelling import heavy, light
@@ -96,6 +97,14 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "arch": limit_states.arch,
     "long-run-queue": long_run.finite_queue,
     "long-run-work": long_run.workload,
+    "gamma-book": yearly.gamma_book,
+    "two-lines": yearly.two_lines,
+    "two-heavy-claims": yearly.two_heavy_claims,
+    "limited-claims": yearly.limited_claims,
+    "fixed-amounts": yearly.fixed_amounts,
+    "listed-claims": yearly.listed_claims,
+    "stormy-year": yearly.stormy_year,
+    "gamma-ruin": yearly.gamma_ruin,
 }
 _ATTEMPTS = 100
 
