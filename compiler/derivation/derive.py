@@ -46,6 +46,8 @@ def derive(subject: Subject, name: str, problem: Problem, outcome: Outcome, tilt
     else:
         lines = ["Choosing one takes longer than `explain` waits. `lundberg run --max-seconds` can allow more"]
     found = _with(found, Section("Method", tuple(Sentence(f"{line.rstrip('.')}.") for line in lines)))
+    if found.method == "grid" and _is_additive(problem) and isinstance(sampler := subject.simulation(), Plan):
+        found, plan = _with(found, _second_opinion(sampler)), sampler
     try:
         if found.method == "factors":
             found = _with(found, factor_section(program, problem))
@@ -109,8 +111,6 @@ def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: D
     if reason := evident.why_impossible(problem) or evident.why_certain(problem):
         text = f"The mean change of {walk_names(problem.process)} is {vector(mean)}. No tilt is needed, as {reason}."
         return _with(found, Section("The drift", (Sentence(text),)))
-    if plan and plan.method == "grid" and isinstance(sampler := subject.simulation(), Plan):
-        found, plan = _with(found, _second_opinion(sampler)), sampler
     try:
         ways = ways_of(problem, Writer(problem.process, subject.program.params))
     except (NotApplicable, Unwritable) as obstacle:
@@ -131,10 +131,18 @@ def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: D
     return replace(_with(found, *sections), pieces=ways.pieces, eigenvector=light.eigenvector(ways), tilted_model=model)
 
 
+def _is_additive(problem: Problem) -> bool:
+    """For other models, planning a simulation takes long pilots and derives nothing."""
+    try:
+        return problem.request == "event" and not problem.event.long_run and problem.kernel.dimension > 0
+    except (NotApplicable, OutOfTime):
+        return False
+
+
 def _second_opinion(sampler: Plan) -> Section:
     lines = [
-        "The grid needs no paths. The sections below derive the estimator that `--method simulate` or `--paths` runs "
-        "in its place, and that `lundberg verify` sets beside it",
+        "The grid needs no paths. What follows is the estimator that `--method simulate` or `--paths` runs in its "
+        "place, and that `lundberg verify` sets beside it",
         f"{sampler.method}: {sampler.summary}",
         *map(_capital, sampler.notes),
     ]

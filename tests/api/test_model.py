@@ -204,7 +204,9 @@ def test_solve_for_a_bound_on_a_count_lands_on_the_safe_side(relation, least):
 
 def test_solve_for_a_root_at_zero_ends():
     text = "time discrete | param m = -1 | walk X = 0 | step: X += Normal(mean=m, sd=1) | query q = P(X > 0 at 4)"
-    result = load(f"{text} | query even = solve(q == 0.5, m)").run("even", rel_error=0.02, seed=1, jobs=1, method="tilt")
+    result = load(f"{text} | query even = solve(q == 0.5, m)").run(
+        "even", rel_error=0.02, seed=1, jobs=1, method="tilt"
+    )
     assert (result.status, result.warnings) == ("done", ("the root is less precise than was asked for",))
     assert abs(result.value) < result.interval[1] - result.interval[0] < 0.02
 

@@ -32,6 +32,7 @@ _NEGLIGIBLE = 1e-17  # a share of a tilted law that is lost in rounding
 _MOST_CLIPS = 60  # each twice as far beyond the level as the one before
 _LEVELS_A_CLIP = 28
 _EPSILON = 1e-15  # a few roundings
+_MOST_ROUNDING = 0.01  # in the cumulant, beyond which its bounds are no bounds
 
 
 class Sketch:
@@ -162,9 +163,11 @@ def design(total: Part, level: float, slack: float, deadline: float, log_tail: f
     tilt = tilts[choice : choice + 1]
     leaves = sketch.leaves(tilt)
     counts = {leaf: math.exp(min(total.log_expected(leaves, tilt, {leaf: 0 * tilt})[0], 700)) for leaf in leaves}
-    return Design(
-        level, slack, sketch, tilts, cumulants, pulls, clipped, float(tilt[0]), float(periods[choice]), counts
-    )
+    period = float(periods[choice])
+    found = Design(level, slack, sketch, tilts, cumulants, pulls, clipped, float(tilt[0]), period, counts)
+    if not (0 < period < math.inf and found.rounding < _MOST_ROUNDING):
+        raise NotApplicable("the total has so many claims that rounding leaves its transform no digits")
+    return found
 
 
 def centre(total: Part, level: float) -> float:

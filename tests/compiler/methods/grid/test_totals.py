@@ -7,8 +7,10 @@ from scipy import optimize
 
 from lundberg import Refused
 from lundberg.compiler.methods.grid.totals import window
-from tests.compiler.methods.grid.total_cases import CASES, EXPONENTIALS, POISSON, gamma_sums, stepped, yearly
-from tests.support import assert_agrees, load, run
+from lundberg.compiler.pipeline import plan_query
+from lundberg.compiler.plan import Budget
+from tests.compiler.methods.grid.total_cases import CASES, EXPONENTIALS, POISSON, gamma_sums, stepped
+from tests.support import assert_agrees, load, program, run
 
 BOOK = f"param x = 30\n{EXPONENTIALS}query tail = P(S > x at 1)\nquery var = solve(tail == 1e-8, x)\n"
 
@@ -26,9 +28,9 @@ def test_auto_takes_the_grid_unless_paths_are_asked_for():
 
 
 def test_an_error_that_no_lattice_reaches_is_left_to_others_or_owned_up_to():
-    text = stepped("exp(Normal(mean=0, sd=1))") + "query q = P(S > 50 at 2)"
-    assert run(text, rel_error=1e-8, max_seconds=5, paths=200).method != "grid"
-    assert "more than was asked for" in run(f"{EXPONENTIALS}query q = P(S <= 0 at 1)", "grid", rel_error=1e-10).warnings[0]
+    model, budget = program(stepped("Poisson(mean=3)") + "query q = P(S > 50 at 2)"), Budget(rel_error=1e-10)
+    assert "more than was asked for" in plan_query(model, "q", "grid", budget).warnings[0]
+    assert any("more than was asked for" in line for line in plan_query(model, "q", "auto", budget).passed_over)
 
 
 def test_a_quantile():
@@ -61,7 +63,8 @@ def test_check_explain_and_verify_show_the_grid():
 def test_a_mean_needs_no_variance():
     model = load(stepped("Lomax(shape=1.5, scale=1)") + "query q = E(max(S - 99, 0) at 1)")
     assert [check for check in model.check() if check.status == "fails"] == []
-    assert not (result := model.run()).warnings
+    result = model.run()
+    assert not result.warnings
     assert_agrees(result, 0.2)
 
 
@@ -69,7 +72,8 @@ def test_a_mean_needs_no_variance():
     ("model", "query", "reason"),
     [
         (stepped("Lomax(shape=1, scale=1)"), "E(S at 1)", "infinite"),
-        (yearly("rate 1e13: S += Exponential(rate=1)"), "P(S > 1.000001e13 at 1)", "do not settle"),
+        (stepped("(Poisson(mean=1e16) - 1e16) / 1e8"), "P(S > 3 at 1)", "no digits"),
+        (stepped("Normal(mean=0, sd=1)"), "P(S > 100 at 1)", "do not settle"),
         (
             "time discrete | walk A = 0 | walk B = 0 | step: A += Normal(sd=1); B += Normal(sd=1) | ",
             "P(A > 9 and B > 9 at 2)",
