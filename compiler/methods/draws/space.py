@@ -18,7 +18,7 @@ from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.singular import singular_points
 from lundberg.compiler.targets.distance import gaps_of, margin_of
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Expr, Walk
+from lundberg.runtime.formulas.expr import Expr, Op, Walk
 from lundberg.runtime.laws.arguments import argument_leaves, argument_values
 from lundberg.runtime.laws.drawers import Drawer, NamedDrawer
 from lundberg.runtime.laws.families.family import ScalarFamily
@@ -97,7 +97,8 @@ class Space:
         usual = replay.run(normals(rng, replay.dimension, _USUAL))
         if usual.fault:
             raise usual.fault
-        ends, goals = Frame(usual.paths.states, usual.paths.walks, usual.paths.time), replay.event.goals
+        ends = Frame(usual.paths.states, usual.paths.walks, usual.paths.time)
+        goals = list(map(_mode_by_mode, replay.event.goals))
         units = {gap: _spread(evaluate(gap, ends)) for goal in goals for gap in gaps_of(goal)}
         return Space(replay, tuple(margin_of(goal, units) for goal in goals), deadline)
 
@@ -180,6 +181,18 @@ class Space:
         if replay.opening:
             yield replay.opening, [replay.lead - replay.opening.width - walks]
         yield replay.jumps, [replay.lead + step * replay.jumps.width - walks for step in range(replay.steps)]
+
+
+def _mode_by_mode(condition: Expr) -> Expr:
+    """Compares each operand of a `min` or `max` by itself, as in their own units one mode could hide another."""
+    match condition:
+        case Op("and" | "or" | "not" as name, operands):
+            return Op(name, tuple(map(_mode_by_mode, operands)))
+        case Op("lt" | "le" as name, (Op("min" | "max" as kind, modes), high)):
+            return _mode_by_mode(Op("or" if kind == "min" else "and", tuple(Op(name, (x, high)) for x in modes)))
+        case Op("lt" | "le" as name, (low, Op("min" | "max" as kind, modes))):
+            return _mode_by_mode(Op("or" if kind == "max" else "and", tuple(Op(name, (low, x)) for x in modes)))
+    return condition
 
 
 def _spread(gaps: Floats) -> float:

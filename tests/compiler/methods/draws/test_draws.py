@@ -42,6 +42,12 @@ def test_modes_that_the_least_margin_hides_are_found():
     assert_sound(text, beyond(6))
 
 
+def test_a_small_mode_in_other_units_is_found():
+    text = """time discrete | state a in real = Normal(sd=1), b in real = Normal(sd=1)
+    query p = P(min(6 - a, 30 * ((a + 3)^2 + (b - 4)^2 - 0.04)) < 0 at 0)"""
+    assert_sound(text, N.sf(6) + stats.ncx2.cdf(0.04, 2, 25))
+
+
 def test_a_volatility_grows_by_shocks_of_either_sign():
     assert_sound(*ARCH_TAIL)
 
