@@ -28,7 +28,7 @@ from lundberg.runtime.spec import Simulation
 
 _MOST_PLANES = 3  # that bind at a corner, a deadline among them; each costs a factor of the root of the exponent
 _TESTED = 15.0  # a piece whose exponent is this far above the least is not tested
-_LARGEST_LOG = 1e9  # of a path's likelihood ratio in one move; beyond it, rounding shows in the weights
+_LARGEST_LOG = 1e9  # of a path's likelihood ratio; beyond it, rounding shows in the weights
 _SLOWEST = 20  # times the patience with the best tilt; roulette then ends the paths of one that leaves little drift
 
 
@@ -38,11 +38,11 @@ def plan_fixed(problem: Problem, theta: tuple[float, ...]) -> Plan:
         raise NotApplicable("the target involves no walk, so there is nothing to tilt")
     with np.errstate(all="ignore"):
         tilt = problem.aims.cumulant.at(problem.kernel.lifted(np.array(theta))[None])
-    if not abs(tilt.value[0]) < _LARGEST_LOG * problem.kernel.pace:
+    best = [problem.aims.at(piece) for goal in problem.aims.reachable for piece in goal]
+    if not abs(float(tilt.value[0])) * max(aim.time for aim in best) < _LARGEST_LOG:
         cause = "the cumulant is infinite or too large there"
         cause += "" if recurrent_states(problem.kernel).all() else ", or the chain has no positive eigenvector"
         raise NotApplicable(f"there is no law with the tilt {vector(theta)}, as {cause}; try one nearer to 0")
-    best = [problem.aims.at(piece) for goal in problem.aims.reachable for piece in goal]
     aims = [_under(aim, tilt) for aim in best]
     patience = min(patience_for(problem, aims), _SLOWEST * patience_for(problem, best)) * len(problem.event.goals)
     moves = min(aim.time for aim in aims) * float(tilt.pace[0])

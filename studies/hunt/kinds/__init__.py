@@ -61,6 +61,7 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "weighted-squares": quadratic.weighted_squares,
     "product": quadratic.product,
     "delta-gamma": quadratic.delta_gamma,
+    "polynomial-density": totals.polynomial_density,
     "curved-heavy": partial(cauchy.walk, radial=False),
     "heavy-product": cauchy.product,
     "radius-and-angle": partial(cauchy.walk, radial=True),

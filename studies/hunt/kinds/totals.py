@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from scipy import special
 
 from studies.hunt import spelling
@@ -46,6 +47,23 @@ def _by(dice: Dice, axis: Axis, time: float) -> str:
 def plain_sum(family: SizeFamily, dice: Dice) -> Question:
     scale = scale_of(dice)
     return _total_of(dice, family(dice, scale), lambda total: _level(dice, total, scale))
+
+
+def polynomial_density(dice: Dice) -> Question:
+    """Sums or ruin, for amounts whose density is a mix of a beta law's and a constant."""
+    a, b, even = dice.pick(0, 1, 2, 4), dice.whole(1, 4), dice.pick(0, dice.number(0.01, 0.9))
+    factor = (a + b + 1) * math.comb(a + b, a)
+    law = f"law Claim = density (1 - {even}) * {factor} * x^{a} * (1 - x)^{b} + {even} for x in 0..1"
+
+    def size(dice: Dice, scale: float) -> Size:
+        def tail(x: Floats) -> Floats:
+            left = np.clip(1 - x / (2 * scale), 0, 1)
+            return np.asarray((1 - even) * special.betainc(b + 1, a + 1, left) + even * left)
+
+        return Size(f"2 * {num(scale)} * Claim", Tail(tail, (2 * scale,)))
+
+    question = dice.pick(plain_sum, ruin)(size, dice)
+    return Question([question.lines[0], law, *question.lines[1:]], question.truth)
 
 
 def capped_sum(dice: Dice) -> Question:
