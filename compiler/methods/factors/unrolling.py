@@ -13,12 +13,26 @@ from lundberg.compiler.laws.rewriting import fill
 from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.lowering.drawings import width
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.expr import FALSE, ONE, ZERO, Const, Draw, Expr, Leaf, State, Time, Walk, leaves
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    ONE,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Leaf,
+    State,
+    Time,
+    Walk,
+    children,
+    leaves,
+)
 from lundberg.runtime.process import Compound, Drawing, Drawn, Law, Named, Process, Row, Rule, Site
 
 FRESH_KEYS = 10**7  # beyond those of any model
 _MOST_WORK = 25_000  # rules and draws written out, each of which costs about a tenth of a millisecond
 _DEEPEST = 40  # updates of a random state that rest on one another
+_SHALLOW, _LONGEST = 3, 500  # after more updates it may have so many nodes; one that is read twice in each doubles
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,16 @@ def unrolled(process: Process, time: float, step_by_step: bool = False) -> Unrol
 def _read_by(rule: Rule) -> set[Leaf]:
     changes = (change.value for change in (*rule.states, *rule.increments))
     return leaves_behind([*choice_formulas(rule), *changes], rule.drawings)
+
+
+def _is_long(formula: Expr) -> bool:
+    """Written out in full, which is what comparing it costs."""
+    pending = [formula]
+    for _ in range(_LONGEST):
+        if not pending:
+            return False
+        pending += children(pending.pop())
+    return True
 
 
 class _History:
@@ -149,7 +173,7 @@ class _History:
                 after[leaf] = value = apply("where", condition, value, after.get(leaf, self.states[leaf]))
                 behind = [self.depths.get(other, 0) for other in (*known, *[leaf] * (condition != ONE))]
                 self.depths[leaf] = 0 if isinstance(value, Const) else 1 + max(behind, default=0)
-                if self.depths[leaf] > _DEEPEST:
+                if self.depths[leaf] > _DEEPEST or (self.depths[leaf] > _SHALLOW and _is_long(value)):
                     raise NotApplicable(f"`{state.name}` rests on a long run of draws")
         self.states |= after
 

@@ -106,6 +106,11 @@ def test_check_explain_and_workers():
     [
         (f"{DEFAULTS} | step: L += z + Normal(sd=1) | query p = P(ever L > 50 within 5)", "first hit"),
         ("time discrete | walk L = 0 | step: L += Normal(sd=1) | query p = P(L > 9 at 4)", "share no draw"),
+        (
+            """time discrete | state v in real = 1 | query p = P(v > 50 at 35)
+            step: v = 0.05 + 0.1 * v * Normal(sd=1)^2 + 0.85 * v""",
+            "a long run of draws",
+        ),
     ],
 )
 def test_other_models_are_refused(text, reason):
