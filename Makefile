@@ -2,12 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 SEED ?= 1
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile $(PINS) -e
 # pip would compile on one core, with the libraries' own tests, and leave out an editable package.
 # Where PYTHONDONTWRITEBYTECODE is set, every start would pay for what is not compiled here.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib .links/lundberg/*/ || true
 
-.PHONY: demo test test-all lint types bench calibration papers hunt clean
+.PHONY: demo test test-all test-oldest lint types bench calibration papers hunt clean
 
 demo: $(VENV)/.installed
 	$(BIN)/lundberg run cramer_lundberg --seed 1
@@ -20,6 +20,13 @@ test: lint types
 
 test-all: lint types
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# Each `>=` of pyproject.toml as `==`, in an environment of its own.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	sed -n 's/.*"\([a-z-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > $(VENV)-oldest/floors.txt
+	$(MAKE) VENV=$(VENV)-oldest PINS='-c $(VENV)-oldest/floors.txt' $(VENV)-oldest/.tools
+	$(VENV)-oldest/bin/pytest -q -n auto --dist worksteal -m "not slow"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -56,4 +63,4 @@ $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf $(VENV) .links dist
+	rm -rf $(VENV) $(VENV)-oldest .links dist

@@ -3,10 +3,12 @@
 import re
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 from lundberg.api.errors import LundbergError
 from lundberg.api.writing.digits import brief
 from lundberg.compiler.plan import Bound, Plan
+from lundberg.runtime.cutoff import within
 from lundberg.runtime.execution import weights
 from lundberg.runtime.execution.chunks import Crew
 from lundberg.runtime.execution.driver import Ending, Observer, StoppingRule, is_near_zero, simulate
@@ -81,7 +83,7 @@ def carry_out(
     """Raises `OutOfTime` if the deadline leaves nothing to report."""
     answer = Answer(method=plan.method, summary=plan.summary, log_asymptote=plan.log_asymptote)
     if isinstance(plan.spec, Computation):
-        computed = plan.spec.solver.solve(deadline)
+        computed = within(deadline, partial(plan.spec.solver.solve, deadline))
         return replace(answer, estimate=computed, warnings=plan.warnings + computed.warnings)
 
     audit = None if rule.rough else Audit(plan, deadline).of_tally

@@ -1,6 +1,5 @@
 """The commands, and the one place where an error becomes an exit status."""
 
-import io
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -40,8 +39,6 @@ def _root(
 
 def execute(words: Sequence[str]) -> int:
     """Runs one command line and returns its exit status. A command returns its own, or None for 0."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names and formulas may not fit the terminal's encoding
     try:
         status = typer.main.get_command(app).main(list(words), "lundberg", standalone_mode=False)
     except typer.Abort:

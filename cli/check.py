@@ -5,6 +5,7 @@ from dataclasses import asdict
 from lundberg.api.errors import Refused
 from lundberg.cli.options import Json, Method, ModelPath, Queries, Sets, open_model
 from lundberg.cli.output import print_json
+from lundberg.cli.progress import Bar
 
 
 def check(
@@ -12,7 +13,8 @@ def check(
 ) -> int:
     """Test the assumptions behind each query."""
     loaded = open_model(model, sets)
-    checks = loaded.check(*(query or ()), method=method)
+    with Bar():
+        checks = loaded.check(*(query or ()), method=method)
     if as_json:
         print_json({"checks": [asdict(found) for found in checks]})
     else:

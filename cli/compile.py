@@ -1,6 +1,5 @@
 """`lundberg compile`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ import typer
 
 from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli.options import ModelPath, Query, Sets, open_model
+from lundberg.cli.output import print_file
 
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write this .py file instead of printing it.")
@@ -21,5 +21,5 @@ def compile(model: ModelPath, query: Query = None, sets: Sets = None, output: Ou
     source = open_model(model, sets).compile(query)
     if output:
         write_whole(output, source.encode())
-    else:  # Python reads a file as UTF-8, whatever the terminal's encoding
-        sys.stdout.buffer.write(source.encode())
+    else:
+        print_file(source)

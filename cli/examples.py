@@ -7,7 +7,7 @@ import typer
 from lundberg.api.errors import UsageError
 from lundberg.api.gallery import data_files, question, shipped
 from lundberg.cli.options import complete_example
-from lundberg.cli.output import tell
+from lundberg.cli.output import print_file, tell
 from lundberg.dsl.diagnostics import nearest, quote
 
 
@@ -27,6 +27,6 @@ def examples(
         close = nearest(stem, paths)
         hint = f"did you mean `{close}`?" if close else "`lundberg examples` lists them"
         raise UsageError(f"there is no example {quote(name)}; {hint}")
-    print(paths[stem].read_text(encoding="utf-8"), end="")
+    print_file(paths[stem].read_text(encoding="utf-8"))
     for data in data_files(paths[stem]):
         tell(f"note: a copy of this model needs {data} beside it")

@@ -11,7 +11,8 @@ import typer
 from lundberg.api.errors import Refused, TimeLimit, UsageError
 from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
-from lundberg.cli.output import print_json, tell
+from lundberg.cli.output import print_file, print_json, tell
+from lundberg.cli.progress import Bar
 
 if TYPE_CHECKING:
     from lundberg.api.queries.explain import Explanation
@@ -43,14 +44,17 @@ def explain(
     own = options.tilt_numbers(tilt)
     loaded = options.open_model(model, sets)
     names = [require_query(loaded.program, name) for name in dict.fromkeys(query or loaded.queries or [""])]
-    explanations = [loaded.explain(name, tilt=own) for name in names]
+    with Bar():
+        explanations = [loaded.explain(name, tilt=own) for name in names]
     if plot:
         _draw(explanations, plot)
     derivations = [explanation.derivation for explanation in explanations]
     if as_json:
         print_json({"explanations": [explanation.to_json() for explanation in explanations]})
+    elif as_latex:
+        print_file(f"{latex_document(derivations)}\n")
     else:
-        print(latex_document(derivations) if as_latex else text_of(derivations))
+        print(text_of(derivations))
     if any(derivation.refused for derivation in derivations):
         return Refused.exit_status
     return 0 if all(derivation.method for derivation in derivations) else TimeLimit.exit_status

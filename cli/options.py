@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import glob
+import math
 import os
+import time
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from lundberg.api.model import Model
 
 PICTURES = (".png", ".svg", ".pdf")
+_LOADING_SECONDS = 2  # that loading gets under any time limit, so that a model's mistakes are told
 
 
 def complete_example(incomplete: str) -> list[str]:
@@ -84,10 +88,15 @@ Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw to a .png, .svg or .pdf file.")]
 
 
-def open_model(name: str, sets: list[str] | None) -> Model:
+def open_model(name: str, sets: list[str] | None, seconds: float = math.inf) -> Model:
+    from lundberg.api.boundary import public_errors
+    from lundberg.runtime.cutoff import within
+
     if not os.path.exists(name) and name not in shipped() and (close := nearest(name, shipped())):
         raise UsageError(f"there is no file or example {quote(name)}; did you mean the example `{close}`?")
-    return lundberg.load(name, **assignments("--set", sets))
+    load = partial(lundberg.load, name, **assignments("--set", sets))
+    with public_errors():
+        return within(time.monotonic() + max(seconds, _LOADING_SECONDS), load)
 
 
 def chosen_queries(model: Model, names: list[str] | None) -> list[str]:

@@ -1,5 +1,6 @@
 """What goes to the terminal: results on standard output, and all else on standard error."""
 
+import io
 import json
 import os
 import sys
@@ -18,6 +19,13 @@ def gravest(statuses: Container[int]) -> int:
 
 def print_json(document: Mapping[str, object]) -> None:
     print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def print_file(text: str) -> None:
+    """Text that other programs will read is UTF-8, whatever the locale."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors)
+    print(text, end="")
 
 
 def tell(text: str) -> None:

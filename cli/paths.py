@@ -6,7 +6,8 @@ import typer
 
 from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
-from lundberg.cli.output import tell
+from lundberg.cli.output import print_file, tell
+from lundberg.cli.progress import Bar
 
 
 def paths(
@@ -22,13 +23,15 @@ def paths(
     """Draw paths on which the event happens."""
     if plot:
         require_writable(plot, options.PICTURES)
-    sample = options.open_model(model, sets).paths(query, n, seed=seed, max_seconds=max_seconds)
+    loaded = options.open_model(model, sets, max_seconds)
+    with Bar():
+        sample = loaded.paths(query, n, seed=seed, max_seconds=max_seconds)
     if plot:
         from lundberg.api.display.plots import picture
 
         write_whole(plot, picture(sample.plot(), plot.suffix))
     if as_csv:
-        print(sample.to_csv(), end="")
+        print_file(sample.to_csv())
         if seed is None:
             tell(f"seed {sample.seed}")
     else:

@@ -15,7 +15,7 @@ from lundberg.api.errors import InternalError, ModelError, Refused, UsageError
 from lundberg.api.settings import Settings, chosen_seed, path_count
 from lundberg.api.writing.files import require_writable, write_whole
 from lundberg.cli import options
-from lundberg.cli.output import error_records, gravest, print_json, tell, tell_error
+from lundberg.cli.output import error_records, gravest, print_file, print_json, tell, tell_error
 
 if TYPE_CHECKING:
     from lundberg.api.model import Model
@@ -57,7 +57,7 @@ def run(
         if path:
             require_writable(path, suffixes)
 
-    loaded = options.open_model(model, sets)
+    loaded = options.open_model(model, sets, max_seconds)
     settings = replace(settings, tilt=require_tilt(loaded.program, options.tilt_numbers(tilt)))
     queries = options.chosen_queries(loaded, query)
     as_text, found = not (as_json or as_csv), list["Sensitivity"]()
@@ -75,7 +75,7 @@ def run(
     if as_json:
         print_json(_document(model, settings, results, found))
     elif as_csv:
-        print(rows.to_csv(), end="")
+        print_file(rows.to_csv())
     return status
 
 
@@ -117,8 +117,8 @@ def _gather(
     from lundberg.api.queries.session import Session
     from lundberg.cli.progress import Bar
 
-    results, bar = lundberg.Sweep(over=list(grid)), Bar()
-    with Session(settings, cluster, bar.show) as session:
+    results = lundberg.Sweep(over=list(grid))
+    with Bar() as bar, Session(settings, cluster, bar.show) as session:
         for result in session.results(model.program, queries, grid):
             bar.clear()
             if as_text and not grid:
@@ -138,8 +138,8 @@ def _gather_sensitivities(
     from lundberg.api.queries.session import Session
     from lundberg.cli.progress import Bar
 
-    found, told, bar = [], lundberg.Sweep(), Bar()
-    with Session(settings, cluster, bar.show) as session:
+    found, told = [], lundberg.Sweep()
+    with Bar() as bar, Session(settings, cluster, bar.show) as session:
         for each in session.sensitivities(model.program, queries):
             bar.clear()
             if as_text:

@@ -30,17 +30,18 @@ def verify(
 ) -> int:
     """Answer each query by every method that applies, and say whether they agree."""
     settings = Settings(chosen_seed(seed), rel_error, path_count(paths), max_seconds, confidence, method, jobs)
-    loaded = options.open_model(model, sets)
+    loaded = options.open_model(model, sets, max_seconds)
 
     from lundberg.api.verification import poll
     from lundberg.cli.progress import Bar
 
     found: list[Verification] = []
     failed: dict[str, LundbergError] = {}
-    bar, statuses = Bar(), set[int]()
+    statuses = set[int]()
     for name in options.chosen_queries(loaded, query):
         try:
-            found.append(poll.verify(loaded.program, name, settings, cluster, bar.show))
+            with Bar() as bar:
+                found.append(poll.verify(loaded.program, name, settings, cluster, bar.show))
         except (ModelError, UsageError, WorkerError):
             raise
         except LundbergError as error:
@@ -49,8 +50,6 @@ def verify(
         except KeyboardInterrupt:
             statuses.add(130)
             break
-        finally:
-            bar.clear()
         if name in failed:
             tell_error(failed[name], name)
         elif not as_json:

@@ -20,6 +20,7 @@ from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.plan import Bound, Budget, Finding, NotApplicable, NoValidMethod, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Program, Solve
+from lundberg.runtime.cutoff import within
 from lundberg.runtime.loop import PathSampler
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Estimate, OutOfTime, Simulation
@@ -48,7 +49,7 @@ def plan_query(program: Program, name: str, method: str, budget: Budget, proofs:
     For a `solve` this is the plan of the query inside it, at the model's own params. Without `proofs`, the
     method is used even where the probability is evidently 0 or 1.
     """
-    plan = _plan(program, name, method, budget, proofs)
+    plan = within(budget.deadline, partial(_plan, program, name, method, budget, proofs))
     return replace(plan, warnings=(*cautions.about_query(program, name), *plan.warnings))
 
 
@@ -116,7 +117,10 @@ def _by_a_method(problem: Problem, method: str) -> Plan:
 def _bounds(problem: Problem, log_claim: float, deadline: float) -> tuple[Bound, ...]:
     from lundberg.compiler.bounds.search import bounds_of
 
-    return bounds_of(problem, log_claim, deadline)
+    try:
+        return within(deadline, partial(bounds_of, problem, log_claim, deadline))
+    except OutOfTime:
+        return ()
 
 
 def plan_with_tilt(program: Program, name: str, tilt: tuple[float, ...], budget: Budget) -> Plan:
@@ -147,7 +151,7 @@ def plan_paths(program: Program, name: str, budget: Budget) -> Plan:
     validate(problem.process, problem.event)
     if reason := evident.why_impossible(problem):
         raise NoValidMethod(f"there are no such paths, because {reason}")
-    plan = choose(problem, "auto")
+    plan = within(budget.deadline, partial(choose, problem, "auto"))
     assert isinstance(plan.spec, Simulation) and isinstance(plan.spec.sampler, PathSampler)
     sampler = replace(plan.spec.sampler, proposal=plan.spec.sampler.proposal.for_an_observer())
     return replace(plan, spec=Simulation(sampler))

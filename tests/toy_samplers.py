@@ -3,11 +3,14 @@
 import math
 import os
 import signal
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from lundberg.runtime.execution.driver import simulate
+from lundberg.runtime.execution.workers import Workers
 from lundberg.runtime.spec import Batch
 
 # Each law of the weights, with its mean.
@@ -36,13 +39,14 @@ class Toy:
 
 @dataclass(frozen=True)
 class Fatal:
-    """Kills the worker that runs one chunk: once, or every time. Each call leaves its chunk's number in a log."""
+    """Kills or freezes the worker that runs one chunk: once, or every time. Each call logs its chunk."""
 
     toy: Toy
     chunk: int
     folder: Path
     parent: int
     always: bool = False
+    blow: str = "SIGKILL"
 
     def sample(self, rng, roots, deadline):
         (index,) = rng.bit_generator.seed_seq.spawn_key
@@ -51,7 +55,7 @@ class Fatal:
         mark = self.folder / "killed"
         if index == self.chunk and os.getpid() != self.parent and (self.always or not mark.exists()):
             mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), getattr(signal, self.blow))
         return self.toy.sample(rng, roots, deadline)
 
 
@@ -67,3 +71,8 @@ class Biased:
         batch = self.sampler.sample(rng, roots, deadline)
         values = None if batch.values is None else batch.values * self.values
         return Batch(batch.log_weights + math.log(self.weights), batch.steps, values)
+
+
+def on_workers(sampler, rule, seed):
+    with closing(Workers(2)) as crew:
+        return simulate(sampler, rule, seed, crew=crew)

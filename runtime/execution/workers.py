@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import pickle
 import signal
+import sys
 import time
 from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, Future
@@ -34,7 +35,7 @@ class Workers:
     """`jobs` processes, started when first needed. With None, one for each core, once a stage is long enough."""
 
     def __init__(self, jobs: int | None) -> None:
-        self._jobs = jobs
+        self._jobs = 1 if _must_work_alone(jobs) else jobs
         self._pool: ProcessPoolExecutor | None = None
 
     def run(self, sampler: Sampler, stage: Stage, deadline: float) -> Generator[Tally, None, None]:
@@ -88,6 +89,23 @@ class Workers:
         if self._pool is None:
             self._pool = ProcessPoolExecutor(self._jobs, timeout=_IDLE_SECONDS, env=dict(ONE_THREAD))
         return self._pool
+
+
+def _must_work_alone(jobs: int | None) -> bool:
+    """A daemon may not have children. Any other worker of a pool or of Dask has its one core, unless told otherwise."""
+    if (processes := sys.modules.get("multiprocessing")) is None:
+        return False
+    if processes.current_process().daemon:
+        return True
+    return jobs is None and (processes.parent_process() is not None or _is_dask_task())
+
+
+def _is_dask_task() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
 
 
 def _cores() -> int:

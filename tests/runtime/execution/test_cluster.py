@@ -4,11 +4,10 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 import pytest
-import toy_samplers
 from toy_samplers import Fatal, Toy
 
 import lundberg
@@ -31,7 +30,7 @@ def client():
 @contextmanager
 def workers(client, count, folder):
     """`folder` comes first on the workers' import path."""
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(Path(toy_samplers.__file__).parent)])}
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), *sys.path])}
     command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, "--host", "127.0.0.1"]
     command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     command += ["--local-directory", str(folder)]
@@ -55,6 +54,22 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed(client, t
         model = lundberg.load(shipped()["gaussian_orthant"], b=5)
         remote, local = (model.run("ruin", seed=1, paths=5000, client=crew) for crew in (client, None))
         assert (remote.log10, remote.rel_error) == (local.log10, local.rel_error)
+
+
+def test_a_frozen_worker_holds_up_neither_this_run_nor_the_next(client, tmp_path):
+    frozen = Fatal(TOY, 12, tmp_path, os.getpid(), blow="SIGSTOP")
+    with workers(client, 2, tmp_path):
+        for sampler in (frozen, TOY):
+            with closing(cluster.Cluster(client)) as crew:
+                run = simulate(sampler, GOAL, 5, time.monotonic() + 100, crew)
+            assert (tmp_path / "killed").exists()
+            assert run.tally.estimate() == simulate(TOY, GOAL, 5).tally.estimate()
+
+
+def test_a_closed_client_says_so(client):
+    client.close()
+    with pytest.raises(CrewError, match="client is closed"):
+        cluster.Cluster(client)
 
 
 def test_a_worker_with_another_version_is_named(client, tmp_path):
