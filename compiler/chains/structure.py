@@ -9,6 +9,7 @@ from lundberg.compiler.chains.chain import Chain, StartLaw
 from lundberg.compiler.chains.classes import class_labels, closed_classes, name_states, period
 from lundberg.compiler.chains.dependence import Part, event_formulas, part_moving, require_chain, state_indices
 from lundberg.compiler.chains.exploration import explore
+from lundberg.compiler.chains.irreducible import is_irreducible
 from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import MOVE_CELLS
 from lundberg.compiler.plan import Finding, NotApplicable
@@ -19,7 +20,8 @@ from lundberg.runtime.process import Event, ModelFault, Process
 
 _QUICK_LIMIT = 3_000  # states listed before a run, which should not have to wait
 _THOROUGH_LIMIT = 200_000  # and by `check`, whose job this is
-_RULES, _CLASSES = "valid rules", "irreducible"
+_RULES, _CLASSES, _OFF_TARGET = "valid rules", "irreducible", "irreducible off the target"
+_NO_WAY_BACK = "no way back to the start was found in the rules"
 _CELLS_A_STATE = 300  # numbers that may be held for each state wanted, so that wide states keep a quick look quick
 _MOST_SORTED = 100  # states that are tried one by one for a chain of their own; each try reads every rule
 _NAMED_CLASSES = 3  # more would bury the message
@@ -33,7 +35,8 @@ def validate(process: Process, event: Event) -> None:
         return  # states that cannot be listed are checked as paths meet them
 
 
-def findings(process: Process, event: Event) -> list[Finding]:
+def findings(process: Process, event: Event, survival: bool = False) -> list[Finding]:
+    """With `survival` the query is about paths that stay out of the target."""
     try:
         part, chain = _explore(process, event, _THOROUGH_LIMIT)
     except ModelFault as fault:
@@ -46,12 +49,14 @@ def findings(process: Process, event: Event) -> list[Finding]:
     rules = _rules_finding(process, part, chain, event)
     if not part.process.states:
         return [rules]
+    off_target = survival and decided_by_states(process, event) and part.process == process
+    glynn = [_off_the_target(process, chain, settled(event))] if off_target else []
     if not chain.complete:
-        listed = Finding(_CLASSES, "unknown", f"only the first {chain.size:,} states were listed")
-        return [rules, listed, *_start_findings(start_of_chain(part.process))]
+        start = start_of_chain(part.process)
+        return [rules, _unlisted_classes(part.process, chain, start), *glynn, *_start_findings(start)]
     labels = class_labels(chain.network())
     closed = closed_classes(chain.network(), labels)
-    found = [rules, _classes_finding(part.process, chain, labels, closed, decided_by_states(process, event))]
+    found = [rules, _classes_finding(part.process, chain, labels, closed, decided_by_states(process, event)), *glynn]
     return found if process.continuous else [*found, _period_finding(chain, labels, closed)]
 
 
@@ -139,6 +144,30 @@ def _start_findings(start: StartLaw) -> list[Finding]:
     mass = f"1e{math.ceil(start.log_neglected / math.log(10))}"
     detail = f"the drift pulls the chain back, so less than {mass} of the mass lies beyond {start.size:,} states"
     return [Finding("stationary law", "holds", detail)]
+
+
+def _unlisted_classes(process: Process, chain: Chain, start: StartLaw) -> Finding:
+    likeliest = StartLaw(start.values[:, [start.log_probabilities.argmax()]], np.zeros(1))
+    if is_irreducible(process, likeliest if process.stationary_site else start):
+        return Finding(_CLASSES, "holds", "one class: the rules show a way back to the start from every state")
+    return Finding(_CLASSES, "unknown", f"only the first {chain.size:,} states were listed, and {_NO_WAY_BACK}")
+
+
+def _off_the_target(process: Process, chain: Chain, target: Expr) -> Finding:
+    """Glynn's assumption A1. Where it is false the exponent still exists, and the methods own up to what follows."""
+    outside = ~chain.where(target)
+    if chain.complete:
+        labels = class_labels(chain.network().within(outside)) if outside.any() else np.zeros(0, np.intp)
+        if not labels.any():
+            detail = f"Glynn's A1: the {count(len(labels), 'state')} outside the target form one class"
+            return Finding(_OFF_TARGET, "holds", detail)
+        detail = f"not so, against Glynn's A1: the states outside the target form {labels.max() + 1:,} classes"
+        return Finding(_OFF_TARGET, "holds", f"{detail}, so the one that paths leave most slowly sets the exponent")
+    starts = outside & (chain.log_start > -np.inf)
+    if starts.any() and is_irreducible(process, StartLaw(chain.values[:, starts], chain.log_start[starts]), target):
+        detail = "Glynn's A1: the rules show a way back to the start, outside the target, from every state"
+        return Finding(_OFF_TARGET, "holds", detail)
+    return Finding(_OFF_TARGET, "unknown", f"Glynn's A1: the states are too many to list, and {_NO_WAY_BACK}")
 
 
 def _classes_finding(process: Process, chain: Chain, labels: Ints, closed: list[Ints], by_states: bool) -> Finding:

@@ -156,7 +156,7 @@ class Steps:
         if is_loose(way.weight) or is_loose(phase) or not terms <= set(way.loose):
             raise NotApplicable("a draw whose law depends on the states is not simply added to them")
         means: dict[Leaf, Expr] = {draw: mean for draw, (mean, _) in way.loose.items()}
-        jumps = tuple(_less(substitute(after[index], means), Walk(place)) for place, index in enumerate(self.wide))
+        jumps = tuple(change_of(substitute(after[index], means), Walk(place)) for place, index in enumerate(self.wide))
         noises = tuple((var, tuple(each.get(draw, ZERO) for each in factors)) for draw, (_, var) in way.loose.items())
         return Branch(way.weight, jumps, phase, way.draws, way.chances, noises)
 
@@ -228,14 +228,16 @@ def _enabled(rule: Rule, weight: Expr) -> Expr:
     return apply("where", rule.guard, apply("max", weight, ZERO), ZERO)
 
 
-def _less(value: Expr, state: Expr) -> Expr:
+def change_of(value: Expr, state: Expr) -> Expr:
     """`value - state` with the state cancelled, even inside `max(q - 1, 0)`, as intervals cannot cancel it."""
     constant, terms = linear_form(Op("sub", (value, state)), lambda formula: state in leaves(formula))
     for term, factor in terms.items():
         if factor == ONE and state in terms and isinstance(term, Op) and term.name in ("min", "max", "where"):
             kept = int(term.name == "where")
             own = apply("mul", apply("neg", terms.pop(state)), state)
-            options = (_less(apply("add", apply("sub", option, own), state), state) for option in term.operands[kept:])
+            options = (
+                change_of(apply("add", apply("sub", option, own), state), state) for option in term.operands[kept:]
+            )
             del terms[term]
             constant = apply("add", constant, apply(term.name, *term.operands[:kept], *options))
             break
