@@ -11,6 +11,7 @@ from lundberg.api.errors import TimeLimit, UsageError
 from lundberg.compiler.assumptions.bearings import holds_in_a_state, long_run_change, usual_change
 from lundberg.compiler.assumptions.ways import Way
 from lundberg.compiler.derivation.record import Derivation
+from lundberg.compiler.driven.applies import in_the_long_run
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.numerics.arrays import Floats
@@ -28,6 +29,7 @@ def derivation_figure(derivation: Derivation, problem: Problem) -> Figure:
     figure = Picture(figsize=(7.0, 4.4) if len(walks) == 1 else (11.0, 5.4), layout="constrained")
     figure.suptitle(f"{derivation.query} = {derivation.question}"[:120], x=0.02, ha="left")
     try:
+        problem = in_the_long_run(problem)
         if len(walks) == 1:
             _curve(figure.add_subplot(), problem, pieces)
         else:

@@ -6,7 +6,8 @@ eigenvector. Then exp(θ · S − t Λ(θ)) r(X) is a martingale, and it is the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -42,6 +43,17 @@ class Tilts:
         return Tilts(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Tilts)))
 
 
+@dataclass(frozen=True)
+class AveragedKernel(Kernel):
+    """One state that stands for a chain which is not finite. `cumulant` gives that chain's Λ and its gradient."""
+
+    cumulant: Callable[[Floats], tuple[Floats, Floats]] = field(kw_only=True)
+
+    @property
+    def gaussian(self) -> bool:
+        return False
+
+
 class Cumulant:
     def __init__(self, kernel: Kernel, most_log_boost: float = _MOST_LOG_BOOST) -> None:
         """A tilt that multiplies some rate by more than exp(`most_log_boost`) counts as outside the domain."""
@@ -50,6 +62,9 @@ class Cumulant:
 
     def at(self, thetas: Floats) -> Tilts:
         kernel, states = self.kernel, self.kernel.graph.states
+        if isinstance(kernel, AveragedKernel):
+            paces = np.full((len(thetas), 1), kernel.pace)
+            return Tilts(thetas, *kernel.cumulant(thetas), 0 * paces, paces, paces[:, 0])
         size = max(len(kernel.weight), min(states, _DENSE_ROW) * states) * kernel.dimension
         if len(thetas) > 1 and len(thetas) * size > _MOST_ENTRIES:
             return Tilts.joined([self.at(half) for half in np.array_split(thetas, 2)])

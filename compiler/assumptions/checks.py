@@ -15,6 +15,7 @@ from lundberg.compiler.assumptions.moments import has_infinite_mean, moment_warn
 from lundberg.compiler.assumptions.rating import verdict_on
 from lundberg.compiler.assumptions.ways import Way, Ways, ways_of
 from lundberg.compiler.chains import structure
+from lundberg.compiler.driven.applies import is_driven
 from lundberg.compiler.methods import evident
 from lundberg.compiler.plan import Finding, NotApplicable, Outcome, Plan
 from lundberg.compiler.problem import Problem
@@ -30,7 +31,7 @@ _DEGENERATE = 1e-10  # in squared spreads a move; a smaller eigenvalue may be a 
 
 
 def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> list[Finding]:
-    findings = structure.findings(problem.process, problem.event)
+    findings = structure.findings(problem.process, problem.event, isinstance(query, Exponent))
     try:
         structure.validate(problem.process, problem.event)
     except ModelFault:
@@ -85,7 +86,7 @@ def _about_the_event(problem: Problem) -> Iterator[Finding]:
         yield Finding("stable recursion", "fails", str(root))
         return
     except NotApplicable as obstacle:
-        yield Finding("Markov additive", "unknown", f"{obstacle}; drift and tails are not judged, and no tilt is used")
+        yield from _about_a_driven_walk(problem, obstacle) if is_driven(problem) else [_not_judged(obstacle)]
         return
     if recursion := problem.kernel.recursion:
         yield Finding("stable recursion", "holds", f"the largest root has modulus {recursion.radius:.4g}")
@@ -99,6 +100,27 @@ def _about_the_event(problem: Problem) -> Iterator[Finding]:
         yield Finding("finite moments", "fails", f"{warning}; bound the formula with min(...), or add `within`")
     if drift.status != "fails":
         yield from _tilts(problem)
+
+
+def _not_judged(*obstacles: NotApplicable) -> Finding:
+    causes = ", and ".join(dict.fromkeys(map(str, obstacles)))
+    return Finding("Markov additive", "unknown", f"{causes}; drift and tails are not judged")
+
+
+def _about_a_driven_walk(problem: Problem, not_finite: NotApplicable) -> Iterator[Finding]:
+    from lundberg.compiler.assumptions.driven import chain_finding, tails_finding
+    from lundberg.compiler.driven.analysis import DrivenModel
+
+    try:
+        model = DrivenModel(problem)
+        averaged = model.long_run.problem
+        drift, tails = _drift(averaged), tails_finding(model)
+    except NotApplicable as obstacle:
+        yield _not_judged(not_finite, obstacle)
+        return
+    yield from (chain_finding(model), drift, tails)
+    if drift.status != "fails" and tails.status == "holds" and not model.heavy and not model.aims_at_drivers:
+        yield from _tilts(averaged)
 
 
 def _drift(problem: Problem) -> Finding:

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from lundberg.compiler.assumptions.ways import Vector
+from lundberg.compiler.driven.applies import in_the_long_run
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.tilt.efficiency import rate_tilt
 from lundberg.compiler.methods.tilt.fixed import why_unsound
@@ -31,7 +32,7 @@ class Verdict:
 def verdict_on(problem: Problem, tilt: Vector) -> Verdict:
     try:
         with np.errstate(all="ignore"):
-            return _judged(problem, tilt)
+            return _judged(in_the_long_run(problem), tilt)
     except NotApplicable as obstacle:
         return Verdict(tilt, "not rated", str(obstacle))
     except OutOfTime:

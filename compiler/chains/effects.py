@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.chains.chain import Chain
 from lundberg.compiler.chains.dependence import (
     drawings_behind,
@@ -20,11 +20,12 @@ from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import Successors, listed_drawings
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import ZERO, Draw, Expr, Leaf, Op, State
+from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, State, uses
 from lundberg.runtime.numerics.arrays import Ints
-from lundberg.runtime.process import Drawing, Process, Rule
+from lundberg.runtime.process import Drawing, Named, Process, Rule
 
 MODULATING_LIMIT = 20_000  # states; the search for a tilt solves an eigenproblem of this size many times
+_ENDLESS_COUNTS = ("Poisson", "Geometric", "NegativeBinomial")
 EFFECT_LIMIT = 50_000  # each distinct effect is built as a formula, one at a time
 
 
@@ -41,6 +42,8 @@ def tabulate(
 ) -> tuple[Chain, Ints, list[Effect]]:
     """The whole chain, the number of each move's effect, and the distinct effects."""
     require_chain(process)
+    if _grows_for_ever(process):
+        raise NotApplicable(_too_large(process, limit))
     ledger = _Ledger(process)
     chain = explore(process, start_of_chain(process, deadline), limit=limit, deadline=deadline)
     if not chain.complete:
@@ -51,6 +54,25 @@ def tabulate(
     chain = replace(chain, source=moves.origin, destination=states.find(moves.values), weight=moves.weight)
     used, effect = np.unique(moves.label, return_inverse=True)
     return chain, effect, [ledger.effects[label] for label in used]
+
+
+def _grows_for_ever(process: Process) -> bool:
+    """Whether a rule that is always enabled raises a state with no bound, which spares a long listing."""
+    for index in (index for index, state in enumerate(process.states) if state.high == math.inf):
+        own = [[(r, c.value) for r in stage for c in r.states if c.index == index] for stage in process.stages]
+        setting = [pairs for pairs in own if pairs]
+        for rule, value in setting[-1] if setting else ():
+            if rule.guard != TRUE or not (isinstance(rule.weight, Const) and rule.weight.value > 0):
+                continue
+            rise, terms = linear_form(value, lambda part: uses(part, State, Draw))
+            if terms == {State(index): ONE} and len(setting) == 1 and isinstance(rise, Const) and rise.value > 0:
+                return True
+            counts = [d.key for d in rule.drawings if isinstance(d.law, Named) and d.law.family in _ENDLESS_COUNTS]
+            if any(terms.get(Draw(key)) == ONE for key in counts) and State(index) in leaves_behind(
+                [value], rule.drawings
+            ):
+                return True
+    return False
 
 
 def _too_large(process: Process, limit: int) -> str:

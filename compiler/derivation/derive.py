@@ -19,6 +19,7 @@ from lundberg.compiler.derivation.record import Derivation, Listing, Section, Se
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.tilted import tilted_process
 from lundberg.compiler.derivation.transform import transform_of
+from lundberg.compiler.driven.applies import is_driven
 from lundberg.compiler.methods import evident
 from lundberg.compiler.plan import NotApplicable, Outcome, Plan
 from lundberg.compiler.problem import Problem
@@ -101,10 +102,12 @@ def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: D
     """Raises `NotApplicable` unless the model is Markov additive."""
     if problem.event.long_run:
         raise NotApplicable("an average over all time has no hit to aim at")
-    if not problem.has_walks_to_tilt:
+    if not problem.has_walks_to_tilt and not (plan and plan.method == "tilt"):
         raise NotApplicable("the target involves no walk")
     if isinstance(subject.program.queries[found.query], Exponent):
         raise NotApplicable("an exponent is about paths that stay out of the target")
+    if is_driven(problem):
+        return _driven(subject, problem, plan, found)
     kernel = problem.kernel
     evident.recurrent_states(kernel)
     mean = long_run_change(kernel, kernel.mean)
@@ -147,6 +150,29 @@ def _second_opinion(sampler: Plan) -> Section:
         *map(_capital, sampler.notes),
     ]
     return Section("By simulation", tuple(Sentence(f"{line.rstrip('.')}.") for line in lines))
+
+
+def _driven(subject: Subject, problem: Problem, plan: Plan | None, found: Derivation) -> Derivation:
+    from lundberg.compiler.derivation.driven import steady_section, timed_section
+    from lundberg.compiler.driven.analysis import DrivenModel
+
+    model, writer = DrivenModel(problem), Writer(problem.process, subject.program.params)
+    try:
+        averaged = model.light_long_run().problem
+        model.require_true_cumulant(model.tilts)
+        if model.aims_at_drivers:
+            raise NotApplicable("a target that reads the chain has no steady tilt")
+        ways = ways_of(averaged, writer)
+    except (NotApplicable, Unwritable) as obstacle:
+        if plan and plan.method == "tilt":
+            return _with(found, timed_section(model, writer))
+        raise NotApplicable(str(obstacle)) from None
+    sections = (
+        steady_section(model, writer, ways.tilt.theta[0]),
+        light.tilt_section(averaged, None, ways),
+        light.path_section(averaged, ways, long_run_change(averaged.kernel, averaged.kernel.mean)),
+    )
+    return replace(_with(found, *sections), pieces=ways.pieces)
 
 
 def _tilted_model(subject: Subject, problem: Problem, ways: Ways) -> tuple[str | None, Section]:

@@ -44,11 +44,11 @@ def eigenvector(ways: Ways) -> Vector:
     return tuple(np.exp(ways.tilt.log_right[0] - ways.tilt.log_right[0].max()).tolist())
 
 
-def tilt_section(problem: Problem, transform: Transform, ways: Ways) -> Section:
+def tilt_section(problem: Problem, transform: Transform | None, ways: Ways) -> Section:
     best, aim = ways.pieces[0], ways.aims[0] if ways.aims else None
-    multiplier = closed_multiplier(transform, aim, problem.kernel.continuous) if aim else None
+    multiplier = closed_multiplier(transform, aim, problem.kernel.continuous) if aim and transform else None
     blocks: list[Block] = [Sentence(_principle(problem, ways))]
-    if aim is None or multiplier is None:
+    if aim is None or transform is None or multiplier is None:
         blocks.append(equation("θ", sympy.Symbol(vector(best.tilt))))
     else:
         normal = aim.rows.normals[_binding_row(aim)]
@@ -138,12 +138,16 @@ def _entry(logarithm: float) -> str:
     return f"{math.exp(logarithm):.6g}" if logarithm > -_LARGEST_LOG else power_of_e(logarithm)
 
 
-def _decay(problem: Problem, transform: Transform, best: Way, aim: Aim | None, multiplier: Any) -> Iterator[Block]:
+def _decay(
+    problem: Problem, transform: Transform | None, best: Way, aim: Aim | None, multiplier: Any
+) -> Iterator[Block]:
     if best.exponent <= 0:
         return
     size = power_of_e(-best.exponent)
     yield Sentence(f"Up to a factor that is not exponential, the probability is exp(−I) = {size}, with the exponent")
-    closed = _closed_exponent(problem, transform, aim, multiplier) if aim and multiplier is not None else None
+    closed = (
+        _closed_exponent(problem, transform, aim, multiplier) if aim and transform and multiplier is not None else None
+    )
     yield _valued("I", closed, best.exponent)
     if aim and time_binds(aim):
         yield Sentence(f"Over the time that it takes, that is a decay rate of I / t = {best.exponent / best.time:.6g}.")

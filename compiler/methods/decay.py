@@ -9,19 +9,21 @@ An exponent counts only with its certificate, and only if `before` leaves room f
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from lundberg.compiler.additive.aims import Aim, Aims
 from lundberg.compiler.additive.corridor import has_room, in_brownian_corridor
 from lundberg.compiler.additive.drift import drift_signs
+from lundberg.compiler.driven.applies import is_driven, refuse_as_finite
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.decay_fits import FLAT, MULTIPLES, SAFETY, fitted, from_chain, known
 from lundberg.compiler.methods.tilt.cover import cover_of, least_exponent
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
 from lundberg.compiler.methods.tilt.schedules import end_variance
-from lundberg.compiler.plan import NotApplicable, Plan
+from lundberg.compiler.plan import NotApplicable, Plan, first_plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Program
 from lundberg.compiler.targets.regions import Polyhedron
@@ -71,6 +73,11 @@ def plan_decay(problem: Problem, at: Callable[[float], Problem], program: Progra
         problem = at(base)
     if not problem.has_walks_to_tilt:
         return from_chain(at, base, name)
+    if is_driven(problem):
+        from lundberg.compiler.methods.tilt.driven.rate import driven_rate
+
+        rate = partial(driven_rate, problem, at, base, name, lambda far: _from_exponents(far(base), far, base, name))
+        return first_plan(lambda: refuse_as_finite(problem), rate)
     try:
         return _from_exponents(problem, at, base, name)
     except _Heavy as heavy:

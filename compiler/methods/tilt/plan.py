@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.additive.aims import Aim
+from lundberg.compiler.driven.applies import is_driven, refuse_as_finite
 from lundberg.compiler.methods.evident import recurrent_states
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.deadlines import deadlines_for
@@ -21,7 +22,7 @@ from lundberg.compiler.methods.tilt.steadiness import (
     is_steady_aim,
     rests_on_a_rare_move,
 )
-from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
+from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan, first_plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector
 from lundberg.runtime.loop import PathSampler, Proposal, Window
@@ -52,6 +53,10 @@ _ORDERS_SHOWN = 6  # all those of three goals
 
 
 def plan(problem: Problem) -> Plan:
+    if is_driven(problem):
+        from lundberg.compiler.methods.tilt.driven.plan import plan_driven
+
+        return first_plan(lambda: refuse_as_finite(problem), lambda: plan_driven(problem))
     if not problem.has_walks_to_tilt:
         raise NotApplicable("the target involves no walk, so there is nothing to tilt")
     if len(problem.event.goals) > 1 or problem.targets.curved:

@@ -34,13 +34,16 @@ def test_a_uniform_law_is_moved_by_both_its_ends():
     assert_agrees(*(run(f"{HEAD}step: y = {y}; S += y{QUERY}", "tilt", paths=2000) for y in (moved, added)))
 
 
-@pytest.mark.parametrize(
-    ("value", "reason"),
-    [
-        ("Normal(sd=1 + abs(y))", "sets the scale"),
-        ("Normal(mean=pull if Bernoulli(p=0.5) == 1 else 0, sd=1)", "do not follow a linear recursion"),
-    ],
-)
-def test_what_only_looks_linear_is_refused(value, reason):
-    with pytest.raises(lundberg.Refused, match=reason):
-        run(f"{HEAD}step: y = {value}; S += y{QUERY}", "tilt")
+def test_a_scale_that_feeds_on_itself_is_refused():
+    with pytest.raises(lundberg.Refused, match="sets the scale"):
+        run(f"{HEAD}step: y = Normal(sd=1 + abs(y)); S += y{QUERY}", "tilt")
+
+
+def test_a_random_coefficient_only_looks_linear():
+    """Given which steps keep half of y, the total is normal."""
+    keeps, effects = np.indices((2,) * 11).reshape(11, -1) / 2, [np.ones(2**11)]
+    for keep in keeps:
+        effects.append(1 + keep * effects[-1])
+    rules = "step: y = Normal(mean=pull if Bernoulli(p=0.5) == 1 else 0, sd=1); S += y"
+    result = run(f"{HEAD}{rules} | query p = P(S > 25 at 12)", "tilt", paths=6000)
+    assert_agrees(result, special.ndtr(-25 / np.linalg.norm(effects, axis=0)).mean())

@@ -27,7 +27,7 @@ def test_an_and_of_40_ors_is_not_multiplied_out(command):
 
 
 def test_too_many_states_for_a_tilt():
-    rules = "rate 1: k += 1 | rate k: k -= 1 | drift W = k - 3"
+    rules = "rate 1: k += 1 | when k > 0 rate 1: k -= 1 | drift W = min(k, 2) - 3"
     model = load(f"time continuous | state k in 0..inf = 0 | walk W = 0 | {rules} | query q = P(ever W > 10)")
     with pytest.raises(Refused, match=f"{MODULATING_LIMIT:,} states"):
         model.run(method="tilt")

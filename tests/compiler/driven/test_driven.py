@@ -1,0 +1,179 @@
+"""Walks that an infinite chain, a season or their own past drives."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+from support import assert_agrees, load, program, run
+
+import lundberg
+from lundberg.compiler.pipeline import plan_query
+from lundberg.compiler.plan import Budget
+from studies.hunt.kinds.driven import hawkes_tail, volatility_tail
+
+SERIES = "time discrete | state y in real = 0 | walk S = 0 | "
+RUIN = " | param b = {} | query p = P(ever S > b) | query d = decay(p, b)"
+ENERGY = SERIES + "step: y = y / 2 + Normal(sd=1); S += y^2 - 2.5" + RUIN.format(150)
+SOURCES = "time continuous | state n in 0..inf = 2 | walk S = 0 | rate 2: n += 1 | rate n: n -= 1 | "
+FLUID = SOURCES + "drift S = n - 4" + RUIN.format(60)
+VOLATILITY = SERIES + "step: y = 0.8 * y + Normal(sd=0.6); S += Normal(mean={}, sd=0.5 + 1 / (1 + exp(-y)))"
+HAWKES = (
+    "time continuous | walk e = 0, N = 0 | drift e = -2 * e | rate 1 + e: e += 1; N += 1 | query p = P(N >= 30 at 3)"
+)
+CLAIMS = "time continuous | walk S = 0 | drift S = -14 | "
+STATE = "time discrete | state y in real = 0 | step: y = 0.8 * y + Normal(sd=1) | query p = P(y > 12 at 20)"
+
+
+def energy_cumulant(theta):
+    """From the spectral density, by Szegő's theorem."""
+    density = 1 / (1.25 - np.cos((np.arange(4000) + 0.5) * math.pi / 4000))
+    return -np.log(1 - 2 * theta * density).mean() / 2 - 2.5 * theta
+
+
+@pytest.mark.parametrize(("model", "level", "truth"), [(ENERGY, 150, 5.35716e-10), (FLUID, 60, 1.25955e-15)], ids="EF")
+def test_the_variance_stays_bounded_at_ten_times_the_level(model, level, truth):
+    """The truths are from long simulations written without Lundberg."""
+    near, far = (load(model, b=b).run("p", method="tilt", seed=1, jobs=1, paths=3000) for b in (level, 10 * level))
+    assert_agrees(near, truth, 0.0013)
+    assert far.rel_error**2 < 2 * near.rel_error**2
+
+
+def test_a_grid_tilts_a_volatility():
+    level, log_tail = volatility_tail(0.8, lambda y: 0.5 + special.expit(y), 30, 1.2)
+    result = run(VOLATILITY.format(0) + f" | query p = P(S > {level} at 30)", "tilt", paths=4000)
+    assert "on a grid" in result.summary
+    assert_agrees(result, math.exp(log_tail))
+
+
+def test_a_target_on_the_state_itself():
+    assert_agrees(run(STATE, "tilt", paths=4000), special.ndtr(-12 / math.sqrt((1 - 0.64**20) / 0.36)))
+
+
+def test_a_stationary_start_is_tilted_too():
+    model = STATE.replace(" = 0 |", " | start stationary |").replace("at 20", "at 2")
+    assert_agrees(run(model, "tilt", paths=4000), special.ndtr(-12 * 0.6))
+
+
+def test_a_mixture_covers_a_circle():
+    """Given the total V of the variances, A² + B² is V times a chi-square with two degrees."""
+    sources, totals = np.arange(40), np.zeros((40, 500))
+    moves = stats.binom.pmf(sources, sources[:, None], 0.5) @ stats.poisson.pmf(sources - sources[:, None], 1)
+    totals[2, 0] = 1
+    for _ in range(12):
+        totals = np.array([np.append(np.zeros(n + 1), row[: -n - 1]) for n, row in enumerate(moves.T @ totals)])
+    model = """time discrete | state n in 0..inf = 2 | walk A = 0, B = 0
+        step: n = Binomial(n=n, p=0.5) + Poisson(mean=1); A += Normal(sd=sqrt(n + 1)); B += Normal(sd=sqrt(n + 1))
+        query p = P(A^2 + B^2 > 2000 at 12)"""
+    assert_agrees(run(model, "tilt", paths=4000), totals.sum(axis=0)[1:] @ np.exp(-1000 / np.arange(1, 500)))
+
+
+def test_a_rare_shock_beside_the_tilt_is_not_missed():
+    """One shock in the 40 steps is enough, and without one the level is out of reach."""
+    rules = "step: y = y / 2 + Normal(sd=1); S += y^2 + 1000 * Bernoulli(p=1e-12) | query p = P(S > 500 at 40)"
+    assert_agrees(run(SERIES + rules, rel_error=0.05), 4e-11)
+
+
+def test_claims_that_excite_themselves():
+    assert_agrees(run(HAWKES, "tilt", paths=2500), math.exp(hawkes_tail(1, 1, 2, 3, 30)))
+
+
+@pytest.mark.parametrize(
+    ("rules", "mean"),
+    [
+        ("continuous | walk N = 0 | rate 1 + t: N += 1", 12),
+        ("continuous | walk N = 0 | rate (5 if t - floor(t) < 0.25 else 1): N += 1", 8),
+        ("discrete | walk N = 0 | step: N += Poisson(mean=2 + cos(pi * t / 2))", 8),
+    ],
+    ids=["trend", "summer", "steps"],
+)
+def test_a_count_with_a_changing_rate_is_poisson(rules, mean):
+    assert_agrees(run(f"time {rules} | query p = P(N >= 35 at 4)", "tilt", paths=2000), special.gammainc(35, mean))
+
+
+def test_seasons_without_a_horizon():
+    """A premium that follows the season only changes the clock."""
+    model = "time continuous | walk S = 0 | let season = 1 + 0.8 * sin(2 * pi * t) | drift S = -4 * season"
+    model += " | rate 2 * season: S += Exponential(mean=1)" + RUIN.format(8)
+    assert_agrees(run(model, "tilt", "p", paths=500), math.exp(-4) / 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "error"),
+    [
+        (ENERGY, optimize.brentq(energy_cumulant, 0.01, 0.1249, xtol=1e-14), 0),
+        (FLUID, 0.5, 0),
+        (VOLATILITY.format(-0.5) + RUIN.format(60), 0.7773064, 1e-6),  # from an integral equation on 300 nodes
+        (CLAIMS + "rate 10 + 8 * sin(t): S += Exponential(mean=1)" + RUIN.format(50), 2 / 7, 0),
+        (CLAIMS + "rate (25 if t - floor(t) < 0.25 else 5): S += Exponential(mean=1)" + RUIN.format(50), 2 / 7, 0),
+    ],
+    ids=["energy", "sources", "volatility", "season", "summer"],
+)
+def test_decay_rates(model, truth, error):
+    assert_agrees(run(model, "auto", "d"), truth, error)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        SERIES + "step: y = 0.8 * y + Normal(sd=0.03); S += Normal(mean=-0.5, sd=exp(y))",
+        SERIES + "step: y = y / 2 + StudentT(df=40); S += abs(y) - 1.2",
+        SERIES + "step: y = sqrt(1 + y^2 / 200) * Normal(sd=1); S += abs(y) - 1",
+        SOURCES + "drift S = 10^6 if n > 500 else min(n, 6) - 4",
+    ],
+    ids=["lognormal volatility", "Student", "ARCH", "far regime"],
+)
+def test_a_grid_gives_no_rate_that_far_states_would_overturn(model):
+    with pytest.raises(lundberg.Refused, match="far excursion"):
+        run(model + RUIN.format(50), "auto", "d")
+
+
+@pytest.mark.parametrize("rate", ["10 + t / 1000", "10 + sin(t) + (9 if t > 300 else 0)"])
+def test_a_rate_that_does_not_repeat_has_no_decay_rate(rate):
+    with pytest.raises(lundberg.Refused, match="only if they repeat"):
+        run(f"{CLAIMS}rate {rate}: S += Exponential(mean=1){RUIN.format(50)}", "auto", "d")
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "status", "words"),
+    [
+        (ENERGY, "drift", "holds", "is -1.16667, which leads away"),
+        (ENERGY, "tails", "holds", "tilts of size below 0.125"),
+        (ENERGY.replace("2.5", "1"), "drift", "fails", "is 0.333333"),
+        (ENERGY.replace("2.5", "4 + Lomax(shape=3, scale=1)"), "tails", "holds", "S is heavy"),
+        (FLUID, "irreducible", "holds", "the rules show"),
+    ],
+    ids=["drift", "edge", "wrong drift", "heavy", "classes"],
+)
+def test_check(monkeypatch, model, name, status, words):
+    monkeypatch.setattr("lundberg.compiler.chains.structure._THOROUGH_LIMIT", 100)
+    check = next(check for check in load(model).check("d") if check.name == name)
+    assert check.status == status and words in check.detail
+
+
+@pytest.mark.parametrize(
+    ("model", "lines"),
+    [
+        (FLUID, ["log r = c₁·n", "0 = θ + exp(-c₁) - 1", "= 0.693147", "θ = 0.5"]),
+        (STATE, ["c₁ a step before = 4·c₁/5"]),
+        (HAWKES, ["log r = c₁·e"]),
+        (VOLATILITY.format(-0.5) + RUIN.format(60), ["on a grid of 65 nodes", "θ = 0.7773"]),
+    ],
+    ids=["sources", "state", "Hawkes", "grid"],
+)
+def test_explain(model, lines):
+    text = " ".join(str(load(model).explain("p")).split())
+    assert [line for line in lines if line not in text] == []
+
+
+def test_a_users_tilt_is_rated_by_the_chains_cumulant():
+    assert load(ENERGY).explain("d", tilt=0.13).derivation.rating.verdict == "outside the domain"
+
+
+def test_the_sampler_travels_to_a_worker():
+    sampler = plan_query(program(ENERGY), "p", "tilt", Budget()).spec.sampler
+    here, there = (
+        s.sample(np.random.default_rng(1), 50, math.inf) for s in (sampler, pickle.loads(pickle.dumps(sampler)))
+    )
+    assert np.array_equal(here.log_weights, there.log_weights) and np.isfinite(here.log_weights).any()
