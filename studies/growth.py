@@ -50,7 +50,7 @@ query p = P(L >= 0.15 * n at 1)
 """
 BOOK = """
 time discrete
-param n = 1000, rho = 0.2, x = 4500
+param n = 1000, rho = 0.2, x = 3250
 param exposure = [1 + mod(7 * i, 19) for i in 0..n - 1]
 param threshold = quantile(Normal(sd=1), [0.002 + 0.018 * mod(389 * i, n) / n for i in 0..n - 1])
 state z[2] in real = MvNormal(cov=[[1, 0.3], [0.3, 1]])
