@@ -17,7 +17,7 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.arrays import Floats, Ints, keep_freed_memory
 from lundberg.runtime.paths.block import Fates, Paths
 from lundberg.runtime.spec import Batch, check_deadline
 
@@ -27,7 +27,6 @@ _CELLS, _MOST_CELLS = 1 << 17, 1 << 21  # the same two for wide paths, in number
 _FEWEST_LANES = 64  # however wide the paths, fewer would spend their time in Python
 _LEAST_ROOM = 4  # times the lanes, to which splitting may always take them
 _REFILL_BELOW = 0.75  # of the lanes; a refill copies every array, so it waits until it is worth that
-_LARGE_BLOCK = 30_000_000  # bytes: just under 32 MiB, the most to which glibc raises its threshold for mmap
 
 
 class Proposal(Protocol):
@@ -74,8 +73,7 @@ class PathSampler:
     def sample(
         self, rng: Generator, roots: int, deadline: float, observe: Callable[[Turn], None] | None = None
     ) -> Batch:
-        # Once a block this large is freed, glibc keeps freed memory in place of faulting it in anew for every array.
-        np.empty(_LARGE_BLOCK, np.uint8)
+        keep_freed_memory()
         proposal, hits = self.proposal, _Hits()
         anchors = np.empty(roots)
         paths, root, parents = proposal.start(rng, 0), np.empty(0, np.intp), np.empty(0, np.intp)

@@ -36,18 +36,20 @@ _DIGITS = 14  # rounding to these makes a share that should be 0 or 1 exactly so
 Terms = dict[Expr, list[Expr]]  # each term's coefficient in each walk
 
 
-def decompose(drawings: Sequence[Drawing], values: tuple[Expr, ...]) -> Mixture:
+def decompose(drawings: Sequence[Drawing], values: tuple[Expr, ...], apart: bool = False) -> Mixture:
     """The law of `values`, one formula a walk in nothing but the draws, as (probability, increment) pairs.
 
+    If `apart`, independent mixtures are atoms and are not multiplied out, so there is one pair.
     Raises `NotApplicable` for a step that has no such form, and `ModelFault` for invalid arguments.
     """
-    decomposer = _Decomposer()
+    decomposer = _Decomposer(apart)
     mixture = decomposer.mixture({drawing.key: drawing for drawing in drawings}, values)
     return [(p, replace(part, partial=decomposer.partial, roughness=decomposer.roughness)) for p, part in mixture]
 
 
 class _Decomposer:
-    def __init__(self) -> None:
+    def __init__(self, apart: bool) -> None:
+        self.apart = apart
         self.cases, self.depth, self.partial, self.roughness = 0, 0, False, 0.0
 
     def mixture(self, drawings: Mapping[int, Drawing], values: Sequence[Expr]) -> Mixture:
@@ -63,7 +65,8 @@ class _Decomposer:
                 raise NotApplicable(f"more than {_MAX_DEPTH} draws of a step depend on each other or are not added up")
             parts = self._group({key: drawings[key] for key in sorted(keys, key=places.__getitem__)}, formulas)
             self.depth -= 1
-            if len(mixture) > 1 and len(mixture) * len(parts) > max(_MAX_PRODUCT, len(mixture)):
+            many = len(mixture) > 1 and len(mixture) * len(parts) > max(_MAX_PRODUCT, len(mixture))
+            if many or (self.apart and not self.depth and len(parts) > 1):
                 parts = [(1.0, Increment.of(Blend.of(parts), np.eye(len(formulas))))]
             parts = [(q, part.mapped(loading)) for q, part in parts]
             combined = [(p * q, before + part) for p, before in mixture for q, part in parts if p * q > 0]

@@ -9,6 +9,7 @@ import numpy as np
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.driven.applies import is_driven, refuse_as_finite
 from lundberg.compiler.methods.evident import recurrent_states
+from lundberg.compiler.methods.tilt.corners import is_corner
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.deadlines import deadlines_for
 from lundberg.compiler.methods.tilt.finishing import finished
@@ -72,7 +73,7 @@ def plan(problem: Problem) -> Plan:
             if not any(problem.aims.heavy_rows(problem.aims.rows(p)).any() for p in problem.aims.reachable[0]):
                 return _by_table(problem, [], str(refusal))
         raise
-    return _for_polyhedra(problem, aims)
+    return _for_corner(problem, aims) if is_corner(problem, aims) else _for_polyhedra(problem, aims)
 
 
 def require_eigenvector(problem: Problem) -> None:
@@ -87,6 +88,12 @@ def require_eigenvector(problem: Problem) -> None:
         or np.isinf(aims.cumulant.at(_NEARBY * np.array(thetas)).value).any()
     ):
         raise NotApplicable("the states are not irreducible, and the hit may come before the chain has settled")
+
+
+def _for_corner(problem: Problem, aims: list[Aim]) -> Plan:
+    from lundberg.compiler.methods.tilt.corners.plan import plan_corner
+
+    return plan_corner(problem, aims[0], lambda: _for_polyhedra(problem, aims))
 
 
 def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
