@@ -30,7 +30,8 @@ _HALF_VARIANCE = 0.35  # of a pair's weight given one half, summed over the two:
 _OTHER_VARIANCE = 0.5  # what the time and the share add, which no pool lowers
 _PAIRS_A_DRAW, _DRAWS_A_ROW, _DRAWS_A_PASSAGE = 4, 12, 4  # costs: of pairs, of a row's end, of two rows' crossings
 _VISITS_SPAN = 16.0  # over the variance of λ·S in a step: by then a path has left the corner for good
-_SPAN_COST, _SPAN_SHARE = 1.5, 0.25  # the most that a span takes from the exponent, and of the likeliest time
+_SPAN_NOISE = 2.5  # Σ λ σ √span, at which the variance was least; for the drift, Σ λ |drift| span is 1
+_SPAN_SHARE = 0.25  # of the likeliest time, at most
 _MARGIN, _ROUNDING = 0.4, 1e-9  # of B: in deviations of the noise over a span, and in usual moves
 _FINENESS, _GRAINS = 0.7, 4  # of the ladder, in deviations of the time; and cells of time in a span
 _ROUTE_ROUNDS, _ROUTE_PATHS, _LEAST_SHARE = 20, 100, 1 / 300  # as for a plane, in `steadiness`
@@ -95,7 +96,7 @@ class _Corner:
         return Lattices(spans[kept], speeds[kept], gaps[kept], self.tilt[kept])
 
     def _require_one_route(self, time: float) -> None:
-        """A row's weight is at most its Chernoff bound. If their mean is near that, routes that go unseen hold little."""
+        """A row's weight is at most its Chernoff bound. If their mean is near that, unseen routes hold little."""
         steps, tilt, budget = self.steps, self.tilt, self.problem.budget
         clocks = tuple(ticking.clock(tilt) for ticking in steps.tickings)
         tilted = RowMotion(steps.drift + steps.covariance @ tilt, narrow_root(steps.covariance), clocks)
@@ -122,10 +123,10 @@ class _Corner:
             return StepVisits(motion, self.gaps, first, last, max(span, 2)), self.gaps, (max(first, 1.0), last)
 
         deviations, sinking = np.sqrt(steps.covariance.diagonal()), np.maximum(-steps.drift, 0.0)
-        # The span solves by_root √span + by_time span = its cost. A path must also have a fair chance of not falling.
-        by_root = float(self.tilt @ deviations)
+        # The span solves by_root √span + by_time span = 1, as a path needs a fair chance to stay in B.
+        by_root = float(self.tilt @ deviations) / _SPAN_NOISE
         by_time = float(self.tilt @ np.abs(steps.drift)) + sum(t.rate or 0.0 for t in steps.tickings if t.falls)
-        slowness = (by_root + math.sqrt(by_root**2 + 4 * by_time * _SPAN_COST)) / (2 * _SPAN_COST)
+        slowness = (by_root + math.sqrt(by_root**2 + 4 * by_time)) / 2
         length = 1 / max(slowness**2, 1 / (_SPAN_SHARE * self.aim.time))
         wider = self.gaps - _MARGIN * deviations * math.sqrt(length) - sinking * length - _ROUNDING
         return FlowVisits(motion, self._watch(), wider, length), wider, (first, last + length)
