@@ -52,7 +52,7 @@ class StepVisits:
                     jumps.reshape(len(jumps), -1)[rows[:, None], cells] += sizes
             points += _summed(jumps)
 
-        inside = (points >= self.gaps[:, None, None] - self.motion.drift[:, None, None] * steps).all(axis=0)
+        inside = np.asarray((points >= self.gaps[:, None, None] - self.motion.drift[:, None, None] * steps).all(axis=0))
         inside[((steps < self.first) | (steps > self.last))[:, 0]] = False
         lanes, hits = np.arange(count), inside.argmax(axis=0)
         counted = np.minimum(hits + np.arange(self.span)[:, None], len(steps) - 1)
