@@ -61,12 +61,7 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
     if isinstance(query, Exponent):
         return by_starts.in_the_long_run(problem, method, partial(choose, problem))
     if isinstance(query, Decay):
-        from lundberg.compiler.methods.decay import plan_decay
-
-        def at(value: float) -> Problem:
-            return _as_event(problem_of(with_params(program, {query.param: value}), name, budget))
-
-        return plan_decay(_as_event(problem), at, program, query)
+        return _plan_decay(program, name, query, problem)
     if problem.event.long_run:
         from lundberg.compiler.long_run.plan import plan_long_run
 
@@ -74,6 +69,26 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
             problem, method, lambda way: plan_long_run(problem, way, lambda event: _plan_event(event, way, proofs))
         )
     return _plan_event(problem, method, proofs)
+
+
+def _plan_decay(program: Program, name: str, query: Decay, problem: Problem) -> Plan:
+    """From large-deviation exponents or a chain. A coordinate that steers itself has neither, and takes the grid."""
+    from lundberg.compiler.methods.decay import plan_decay
+    from lundberg.compiler.methods.grid.steered.plan import steers_itself
+
+    def at(value: float) -> Problem:
+        return problem_of(with_params(program, {query.param: value}), name, problem.budget)
+
+    try:
+        return plan_decay(_as_event(problem), lambda value: _as_event(at(value)), program, query)
+    except NoValidMethod:
+        raise
+    except NotApplicable:
+        if not steers_itself(problem):
+            raise
+    from lundberg.compiler.methods.grid.steered import decay
+
+    return decay.plan_decay(problem, at, abs(float(program.params[query.param])) or 1.0, query.param)
 
 
 def _as_event(problem: Problem) -> Problem:

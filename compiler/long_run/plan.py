@@ -1,5 +1,6 @@
 """Takes the first form of a long-run average that applies, among those that the method asked for allows."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ from lundberg.compiler.long_run import listed
 from lundberg.compiler.long_run.buffer import Buffer, buffer_of
 from lundberg.compiler.long_run.dual import ruin_problem
 from lundberg.compiler.long_run.subject import Average, average_of
+from lundberg.compiler.methods.grid.steered import plan as steered
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan
 from lundberg.compiler.problem import Problem
 
@@ -42,7 +44,9 @@ def _forms(average: Average, method: str, plan_event: PlanEvent) -> Iterator[tup
     buffer = buffer_of(average)
     if buffer and method != "regenerative":
         yield "time reversal", lambda: _reversed(buffer, plan_event)
-    if method == "exact":
+    if method == "grid" or (method == "auto" and not average.budget.counts_paths):
+        yield "grid", lambda: _on_a_grid(average, alone=method == "grid")
+    if method in ("exact", "grid"):
         return
     from lundberg.compiler.long_run import cycles, late
 
@@ -50,6 +54,11 @@ def _forms(average: Average, method: str, plan_event: PlanEvent) -> Iterator[tup
         yield "regenerative", lambda: cycles.plan(average, buffer)
     if method != "regenerative":
         yield "a late time", lambda: late.plan(average, plan_event)
+
+
+def _on_a_grid(average: Average, alone: bool) -> Plan:
+    problem = replace(average, budget=replace(average.budget, alone=alone)).at(math.inf)
+    return steered.plan(problem, lambda counted: listed.plan(average_of(counted)))
 
 
 def _reversed(buffer: Buffer, plan_event: PlanEvent) -> Plan:

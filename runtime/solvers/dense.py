@@ -54,6 +54,13 @@ class _Doubles:
         return left @ right
 
 
+class _Unchecked(_Doubles):
+    """For a caller to whom numbers below 1e-300 are nothing."""
+
+    def product(self, left: Floats, right: Floats) -> Floats:
+        return left @ right
+
+
 class _Logs:
     zero, one = -np.inf, 0.0
     add: np.ufunc = np.logaddexp
@@ -74,6 +81,7 @@ class _Logs:
 
 
 DOUBLES: NumberSystem = _Doubles()
+UNCHECKED: NumberSystem = _Unchecked()
 LOGS: NumberSystem = _Logs()
 
 

@@ -109,7 +109,7 @@ class Evolution:
 
     def _step(self, step: Network, start: Floats, steps: float) -> Floats:
         count = math.ceil(self._most_steps(steps))
-        weights = _log_poisson(steps, count) if self.continuous else np.append(np.full(count, -np.inf), 0.0)
+        weights = log_poisson(steps, count) if self.continuous else np.append(np.full(count, -np.inf), 0.0)
         if self.log_floor >= SHALLOW_FLOOR:
             return self._step_in_doubles(step, np.exp(start), np.exp(weights))
         law = np.full(step.size, -np.inf)
@@ -185,7 +185,7 @@ class Evolution:
         return row
 
 
-def _log_poisson(mean: float, count: int) -> Floats:
+def log_poisson(mean: float, count: int) -> Floats:
     """Built outward from the mode, where the usual formula cancels."""
     ratios, mode = math.log(mean) - np.log(np.arange(1, count + 1)), int(mean)
     logs = np.concatenate([-np.cumsum(ratios[:mode][::-1])[::-1], [0.0], np.cumsum(ratios[mode:])])

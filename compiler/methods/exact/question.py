@@ -58,7 +58,7 @@ def question_of(process: Process, event: Event) -> Question:
         )
     if event.first == event.last:
         event = _rewritten(replace(event, stop=None), {Time(): number(event.first)}, event.stop)
-    coefficients = () if event.value is None else _polynomial(event.value)
+    coefficients = () if event.value is None else polynomial_in_time(event.value)
     in_conditions = any(uses(condition, Time) for condition in (*event.goals, event.stop or FALSE))
     in_rules = any(Time() in steering_leaves(rule) for stage in process.stages for rule in stage)
     timed = not process.continuous and (in_conditions or in_rules or coefficients is None)
@@ -118,7 +118,7 @@ def _with_clock(process: Process, event: Event) -> tuple[Process, Event]:
     )
 
 
-def _polynomial(expr: Expr) -> tuple[Expr, ...] | None:
+def polynomial_in_time(expr: Expr) -> tuple[Expr, ...] | None:
     """The coefficients of 1, t and t², as far as they are used; None for any other formula in t."""
     if not uses(expr, Time):
         return (expr,)
@@ -126,15 +126,15 @@ def _polynomial(expr: Expr) -> tuple[Expr, ...] | None:
         case Time():
             return (ZERO, ONE)
         case Op("neg", (operand,)):
-            return _polynomial(Op("mul", (number(-1), operand)))
+            return polynomial_in_time(Op("mul", (number(-1), operand)))
         case Op("sub", (left, right)):
-            return _polynomial(Op("add", (left, Op("neg", (right,)))))
+            return polynomial_in_time(Op("add", (left, Op("neg", (right,)))))
         case Op("div", (top, bottom)) if not uses(bottom, Time):
-            return _polynomial(Op("mul", (top, apply("div", ONE, bottom))))
+            return polynomial_in_time(Op("mul", (top, apply("div", ONE, bottom))))
         case Op("pow", (base, Const(power))) if power in (1, 2):
-            return _polynomial(Op("mul", (base,) * int(power)))
+            return polynomial_in_time(Op("mul", (base,) * int(power)))
         case Op("add" | "mul" as name, operands):
-            return _combined(name == "mul", [_polynomial(operand) for operand in operands])
+            return _combined(name == "mul", [polynomial_in_time(operand) for operand in operands])
     return None
 
 

@@ -1,0 +1,94 @@
+"""Drift and Brownian noise as moves between neighbouring nodes, in one mode.
+
+A node stands for the stay in the two cells beside it, until the path leaves them or jumps. With the coefficients held
+constant in each cell, the rates give the true chances of those outcomes and the stay's true mean length, and a jump
+starts from its true mean place (Il'in; Scharfetter and Gummel). No rate is negative, and the error is of second order
+however faint the noise. But a stay's length is taken to be exponential, so where the drift outweighs the noise, what
+depends on the time has an error of first order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lundberg.compiler.grid.mesh import Mesh
+from lundberg.compiler.grid.roots import values_at
+from lundberg.runtime.formulas.expr import ZERO, Expr
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+
+_DEAD = 1e-16  # of the variance beside a mark: what rounding leaves of a 0 at it
+_FAINT = 1e-30  # of a cell's drift times its width, which stands for no noise
+_SMALL = 1e-3  # exponents below which a series replaces a difference that cancels
+
+
+@dataclass(frozen=True)
+class Passages:
+    """The last axis is the node. The first is the way, down and then up, and twice so for `places` and `shares`."""
+
+    neighbours: Ints
+    rates: Floats
+    places: Ints  # the time of a node's stay is spent partly at these
+    shares: Floats
+    instant: Bools  # whether a path at the node is at once at the next one that way
+    touching: Bools  # whether noise makes it touch that one at once, which counts only where paths end there
+    faulty: Bools
+    peclet: Floats  # the drift against the noise, across a cell
+
+
+def passages(mesh: Mesh, drift: Expr, variance: Expr, jumping: Floats, low: float, high: float) -> Passages:
+    """`jumping` is each node's rate of jumps. The coordinate is held between `low` and `high`."""
+    nodes, ways = np.arange(len(mesh)), np.array([[-1], [1]])
+    limit, mark = mesh.sides != 0, np.append(mesh.sides[1:] > 0, False)
+    near, far = nodes + ways * mark, (nodes + ways * (1 + mark)).clip(0, len(mesh) - 1)
+    middles, widths = (mesh.points + mesh.points[far]) / 2, np.abs(mesh.points[far] - mesh.points)
+    speeds, spreads = ways * values_at(drift, middles), values_at(variance, middles)
+    leading = ways * values_at(drift, mesh.readings) > 0
+    usable, outside = (widths > 0) & (low < middles) & (middles < high), (mesh.readings < low) | (mesh.readings > high)
+    if variance == ZERO:
+        usable &= ~(speeds <= 0)
+        instant = touching = np.where(limit, (widths == 0) & (speeds[::-1] < 0), mark & usable & leading)
+        usable &= ~mark
+    else:
+        dying = mark & (values_at(variance, mesh.readings) <= _DEAD * np.fmax(*spreads))
+        usable &= ~dying | leading  # where the noise dies out, only a drift leads on
+        instant, touching = limit & (widths == 0), mark & usable
+        usable &= ~limit
+    with np.errstate(all="ignore"):
+        passable = (spreads != 0) | (speeds > 0)
+        spreads = np.where(spreads == 0, _FAINT * (np.abs(speeds) * widths + _FAINT), spreads)
+        peclet = np.where(usable, 2 * speeds * widths / spreads, 0.0)
+        outflow, time, further = _stay(peclet, (jumping[near] + jumping[far]) * widths**2 / spreads)
+        time, further = (np.where(usable, part * 2 * widths / spreads, 0.0) for part in (time, further))
+        rates, shares = (
+            outflow * passable / widths / time.sum(axis=0),
+            np.vstack([time - further, further]) / time.sum(axis=0),
+        )
+    faulty = (usable & ~((rates >= 0) & (rates < np.inf))).any(axis=0) | outside
+    usable &= ~faulty
+    rates, shares = np.where(usable, rates, 0.0), np.where(np.vstack([usable, usable]), shares, 0.0)
+    places = np.vstack([near, far])
+    return Passages(far, rates, places, shares, instant, touching, faulty, np.nan_to_num(np.abs(peclet)).max(axis=0))
+
+
+def _stay(peclet: Floats, jumps: Floats) -> tuple[Floats, Floats, Floats]:
+    """For φ'' − peclet φ' − jumps φ = 0, from φ(0) = 1 to φ(1) = 0: −φ'(1), ∫ φ and ∫ t φ.
+
+    φ(t) is in proportion to exp(−p t) − exp(−p) exp(−q (1 − t)).
+    """
+    larger = np.abs(peclet) / 2 + np.sqrt(peclet**2 / 4 + jumps)
+    smaller = np.where(larger > 0, jumps / larger, 0.0)
+    p, q = np.where(peclet > 0, smaller, larger), np.where(peclet > 0, larger, smaller)
+    first, second, norm = _mean_decay(p), np.exp(-p) * _mean_decay(q), -np.expm1(-p - q)
+    time = np.where(p + q < _SMALL, 1 / 2 + (q - p) / 12, (first - second) / norm)
+    further = np.where(p + q < _SMALL, 1 / 6 + (q - p) / 24, (first * _mean_place(-p) - second * _mean_place(q)) / norm)
+    return np.exp(-p) / _mean_decay(p + q), time, further
+
+
+def _mean_decay(x: Floats) -> Floats:
+    """Of exp(−x t) over (0, 1)."""
+    return np.where(x == 0, 1.0, -np.expm1(-x) / x)
+
+
+def _mean_place(x: Floats) -> Floats:
+    """Of a point in (0, 1) whose density grows as exp(x t)."""
+    return np.where(np.abs(x) < _SMALL, 0.5 + x / 12, -1 / np.expm1(-x) - 1 / x)

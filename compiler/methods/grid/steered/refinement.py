@@ -1,0 +1,180 @@
+"""Fits the cells, solves on finer and finer grids, and takes the limit.
+
+The error has three parts: that of the limit, the share of the value that may lie past the cuts, and the blind spots.
+A probability is solved for all starts at once, so its grids serve a sweep or a `solve` that moves only the start.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+from lundberg.compiler.grid.mesh import Mesh
+from lundberg.compiler.methods.grid.settling import Limit, Rung, limit_of, require_target, settle
+from lundberg.compiler.methods.grid.steered import blind_spots
+from lundberg.compiler.methods.grid.steered.chain import GridChain
+from lundberg.compiler.methods.grid.steered.horizons import staged_views, with_horizon
+from lundberg.compiler.methods.grid.steered.line import Line
+from lundberg.compiler.methods.grid.steered.long_run import leaking, long_run, long_run_views
+from lundberg.compiler.methods.grid.steered.payoffs import Payoff
+from lundberg.compiler.methods.grid.steered.pilot import Fit, fitted
+from lundberg.compiler.methods.grid.steered.solutions import SMALLEST, Solution, View, first_passage
+from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.words import count
+from lundberg.runtime.formulas.expr import ZERO, Walk
+from lundberg.runtime.spec import Computation, Estimate, Known
+
+SOURCE = "Richardson's rule; Grassmann, Taksar and Heyman (1985)"
+_PARTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)  # into which successive grids cut each coarse cell
+_CHEAP, _COSTLY = 450, 900  # states of grids that take hundredths of a second, and tenths
+_HOPE = 5  # the error falls at best as this power of the states
+_CUT_SAFETY = 10.0  # on the share of the value that seems to lie past the cuts
+_CONVECTIVE, _FELT = 2.0, 1e-3  # errors are of first order from this Péclet number, in this share of the paths' visits
+_ALL_POWERS, _EVEN_POWERS = (1, 2, 3, 4), (2, 4, 1, 3)  # steps that are narrower than a cell add a little of the first
+
+
+@dataclass(frozen=True)
+class _Task:
+    solve: Callable[[GridChain], Solution]
+    look: Callable[[GridChain], list[View]]
+    timed: bool  # the value depends on how long the passages take, beyond their mean
+    horizon: bool = False
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """One grid's answer."""
+
+    mesh: Mesh
+    solution: Solution
+    beyond: float
+
+    def rung(self, cheap: bool = False) -> Rung:
+        value, rounding = self.solution.value, self.solution.rounding
+        if self.solution.signed:
+            return Rung(self.mesh.parts, value, rounding * abs(value), cheap)
+        return Rung(self.mesh.parts, math.log(abs(value)), rounding, cheap)
+
+
+@dataclass(frozen=True)
+class _Ladder:
+    task: _Task
+    fit: Fit
+    grids: list[_Solved]
+
+    @property
+    def powers(self) -> tuple[int, ...]:
+        chain = self.fit.chain
+        convective = chain.flows and self.fit.attention @ (chain.flowing("peclet") > _CONVECTIVE) > _FELT
+        return _ALL_POWERS if self.task.timed and convective else _EVEN_POWERS
+
+    @property
+    def limit(self) -> Limit:
+        return limit_of([grid.rung() for grid in self.grids], self.powers)
+
+    def relative(self, error: float) -> float:
+        return error / abs(self.limit.value) if self.grids[-1].solution.signed else math.expm1(min(error, 9))
+
+    def error(self, line: Line) -> float:
+        last, limit = self.grids[-1], self.limit
+        if limit.error == math.inf:
+            return math.inf
+        unseen = blind_spots.unseen(self.fit, line, last.mesh.parts, self.task.horizon, last.solution.chance)
+        if self.task.timed:
+            moved = self.relative(abs(limit.value - last.rung().value))
+            unseen += moved * blind_spots.drowned_noise(self.fit, last.mesh.parts)
+        return self.relative(limit.error) + _CUT_SAFETY * last.beyond + unseen
+
+
+def plan(problem: Problem, line: Line, most_states: int) -> Plan:
+    budget, kept = problem.budget, problem.budget.shelf.take(_but_for_the_start(problem, line), list[_Ladder])
+    for earlier in kept:
+        if (ladder := _from_another_start(earlier, line)) and (error := ladder.error(line)) <= budget.rel_error:
+            return _answer(ladder, line, error, budget)
+    kept[:] = [ladder := _climbed(line, _task_of(problem), budget, most_states)]
+    return _answer(ladder, line, ladder.error(line), budget)
+
+
+def _task_of(problem: Problem) -> _Task:
+    event = problem.event
+    payoff = Payoff.of(event) if event.value else None
+    if problem.request == "exponent":
+        return _Task(leaking, lambda chain: leaking(chain).views, timed=True)
+    if event.long_run:
+        return _Task(partial(long_run, payoff=payoff), partial(long_run_views, payoff=payoff), timed=False)
+    if event.first > 0 or event.last < math.inf:
+        return _Task(partial(with_horizon, payoff=payoff), partial(staged_views, payoff=payoff), True, True)
+    solve = partial(first_passage, payoff=payoff)
+    return _Task(solve, lambda chain: solve(chain).views, bool(payoff and payoff.timed))
+
+
+def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladder:
+    fit = fitted(line, task.look, budget.deadline)
+    ladder, piloted = _Ladder(task, fit, []), task.solve(fit.chain)
+    finest = most_states * fit.chain.mesh.parts // fit.chain.size
+    if not budget.alone and blind_spots.unseen(fit, line, finest, task.horizon, piloted.chance) > budget.rel_error:
+        raise NotApplicable(f"much of the value comes from paths on which no density blurs `{line.name}`")
+
+    def rungs() -> Iterator[Rung]:
+        for parts, following in pairwise(_PARTS):
+            known = parts == fit.chain.mesh.parts
+            chain = fit.chain if known else GridChain(line, fit.landings, parts, budget.deadline)
+            solution = piloted if known else task.solve(chain)
+            beyond = fit.beyond + sum(float(view.beyond(chain).sum()) for view in solution.views)
+            ladder.grids.append(_Solved(chain.mesh, replace(solution, views=[], signed=piloted.signed), beyond))
+            states, size = chain.size, chain.size * following / parts
+            del chain, solution  # before the next, which is larger
+            yield ladder.grids[-1].rung(size < _CHEAP)
+            error = ladder.relative(ladder.limit.error) + _CUT_SAFETY * beyond
+            hopeless = len(ladder.grids) > 4 and error > budget.rel_error * (most_states / states) ** _HOPE
+            enough = error < 0.9 * budget.rel_error or (hopeless and not budget.alone)
+            if size > most_states or (size > _COSTLY and enough):
+                return
+
+    settle(rungs(), budget, ladder.powers, in_logs=not piloted.signed)
+    return ladder
+
+
+def _but_for_the_start(problem: Problem, line: Line) -> Hashable:
+    process, own = problem.process, line.coordinate
+    walks = tuple(replace(walk, start=ZERO) if Walk(i) == own else walk for i, walk in enumerate(process.walks))
+    index = -1 if isinstance(own, Walk) else own.index
+    states = tuple(replace(state, start=0.0) if i == index else state for i, state in enumerate(process.states))
+    return replace(process, walks=walks, states=states), problem.event, problem.request
+
+
+def _from_another_start(ladder: _Ladder, line: Line) -> _Ladder | None:
+    chain, grids = ladder.fit.chain, []
+    low, high = chain.mesh.points[chain.guards[:, 0]]
+    ends = line.ends_at(chain.mesh.points[[0, -1]])
+    if not ((low < line.start or ends[0]) and (line.start < high or ends[1])):
+        return None
+    for grid in ladder.grids:
+        if grid.solution.curves is None:
+            return None
+        by_mode = grid.mesh.interpolated(grid.solution.curves.reshape(2, len(line.modes), -1), line.start)
+        chance, hidden = (by_mode @ [mode.start for mode in line.modes]).tolist()
+        if not chance > SMALLEST:
+            return None
+        grids.append(_Solved(grid.mesh, replace(grid.solution, value=chance, chance=chance), hidden / chance))
+    return replace(ladder, grids=grids)
+
+
+def _answer(ladder: _Ladder, line: Line, error: float, budget: Budget) -> Plan:
+    warnings, limit, last = require_target(error, budget), ladder.limit, ladder.grids[-1]
+    if last.solution.signed:
+        log_value, sign = math.log(abs(limit.value)), limit.value
+    else:
+        log_value, sign = min(limit.value, 0.0 if last.solution.is_chance else math.inf), last.solution.value
+    estimate = Estimate(log_value, error, 1 if sign > 0 else -1, warnings, last.solution.extras)
+    low, high = last.mesh.points[[0, -1]]
+    settled = f"{count(limit.grids, 'grid')} leave an error of {ladder.relative(limit.error):.1g}"
+    findings = (
+        Finding("grids settle", "holds", settled),
+        Finding("truncation", "holds", f"a share of about {last.beyond:.1g} lies outside {low:.4g} to {high:.4g}"),
+    )
+    states = len(last.mesh) * len(line.modes)
+    summary = f"a chain on grids of up to {states:,} states for `{line.name}`, extrapolated to cells of no width"
+    return Plan("grid", summary, Computation(Known(estimate)), SOURCE, findings)
