@@ -18,6 +18,7 @@ from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _DEAD = 1e-16  # of the variance beside a mark: what rounding leaves of a 0 at it
 _FAINT = 1e-30  # of a cell's drift times its width, which stands for no noise
+_NEARLY = 0.999  # of a ratio on the border of Feller's test, which rounding must not decide
 _SMALL = 1e-3  # exponents below which a series replaces a difference that cancels
 
 
@@ -35,8 +36,15 @@ class Passages:
     peclet: Floats  # the drift against the noise, across a cell
 
 
-def passages(mesh: Mesh, drift: Expr, variance: Expr, jumping: Floats, low: float, high: float) -> Passages:
-    """`jumping` is each node's rate of jumps. The coordinate is held between `low` and `high`."""
+def passages(
+    mesh: Mesh, drift: Expr, variance: Expr, jumping: Floats, held: tuple[float, float], recurrent: bool
+) -> Passages:
+    """`jumping` is each node's rate of jumps, and `held` the coordinate's range.
+
+    A mark that paths can neither reach nor leave is as far off as infinity. Those that get to its limit stay there,
+    unless they are taken to be `recurrent`. Where that is wrong, finer grids do not settle.
+    """
+    low, high = held
     nodes, ways = np.arange(len(mesh)), np.array([[-1], [1]])
     limit, mark = mesh.sides != 0, np.append(mesh.sides[1:] > 0, False)
     near, far = nodes + ways * mark, (nodes + ways * (1 + mark)).clip(0, len(mesh) - 1)
@@ -44,15 +52,16 @@ def passages(mesh: Mesh, drift: Expr, variance: Expr, jumping: Floats, low: floa
     speeds, spreads = ways * values_at(drift, middles), values_at(variance, middles)
     leading = ways * values_at(drift, mesh.readings) > 0
     usable, outside = (widths > 0) & (low < middles) & (middles < high), (mesh.readings < low) | (mesh.readings > high)
+    reached, left = _feller_test(mesh, drift, variance)
     if variance == ZERO:
         usable &= ~(speeds <= 0)
-        instant = touching = np.where(limit, (widths == 0) & (speeds[::-1] < 0), mark & usable & leading)
-        usable &= ~mark
+        instant = touching = np.where(limit, (widths == 0) & reached, mark & usable & leading)
+        usable &= ~mark & (~limit | left | recurrent)
     else:
         dying = mark & (values_at(variance, mesh.readings) <= _DEAD * np.fmax(*spreads))
         usable &= ~dying | leading  # where the noise dies out, only a drift leads on
-        instant, touching = limit & (widths == 0), mark & usable
-        usable &= ~limit
+        instant, touching = reached & (widths == 0), mark & usable
+        usable &= ~limit | (~reached & leading & (left | recurrent))
     with np.errstate(all="ignore"):
         passable = (spreads != 0) | (speeds > 0)
         spreads = np.where(spreads == 0, _FAINT * (np.abs(speeds) * widths + _FAINT), spreads)
@@ -68,6 +77,22 @@ def passages(mesh: Mesh, drift: Expr, variance: Expr, jumping: Floats, low: floa
     rates, shares = np.where(usable, rates, 0.0), np.where(np.vstack([usable, usable]), shares, 0.0)
     places = np.vstack([near, far])
     return Passages(far, rates, places, shares, instant, touching, faulty, np.nan_to_num(np.abs(peclet)).max(axis=0))
+
+
+def _feller_test(mesh: Mesh, drift: Expr, variance: Expr) -> tuple[Bools, Bools]:
+    """For the limits at marks: whether a path that near gets there, and whether the drift takes it away in finite time.
+
+    A price never falls to 0, nor does a store that is drained in proportion to its content.
+    """
+    hair = mesh.readings - mesh.points
+    near, far = (mesh.points + times * hair for times in (10, 100))
+    away, spread = mesh.sides * values_at(drift, near), values_at(variance, near)
+    with np.errstate(all="ignore"):
+        by_noise = (2 * away * np.abs(10 * hair) < _NEARLY * spread) & (
+            values_at(variance, far) < 100 * _NEARLY * spread
+        )
+        lasting = np.abs(values_at(drift, far)) < 10 * _NEARLY * np.abs(away)
+    return np.asarray((mesh.sides != 0) & (by_noise | (lasting & (away < 0)))), lasting & (away > 0)
 
 
 def _stay(peclet: Floats, jumps: Floats) -> tuple[Floats, Floats, Floats]:

@@ -30,7 +30,7 @@ from lundberg.runtime.process import Density, Drawing, Named
 
 _SCORES = np.arange(-37, 37.1, 0.25)
 _FINER = 8  # parts of a cell for each of the mesh's, so that where the two sets of edges meet hardly matters
-_LARGEST = 1e150
+_LARGEST, _CLIPPED = 1e150, 1e-100  # a value, and the mass that may lie beyond it
 _ROUNDING = 1e-12  # of a value's size. No mass is left this near an end, where rounding would carry it past a barrier
 _BESIDE = 1e-9  # of a switch's size: the two sides of it
 _WIDE = 1e-6  # of the law's spread: a formula that is level over such a cell has an atom
@@ -195,6 +195,8 @@ class Shock:
             if np.isnan(values[1:] + values[:-1])[masses > 0].any():
                 raise NotApplicable("a step has no value for some draws")
             values = np.nan_to_num(values).clip(-_LARGEST, _LARGEST)
+            if masses[np.maximum(np.abs(values[1:]), np.abs(values[:-1])) == _LARGEST].sum() > _CLIPPED:
+                raise NotApplicable("a step is too often beyond the range of doubles")
             spread = np.ptp(np.interp([-0.7, 0.7], scores.clip(-40, 40), draws))
             level = np.abs(np.diff(values)) <= _ROUNDING * np.abs(values[1:])
             level &= (np.diff(draws) > _WIDE * spread) & (masses > 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class GridChain:
         if line.flows:
             rates = self.jumps.sum(axis=1).reshape(len(line.modes), -1)
             for mode, jumping in zip(line.modes, rates, strict=True):
-                self.flows.append(passages(mesh, mode.drift, mode.variance, jumping, line.low, line.high))
+                self.flows.append(
+                    passages(mesh, mode.drift, mode.variance, jumping, (line.low, line.high), line.recurrent)
+                )
             self.faulty |= np.concatenate([flow.faulty for flow in self.flows])
 
     def read(self, formula: Expr, points: Floats | None = None) -> Floats:
@@ -44,13 +47,16 @@ class GridChain:
     def jump_weights(self, jumps: Jumps) -> tuple[Floats, Bools]:
         """With the states at which the model is at fault, or from which it may leave a state's range."""
         nodes, weights, faulty = len(self.mesh), np.zeros((self.size, self.size)), np.zeros(self.size, bool)
-        rows = np.flatnonzero(~self.line.ends_at(self.mesh.readings))
+        marks = np.flatnonzero(self.mesh.sides > 0) - 1
+        rows = np.union1d(np.flatnonzero(~self.line.ends_at(self.mesh.readings)), marks)
         for place, mode in enumerate(self.line.modes):
             for after, block in jumps.of(mode.move, self.mesh.readings[rows], self.continuous).items():
                 if after == INVALID:
                     faulty[place * nodes + rows] = block[:, 0] > 0
                 else:
                     weights[place * nodes + rows, after * nodes : (after + 1) * nodes] = block
+        if not self.line.recurrent:
+            _close_traps(weights.reshape(len(self.line.modes), nodes, -1, nodes), self.mesh.points, marks)
         return weights, faulty
 
     def _leaps_back(self, jumps: Jumps) -> Floats:
@@ -138,6 +144,15 @@ class GridChain:
             weights[:, onward[passed]] += weights[:, passed]
         ended = np.flatnonzero(ends)
         return System(self, live, ended, onward, weights[:, live], weights[:, ended])
+
+
+def _close_traps(weights: Floats, points: Floats, marks: Ints) -> None:
+    """Formulas are read a hair from a mark. Where the moves die out at it, as at 0 in a product, none may creep out."""
+    for own, mark, way in product(weights, marks, (-1, 1)):
+        rows = mark + way * np.arange(3)
+        at_mark, at_limit, beside = (own[rows].sum(axis=1) * np.abs(points - points[rows, None])).sum(axis=1)
+        if at_mark == 0 < at_limit < beside / 2:
+            own[mark + way] = np.roll(own[mark], way, axis=1)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, substitute
 from lundberg.compiler.chains.stationary import log_start_law
-from lundberg.compiler.grid.landmarks import branches, traced_back, usual_landing
+from lundberg.compiler.grid.landmarks import branches, landing, traced_back, usual_landing
 from lundberg.compiler.grid.mesh import apart, hairs
 from lundberg.compiler.grid.moves import Move, Mover, modes_of
-from lundberg.compiler.grid.roots import EVERYWHERE, around, preimages, switches, values_at, zeros
+from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, switches, values_at, zeros
+from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.methods.grid.steered.variables import variables_of
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
@@ -35,6 +36,7 @@ from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Drawn
 
 _MOST_MODES, _MOST_MODES_ALONE = 12, 32  # the work grows as their cube
+_MOST_TRAPS, _BESIDE = 4, 1e-4  # more roots of one formula come from rounding
 _MOST_MARKS = 32  # each takes a coarse cell
 
 
@@ -55,6 +57,8 @@ class Line:
     def __init__(self, problem: Problem) -> None:
         self.process, self.event = process, event = problem.process, problem.event
         self.coordinate, self.states = coordinate, states = variables_of(problem)
+        self.recurrent = event.long_run or problem.request == "exponent"  # paths are held back at all edges
+        require_draws_in_range(process)
         listed = modes_of(process, states, _MOST_MODES_ALONE if problem.budget.alone else _MOST_MODES)
         start: Const | Drawn | float | None
         if isinstance(coordinate, Walk):
@@ -103,7 +107,15 @@ class Line:
             factors = [mode.drift] if mode.variance == ZERO else _factors(mode.variance)
             found += [zeros(factor, around(found[-1], EVERYWHERE)) for factor in factors if uses(factor, Walk)]
             found.append(traced_back(mode.move, np.empty(0), np.empty(0))[0])
-        return self._inside(np.concatenate(found))
+        return self._inside(np.concatenate([*found, self._traps()]))
+
+    def _traps(self) -> Floats:
+        """Where a kind of jump dies out, as a product does at 0."""
+        formulas = {f for m in self.modes for b in branches(m.move) for f in (b.scale, apply("sub", b.location, HERE))}
+        roots = (zeros(f, EVERYWHERE) for f in formulas if uses(f, Walk))
+        points = np.unique(np.concatenate([np.zeros(1), *(own for own in roots if len(own) <= _MOST_TRAPS)]))
+        here, beside = self.strides(points), self.strides(points + _BESIDE * (np.abs(points) + abs(self.start) + 1))
+        return points[(here < _BESIDE * beside).any(axis=0)]
 
     def strides(self, points: Floats) -> Floats:
         """(kinds, points): the usual size of each kind of jump."""
@@ -148,6 +160,19 @@ class Line:
             found.append(preimages(change, np.zeros(1), EVERYWHERE))
         points = self._inside(np.concatenate([np.empty(0), *found]))
         return points[~self.ends_at(points)]
+
+    @cached_property
+    def far_landings(self) -> Floats:
+        """Where each kind of jump usually leads from the start. The grid covers them, however rare the jump is."""
+        here, found = np.array([self.start]), [np.empty(0)]
+        for branch in (branch for mode in self.modes for branch in branches(mode.move)):
+            draws = [0.0]
+            if shock := branch.shock:
+                law = shock.law(1)
+                draws = [shock.quantile(0.5), *(law.atoms[[0, -1]] if len(law.atoms) else ())]
+            found += [landing(branch, draw, here) for draw in draws]
+        points = self._inside(np.concatenate(found))
+        return points if self.mean_varies else points[~self.ends_at(points)]
 
     def marks(self, low: float, high: float) -> tuple[Floats, int | None]:
         """Those between these points, and how many moves back all the value's steps are among them; None for any."""

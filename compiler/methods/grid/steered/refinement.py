@@ -18,8 +18,8 @@ from lundberg.compiler.methods.grid.steered.horizons import staged_views, with_h
 from lundberg.compiler.methods.grid.steered.line import Line
 from lundberg.compiler.methods.grid.steered.long_run import leaking, long_run, long_run_views
 from lundberg.compiler.methods.grid.steered.payoffs import Payoff
-from lundberg.compiler.methods.grid.steered.pilot import Fit, fitted
-from lundberg.compiler.methods.grid.steered.solutions import SMALLEST, Solution, View, first_passage
+from lundberg.compiler.methods.grid.steered.pilot import Fit, Look, fitted
+from lundberg.compiler.methods.grid.steered.solutions import SMALLEST, Solution, first_passage
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count
@@ -32,13 +32,15 @@ _CHEAP, _COSTLY = 450, 900  # states of grids that take hundredths of a second, 
 _HOPE = 5  # the error falls at best as this power of the states
 _CUT_SAFETY = 10.0  # on the share of the value that seems to lie past the cuts
 _CONVECTIVE, _FELT = 2.0, 1e-3  # errors are of first order from this Péclet number, in this share of the paths' visits
-_ALL_POWERS, _EVEN_POWERS = (1, 2, 3, 4), (2, 4, 1, 3)  # steps that are narrower than a cell add a little of the first
+_ALL_POWERS, _EVEN_POWERS = (1, 2, 3, 4), (2, 4, 6, 8)
+_MOSTLY_EVEN = (2, 4, 1, 3)  # steps that are narrower than a cell add a little of the first
+_ODD = 3.0  # on the error of an even series, as a term of first order is up to this many times its last step
 
 
 @dataclass(frozen=True)
 class _Task:
     solve: Callable[[GridChain], Solution]
-    look: Callable[[GridChain], list[View]]
+    look: Look
     timed: bool  # the value depends on how long the passages take, beyond their mean
     horizon: bool = False
 
@@ -68,11 +70,14 @@ class _Ladder:
     def powers(self) -> tuple[int, ...]:
         chain = self.fit.chain
         convective = chain.flows and self.fit.attention @ (chain.flowing("peclet") > _CONVECTIVE) > _FELT
-        return _ALL_POWERS if self.task.timed and convective else _EVEN_POWERS
+        return _ALL_POWERS if self.task.timed and convective else _MOSTLY_EVEN
 
     @property
     def limit(self) -> Limit:
-        return limit_of([grid.rung() for grid in self.grids], self.powers)
+        """Where the odd powers are absent, removing only the even ones gets much further."""
+        rungs = [grid.rung() for grid in self.grids]
+        wary, even = limit_of(rungs, self.powers), limit_of(rungs, _EVEN_POWERS)
+        return replace(even, error=_ODD * even.error) if _ODD * even.error < wary.error < math.inf else wary
 
     def relative(self, error: float) -> float:
         return error / abs(self.limit.value) if self.grids[-1].solution.signed else math.expm1(min(error, 9))
@@ -120,17 +125,17 @@ def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladd
     def rungs() -> Iterator[Rung]:
         for parts, following in pairwise(_PARTS):
             known = parts == fit.chain.mesh.parts
-            chain = fit.chain if known else GridChain(line, fit.landings, parts, budget.deadline)
+            chain = fit.chain if known else GridChain(line, fit.chain.landings, parts, budget.deadline)
             solution = piloted if known else task.solve(chain)
-            beyond = fit.beyond + sum(float(view.beyond(chain).sum()) for view in solution.views)
+            beyond = float(fit.beyond.sum()) + sum(float(view.beyond(chain).sum()) for view in solution.views)
             ladder.grids.append(_Solved(chain.mesh, replace(solution, views=[], signed=piloted.signed), beyond))
             states, size = chain.size, chain.size * following / parts
             del chain, solution  # before the next, which is larger
             yield ladder.grids[-1].rung(size < _CHEAP)
             error = ladder.relative(ladder.limit.error) + _CUT_SAFETY * beyond
             hopeless = len(ladder.grids) > 4 and error > budget.rel_error * (most_states / states) ** _HOPE
-            enough = error < 0.9 * budget.rel_error or (hopeless and not budget.alone)
-            if size > most_states or (size > _COSTLY and enough):
+            enough = error < (0.9 if size > _COSTLY else 0.1) * budget.rel_error
+            if size > most_states or (size > _CHEAP and enough) or (size > _COSTLY and hopeless and not budget.alone):
                 return
 
     settle(rungs(), budget, ladder.powers, in_logs=not piloted.signed)
