@@ -51,7 +51,7 @@ def test_a_tail_is_the_ruin_of_the_reversed_walk(model, truth):
     ],
 )
 def test_other_averages_are_ratios_over_cycles(model, query, truth):
-    result = run(f"{model}query a = {query}", rel_error=0.06)
+    result = run(f"{model}query a = {query}", "simulate", rel_error=0.06)
     assert result.method == "regenerative" and not result.warnings
     assert ("splitting" in result.summary) == (truth < 1e-3)
     assert_agrees(result, truth)
@@ -60,7 +60,7 @@ def test_other_averages_are_ratios_over_cycles(model, query, truth):
 @pytest.mark.parametrize("extra", ["1e9 * Bernoulli(p=1e-11)", "Lomax(shape=5, scale=1)"])
 def test_a_rare_large_input_is_owned_up_to(extra):
     text = WORK.replace("(rate=1)", f"(rate=1) + {extra}") + "query a = E(W at inf)"
-    assert "may count for much" in plan_query(program(text), "a", "auto", Budget()).warnings[0]
+    assert "may count for much" in plan_query(program(text), "a", "simulate", Budget()).warnings[0]
 
 
 def test_a_steered_buffer_has_the_tail_of_the_chain_that_it_is():
@@ -72,14 +72,14 @@ def test_a_steered_buffer_has_the_tail_of_the_chain_that_it_is():
 
 
 def test_an_end_that_acts_between_two_updates_is_not_reversed():
-    result = run(STAY + "query a = P(W > 2 at inf)", rel_error=0.06)
+    result = run(STAY + "query a = P(W > 2 at inf)", "simulate", rel_error=0.06)
     assert "reversed" not in result.summary
     assert_agrees(result, math.exp(-1))
 
 
 def test_a_chain_that_runs_round_a_ring_is_not_reversed():
     ring = "state x in 0..2 = 0 | rate 1: x = mod(x + 1, 3) | walk W in 0..inf = 0 | drift W = [1, -1, -3][x]"
-    plan = plan_query(program(f"time continuous | {ring} | query a = P(W > 1 at inf)"), "a", "auto", Budget())
+    plan = plan_query(program(f"time continuous | {ring} | query a = P(W > 1 at inf)"), "a", "simulate", Budget())
     assert plan.method == "regenerative" and "when time is reversed" in plan.passed_over[-1]
     assert pickle.loads(pickle.dumps(plan.spec)).sampler.cycles
 

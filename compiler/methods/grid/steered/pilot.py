@@ -30,7 +30,6 @@ _RARE, _POLISHINGS, _POLISHED = 1e10, 3, 1.4  # a rarer value gets further round
 _EVEN = 0.2  # of the cells are spread evenly, in case the pilot has missed something
 _HEED = 0.15  # the power of a cell's share of the paths to which its claim is in proportion
 _GROWTH = 0.6  # of the cells' widths with the distance, at most
-_UNBLURRING = 0.8  # a full correction, of the power 1, would make the rounds swing
 _STEEPEST = 5.0  # change of a log between two nodes that counts in full
 
 
@@ -133,7 +132,7 @@ def _demands(chain: GridChain, views: list[View]) -> Floats:
     middles = chain.landings.partition.edges[1:] - widths / 2
     strides = chain.line.strides(middles).max(axis=0, initial=0.0)
     # Cells that are wider than the jumps spread paths out, and so hide how steep the value is.
-    blurring = 1 + np.divide(widths / chain.mesh.parts, strides, out=0 * widths, where=strides > 1e-6 * widths)
+    blurring = np.sqrt(1 + np.divide(widths / chain.mesh.parts, strides, out=0 * widths, where=strides > 1e-6 * widths))
     for view in views:
         visits, values = view.visits[:, members], view.values[:, members]  # (stages, modes, cells, nodes)
         counting = (visits * values).sum(axis=3)
@@ -143,7 +142,7 @@ def _demands(chain: GridChain, views: list[View]) -> Floats:
             changes = np.concatenate([rises, 2 * falls, np.sqrt(np.abs(np.diff(rises)))], axis=3)
             steepness = np.minimum(np.abs(np.nan_to_num(changes)), _STEEPEST).sum(axis=3)
             steep = np.nan_to_num((counting * steepness).sum(axis=(0, 1)) / weights) * weights.clip(0, 1) ** _HEED
-        steep *= blurring**_UNBLURRING
+        steep *= blurring
         even = np.sqrt(weights.clip(0, 1)) * widths
         demands += (1 - _EVEN) * steep / max(steep.sum(), 1.0) + _EVEN * even / (even.sum() or 1.0)
     return np.asarray(demands / (demands.sum() or 1.0))

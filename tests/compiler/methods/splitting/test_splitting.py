@@ -160,7 +160,7 @@ def test_a_fault_that_only_far_draws_reach_is_a_warning():
     assert "lead to a fault on line 3" in result.warnings[0]
 
 
-def test_a_hit_that_is_certain_but_very_late_is_refused_by_every_method(monkeypatch):
+def test_a_hit_that_is_certain_but_very_late_is_refused_by_every_sampler(monkeypatch):
     monkeypatch.setattr(scouting, "MOST_MOVES", 300)
     with pytest.raises(lundberg.Refused, match=r"still hitting.*`exponent`"):
-        run(LINDLEY + "query p = P(ever w > 30)")
+        run(LINDLEY + "query p = P(ever w > 30)", "simulate")
