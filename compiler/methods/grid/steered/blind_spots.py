@@ -43,7 +43,7 @@ def _sharp(chain: GridChain, cell_share: float) -> Floats:
     """The jumps by atoms, and by densities that are narrow beside both the step and this share of their cell."""
 
     def is_sharp(spreads: Floats, widths: Floats) -> Bools:
-        return np.less_equal(spreads, np.minimum(cell_share * widths, _NARROW * chain.line.steps.max(initial=0.0)))
+        return np.asarray(spreads <= np.minimum(cell_share * widths, _NARROW * chain.line.steps.max(initial=0.0)))
 
     return chain.jump_weights(Jumps(chain.landings, chain.mesh, chain.deadline, is_sharp))[0]
 

@@ -11,6 +11,7 @@ from lundberg.compiler.grid.landmarks import landing
 from lundberg.compiler.grid.moves import Move
 from lundberg.compiler.grid.roots import values_at
 from lundberg.compiler.laws.geometry import common_span
+from lundberg.compiler.methods.grid.settling import require_target
 from lundberg.compiler.methods.grid.steered.line import Line
 from lundberg.compiler.plan import Budget, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -81,6 +82,7 @@ def renamed(found: Plan, line: Line, budget: Budget) -> Plan:
     estimate = found.spec.solver.solve(budget.deadline)
     if not budget.alone and (doubts := (*found.warnings, *estimate.warnings)):
         raise NotApplicable(f"on the lattice of `{line.name}`, {doubts[0]}")
+    estimate = replace(estimate, warnings=(*estimate.warnings, *require_target(estimate.rel_error, budget)))
     summary = f"on the lattice of `{line.name}`, {found.summary}"
     return replace(found, method="grid", summary=summary, spec=Computation(Known(estimate)))
 

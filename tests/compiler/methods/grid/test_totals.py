@@ -30,7 +30,7 @@ def test_auto_takes_the_grid_unless_paths_are_asked_for():
 def test_an_error_that_no_lattice_reaches_is_left_to_others_or_owned_up_to():
     model, budget = program(stepped("Poisson(mean=3)") + "query q = P(S > 50 at 2)"), Budget(rel_error=1e-10)
     assert "more than was asked for" in plan_query(model, "q", "grid", budget).warnings[0]
-    assert any("more than was asked for" in line for line in plan_query(model, "q", "auto", budget).passed_over)
+    assert "on the lattice of `S`" in plan_query(model, "q", "auto", budget).summary
 
 
 def test_a_quantile():
