@@ -226,3 +226,33 @@ def test_one_run_gives_every_elasticity(name):
         assert abs(found[param].value - truth) <= 4 * error
         assert error <= 0.035 * max(map(abs, truths.values()))
     assert sum("score" not in result.summary for result in found.values()) == case.by_differences
+
+
+def test_a_grid_is_differentiated_without_paths():
+    model = lundberg.loads(CASES["a power tail"].text)
+    found = model.sensitivity("q", method="grid")
+    for param, truth in zip(model.params, slopes(two_claims, np.array([1000, 2.5, 2])), strict=True):
+        assert found[param].value == pytest.approx(truth, rel=1e-4)
+        assert found[param].rel_error < 1e-3 and not found[param].paths
+
+
+def many_defaults(threshold, rho):
+    z = np.linspace(-12, 12, 2001)
+    chances = stats.norm.cdf((threshold - math.sqrt(rho) * z) / math.sqrt(1 - rho))
+    return integrate.trapezoid(stats.norm.pdf(z) * stats.binom.sf(149, 1000, chances), z)
+
+
+@pytest.mark.parametrize("method", ["factors", "draws"])
+def test_a_method_without_paths_to_score_takes_differences(method):
+    model = lundberg.loads(
+        """time discrete
+        param threshold = -2.3, rho = 0.2
+        walk L = 0
+        step: z ~ Normal(sd=1); L += Binomial(n=1000, p=cdf(Normal(sd=1), (threshold - sqrt(rho) * z) / sqrt(1 - rho)))
+        query q = P(L >= 150 at 1)"""
+    )
+    found = model.sensitivity("q", method=method, rel_error=0.03, seed=1, jobs=1)
+    for param, truth in zip(model.params, slopes(many_defaults, np.array([-2.3, 0.2])), strict=True):
+        error = found[param].rel_error * abs(found[param].value)
+        assert abs(found[param].value - truth) <= 4 * error < abs(truth)
+        assert "score" not in found[param].summary
