@@ -52,6 +52,15 @@ def test_a_volatility_grows_by_shocks_of_either_sign():
     assert_sound(*ARCH_TAIL)
 
 
+def test_a_garch_loss_over_three_days():
+    text = """time discrete | state v in real = 1 | walk S = 0 | query p = P(S < -14 at 3)
+    step: shock ~ sqrt(v) * Normal(sd=1); S += shock; v = 0.05 + 0.1 * shock^2 + 0.85 * v"""
+    z, width = np.linspace(-12, 12, 481, retstep=True)
+    first, second = z[:, None], np.sqrt(0.9 + 0.1 * z[:, None] ** 2) * z
+    last = np.sqrt(0.05 + 0.1 * second**2 + 0.85 * (0.9 + 0.1 * first**2))
+    assert_sound(text, width**2 * N.pdf(z) @ N.cdf((-14 - first - second) / last) @ N.pdf(z))
+
+
 def test_mirrored_scores_get_their_signs_back():
     text = """time discrete | state a in real = Normal(sd=1), b in real = Normal(sd=1)
     query m = E(a > 0 and b < 0 given min(abs(a), abs(b)) > 4 at 0)"""
