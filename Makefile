@@ -42,6 +42,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m studies.speed
 	$(BIN)/python -m studies.growth
 	$(BIN)/python -m studies.unions
+	$(BIN)/python -m studies.reliability
 
 calibration papers: $(VENV)/.installed
 	$(BIN)/python -m studies.$@
