@@ -30,6 +30,9 @@ TOLERABLE = -35.0  # the log of the most mass that a truncation may leave out
 # states in each truncation; they grow fast, so the last one tried is most of the cost
 _LIMITS = (250, 2_000, 16_000, 130_000, STATE_LIMIT)
 _THIN = 50  # cut states; a chain with more is too wide to solve at the last limit
+_BULKY_DIMENSIONS, _BULKY_SHARE = 4, 0.07  # of cut states in a glimpse; three queues in series have 0.05, and four 0.08
+_GLIMPSE = 8_000
+_HOPELESS = -7.0  # the log of what a glimpse leaves out, beyond which not even Poisson tails become tolerable
 _REMEMBERED = 4  # chains, as the checks and methods of a query each ask for the law
 
 
@@ -63,6 +66,8 @@ class _Truncations:
 
         if self.refusal:
             raise NoValidMethod(self.refusal)
+        if not self.laws and (glimpse := self._hopeless_glimpse(deadline)):
+            self.laws, self.limits = [glimpse], []
         while self.limits and not any(map(suffices, self.laws)):
             chain = self._list(self.limits[0], deadline)
             self.laws.append(self._solve(chain, deadline))
@@ -72,8 +77,20 @@ class _Truncations:
         if law.log_neglected <= TOLERABLE:
             return law
         raise Unsettled(
-            f"the chain's mass does not settle on its first {law.size:,} states, so it may have no stationary law"
+            f"the chain's mass does not settle on its first {law.size:,} states, "
+            "so it may have no stationary law, or one too wide to list"
         )
+
+    def _hopeless_glimpse(self, deadline: float) -> StartLaw | None:
+        """A short list that leaves out too much. In four dimensions the longest would reach barely twice as far."""
+        if sum(math.isinf(state.high - state.low) for state in self.process.states) < _BULKY_DIMENSIONS:
+            return None
+        chain = _explore_everywhere(self.process, _GLIMPSE, deadline)
+        inner = _recurrent_states(self.process, chain) & ~chain.cut
+        if chain.cut.mean() < _BULKY_SHARE or not inner.any():
+            return None
+        law, _ = self._cycle(chain, Beyond(None, "it is only a glimpse"), int(np.argmax(inner)), deadline)
+        return law if law.log_neglected > _HOPELESS else None
 
     def _doubt(self) -> str:
         return self.beyond.doubt if self.beyond else ""

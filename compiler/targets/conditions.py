@@ -14,6 +14,7 @@ from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Expr, Op, Time, W
 
 MOST_PIECES = 1000  # each costs a search, and a test at every move
 _MOST_REWRITES = 8 * MOST_PIECES  # ends an expansion that explodes before its pieces can be counted
+_CHOICES = ("max", "min", "abs", "where", "select")
 
 
 class TooManyPieces(Exception):
@@ -109,9 +110,10 @@ class _Rewriter:
         return [Clause(curves=(apply("lt" if strict else "le", left, right),))]
 
     def _by_cases(self, constant: Expr, terms: dict[Expr, Expr], strict: bool) -> list[Clause] | None:
-        for term, coefficient in terms.items():
-            if not isinstance(term, Op) or term.name not in ("max", "min", "abs", "where", "select"):
-                continue
+        choices = {term: c for term, c in terms.items() if isinstance(term, Op) and term.name in _CHOICES}
+        if prod(map(_ways, choices)) > _MOST_REWRITES:
+            raise TooManyPieces
+        for term, coefficient in choices.items():
             rest = _total(constant, {other: c for other, c in terms.items() if other != term})
             if term.name in ("where", "select"):
                 return _any_of(
@@ -173,6 +175,10 @@ class _Rewriter:
         if above:
             return _if_linear(self.below(image, inner, strict))
         return _if_linear(_all_of([defined, self.below(inner, image, strict)]))
+
+
+def _ways(choice: Op) -> int:
+    return 2 if choice.name == "abs" else len(choice.operands) - (choice.name in ("where", "select"))
 
 
 def _arms(choice: Op) -> list[tuple[Expr, Expr]]:

@@ -11,7 +11,7 @@ from support import assert_agrees, load, program, run
 import lundberg
 from lundberg.compiler.chains.drift.steps import Steps
 from lundberg.compiler.chains.excursions import beyond_cut
-from lundberg.compiler.chains.long_run import long_run_law
+from lundberg.compiler.chains.long_run import Unsettled, long_run_law
 from lundberg.compiler.chains.successors import Successors
 
 STEADY = "time continuous | state q in 0..inf | start stationary | "
@@ -242,3 +242,12 @@ def test_a_rare_but_lasting_regime_can_make_a_queue_unstable():
     )
     with pytest.raises(lundberg.Refused, match="no stationary law"):
         run(model)
+
+
+def test_four_busy_queues_are_given_up_after_a_glimpse():
+    model = (
+        "time continuous | state q[4] in 0..inf | start stationary | rate 1: q[0] += 1 | "
+        "for i in 0..2 when q[i] > 0 rate 1.3: q[i] -= 1; q[i + 1] += 1 | when q[3] > 0 rate 1.3: q[3] -= 1"
+    )
+    with pytest.raises(Unsettled, match=r"first \d,\d{3} states"):
+        long_run_law(program(model).process)
