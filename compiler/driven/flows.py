@@ -16,8 +16,8 @@ _LEGS = 16 * np.sqrt(2) ** np.arange(15)  # in the span, tried in turn; beyond t
 _TRIED = 257  # times in the span at which a leg's error is measured; a prime, so that no season falls in step
 
 
-def fitted_flow(flow: Flow, watch: Watch, points: Floats, span: float) -> Flow:
-    """An `EvenFlow` if one serves. `points` has states and walks like those that paths have until the time `span`."""
+def fitted_flow(flow: Flow, watch: Watch, points: Floats, span: float, error: float) -> Flow:
+    """An `EvenFlow` whose legs have this relative error, if one serves. `points` is a usual one until `span`."""
     if not flow.curved or flow.drift.surfaces or not _decided_at_events(flow.process, watch):
         return replace(flow, watched=True)  # the ratio is read wherever a hit falls
     rows = [pair for piece in watch.pieces for pair in zip(piece.normals, piece.levels, strict=True)]
@@ -28,7 +28,7 @@ def fitted_flow(flow: Flow, watch: Watch, points: Floats, span: float) -> Flow:
         even = EvenFlow(flow.process, flow.drift, True, flow.thinned, False, span / legs, tuple(openings))
         whole = _after(even, states, start, even.length)
         halves = _after(even, states, _after(even, states, start, even.length / 2), even.length / 2)
-        if (np.abs(whole - halves).sum(axis=1) <= CHORD_ERROR * np.abs(halves - start).sum(axis=1)).all():
+        if (np.abs(whole - halves).sum(axis=1) <= min(error, CHORD_ERROR) * np.abs(halves - start).sum(axis=1)).all():
             return even
     return replace(flow, watched=True)
 

@@ -19,6 +19,7 @@ from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.targets.regions import watch_for
 from lundberg.runtime.formulas.expr import Time, Walk, uses
 from lundberg.runtime.loop import PathSampler
+from lundberg.runtime.methods.tilt.even_flow import EvenFlow
 from lundberg.runtime.methods.tilt.twisted import Twisted
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.paths.flow import CHORD_ERROR
@@ -29,6 +30,7 @@ _PILOT = 1000  # paths, for each plane that meets at the dominating point
 _LEAST_SHARE, _SHARE_OF_A_PLANE = 1 / 300, 1 / 15  # of the bound, as for a finite chain; a corner takes more off it
 _GOOD, _FEWEST_HITS = 10.0, 3.0  # a relative variance that ends the search; and equal hits that a pilot must be worth
 _LOOKS, _LONGEST_STRIDE = 10, 16  # at the target in a usual path; fewer would run further past the hit
+_FLOW_SHARE = 0.03  # of the wanted error; a relative error in the rates moves the value by the exponent times it
 _LANES = 8192  # a twisted rule is many small formulas, whose calls a wide block repays
 _FEW_STEPS = 100  # over more, a mixture for all the draws is hard to fit
 _RATES_SUMMED = (
@@ -87,7 +89,7 @@ def _has_few_draws(problem: Problem) -> bool:
 
 
 def _warnings(problem: Problem, proposal: Twisted) -> tuple[str, ...]:
-    found = approximations(proposal.interpreter)
+    found = () if isinstance(proposal.interpreter.flow, EvenFlow) else approximations(proposal.interpreter)
     if found and not any(uses(drift, Walk, Time) for drift in problem.process.drift):
         return (_RATES_SUMMED,)
     return found
@@ -115,7 +117,8 @@ def _piloted(model: DrivenModel, members: Members) -> _Tried:
     interpreter = twisted(transfer.form, members.leanings, members.thetas, members.columns, watch)
     if interpreter.flow:
         point = np.r_[outset.states[:, 0], log_bounds.argmax(), 0.0, model.origin + watch.walk_scales, 0.0]
-        flow = fitted_flow(interpreter.flow, widened(watch), point, members.time or 1.0)
+        error = _FLOW_SHARE * problem.budget.rel_error / max(-float(log_bounds.max()), 1.0)
+        flow = fitted_flow(interpreter.flow, widened(watch), point, members.time or 1.0, error)
         interpreter = replace(interpreter, flow=flow)
     proposal = Twisted(
         interpreter=interpreter,
