@@ -10,7 +10,7 @@ import numpy as np
 
 from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
 from lundberg.compiler.driven.affine import Affine
-from lundberg.compiler.driven.averaged import SLIGHT, NoStationaryLaw, averaged_kernel, averaged_problem
+from lundberg.compiler.driven.averaged import SLIGHT, STRAYS, Strays, averaged_kernel, averaged_problem
 from lundberg.compiler.driven.beyond import require_tame
 from lundberg.compiler.driven.habits import Habits, habits_of
 from lundberg.compiler.driven.nodes import Nodes
@@ -26,7 +26,7 @@ from lundberg.runtime.formulas.expr import Leaf, State, Time, Walk, leaves
 from lundberg.runtime.numerics.arrays import Floats
 
 REACHES = (1.0, 4.0)  # of a grid beyond a pilot's range, in widths of it: about 12 and 36 deviations
-_STRAYS = "the chain, or its tilt toward the target, strays further than a grid can follow"
+_MODEST = 1e-3  # a tilt, in units of one over a spread, that is too small to make a rare event
 _ROOM = 1.05  # a grid must hold tilts this much beyond those that are needed
 
 
@@ -35,6 +35,7 @@ class LongRun:
     transfer: Transfer
     problem: Problem  # on a walk without states that has the same cumulant
     reach: float  # of a grid of the states; 0 in closed form
+    wild: bool = False  # the grid holds the chain, but not its tilt toward the target
 
 
 class DrivenModel:
@@ -84,24 +85,27 @@ class DrivenModel:
         if not self.problem.about_walks or all(x in self.drivers for x in leaves(*self.problem.event.goals) - {Time()}):
             raise NotApplicable("a target on the chain itself has no steady tilt")
         if Time() in self.read:
-            return self.refined(0.0, 1)
+            return _unhurried(self.refined(0.0, 1))
         if isinstance(self._affine, Affine):
-            return self._long_run(self._affine, 0.0)
+            return _unhurried(self._long_run(self._affine, 0.0))
         if any(isinstance(driver, Walk) for driver in self.drivers):
             raise self._affine
         found = None
         for reach in REACHES:
             try:
                 found = self.refined(reach, 1)
-            except NoStationaryLaw:
+                if not _is_tame(found, self.habits):  # which spares a search that would end in a refusal
+                    return replace(found, wild=True)
+                found = _unhurried(found)
+                if _has_room(found, np.array(list(_tilts(found.problem)))):
+                    return found
+            except Strays:
                 continue
             except NotApplicable as obstacle:
                 raise NotApplicable(f"{self._affine}, and {obstacle}") from None
-            if np.isfinite(found.problem.aims.cumulant.at(_ROOM * np.array(list(_tilts(found.problem)))).value).all():
-                break
         if found is None:
-            raise NotApplicable(_STRAYS)
-        return found
+            raise NotApplicable(STRAYS)
+        return replace(found, wild=True)
 
     def refined(self, reach: float, fineness: int) -> LongRun:
         """On a grid of the states, or without a reach on one of the seasons."""
@@ -112,22 +116,22 @@ class DrivenModel:
     @cached_property
     def tilts(self) -> Floats:
         """Toward each piece of the target, after the tilt 0."""
+        if self.long_run.wild:
+            self.require_true_cumulant(_modest_tilts(self.long_run.problem, self.habits))
+            raise NotApplicable(STRAYS)
         return np.array(list(_tilts(self.long_run.problem)))
 
     def require_room(self, thetas: Floats) -> None:
         """A grid must hold these tilts with some to spare, or it has hemmed their search in."""
-        if self.long_run.reach and np.isinf(self.long_run.problem.aims.cumulant.at(_ROOM * thetas).value).any():
-            raise NotApplicable(_STRAYS)
+        if not _has_room(self.long_run, thetas):
+            raise NotApplicable(STRAYS)
 
     def require_true_cumulant(self, thetas: Floats) -> None:
-        """Of many tilts, those that go furthest along each walk stand for all."""
-        if isinstance(nodes := self.long_run.transfer, Nodes):
-            tried = thetas[np.unique(np.r_[0, thetas.argmin(axis=0), thetas.argmax(axis=0)])]
-            require_tame(nodes, tried, self.long_run.problem.aims.cumulant.at(tried).value)
+        _require_tame(self.long_run, thetas)
 
     def _long_run(self, transfer: Transfer, reach: float) -> LongRun:
         kernel = averaged_kernel(transfer, self.habits, self.problem.budget.deadline)
-        return LongRun(transfer, _with_time_to_spare(averaged_problem(self.problem, kernel, self.habits.usual)), reach)
+        return LongRun(transfer, averaged_problem(self.problem, kernel, self.habits.usual), reach)
 
     @cached_property
     def heavy(self) -> list[str]:
@@ -154,18 +158,42 @@ def directions_of(problem: Problem) -> Floats:
     return np.asarray(normals[normals.any(axis=1)])
 
 
-def _with_time_to_spare(problem: Problem) -> Problem:
+def _has_room(long_run: LongRun, thetas: Floats) -> bool:
+    return not long_run.reach or bool(np.isfinite(long_run.problem.aims.cumulant.at(_ROOM * thetas).value).all())
+
+
+def _modest_tilts(problem: Problem, habits: Habits) -> Floats:
+    normals = directions_of(problem)
+    return np.vstack([0 * habits.spreads, _MODEST * normals / (np.abs(normals) @ habits.spreads)[:, None]])
+
+
+def _is_tame(long_run: LongRun, habits: Habits) -> bool:
+    with suppress(NotApplicable):
+        _require_tame(long_run, _modest_tilts(long_run.problem, habits))
+        return True
+    return False
+
+
+def _require_tame(long_run: LongRun, thetas: Floats) -> None:
+    """Of many tilts, those that go furthest along each walk stand for all."""
+    if isinstance(long_run.transfer, Nodes):
+        tried = thetas[np.unique(np.r_[0, thetas.argmin(axis=0), thetas.argmax(axis=0)])]
+        require_tame(long_run.transfer, tried, long_run.problem.aims.cumulant.at(tried).value)
+
+
+def _unhurried(long_run: LongRun) -> LongRun:
     """Without a horizon that does not bind, since the search is then for one root."""
+    problem = long_run.problem
     if problem.event.first > 0 or problem.event.last == math.inf or problem.targets.curved:
-        return problem
+        return long_run
     endless = replace(problem, event=replace(problem.event, last=math.inf))
     with suppress(NotApplicable):
         aims = [endless.aims.at(piece) for goal in endless.aims.reachable for piece in goal]
         if len(problem.event.goals) == 1 and all(
             aim.multipliers.any() and aim.time < problem.event.last for aim in aims
         ):
-            return endless
-    return problem
+            return replace(long_run, problem=endless)
+    return long_run
 
 
 def _tilts(problem: Problem) -> Iterator[Floats]:

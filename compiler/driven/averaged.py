@@ -6,6 +6,7 @@ central limit, and serve only as scales. Nothing is sampled from it, and it prov
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.perron import Graph
 from lundberg.compiler.algebra import number, substitute
 from lundberg.compiler.driven.habits import Habits
+from lundberg.compiler.driven.nodes import Nodes
 from lundberg.compiler.driven.steady import eigenfunctions
 from lundberg.compiler.driven.transfer import Transfer
 from lundberg.compiler.laws.atom import Increment
@@ -25,11 +27,13 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Process
 
 SLIGHT = 1e-6  # a tilt, in units of one over a spread, that any light tail allows
+STRAYS = "the chain, or its tilt toward the target, strays further than a grid can follow"
+_MOST_MISSES = 80  # tilts that a grid cannot hold; a search with more is creeping along its edge, which takes minutes
 _REMEMBERED = 256  # calls; `decay` repeats one search at many levels
 
 
-class NoStationaryLaw(NotApplicable):
-    pass
+class Strays(NotApplicable):
+    """The chain, untilted or tilted, does not settle, or not within its grid."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,13 @@ def averaged_kernel(transfer: Transfer, habits: Habits, deadline: float) -> Kern
     process = _without_rules(transfer.form.process)
     walks, pace = len(process.walks), habits.pace if process.continuous else 1.0
 
+    misses = count(1)
+
     @lru_cache(_REMEMBERED)
     def remembered(thetas: bytes) -> tuple[Floats, Floats]:
         found = eigenfunctions(transfer, np.frombuffer(thetas).reshape(-1, walks), deadline)
+        if isinstance(transfer, Nodes) and np.isinf(found.value).all() and next(misses) > _MOST_MISSES:
+            raise Strays(STRAYS)
         return found.value, found.drift
 
     def cumulant(thetas: Floats) -> tuple[Floats, Floats]:
@@ -67,7 +75,7 @@ def averaged_kernel(transfer: Transfer, habits: Habits, deadline: float) -> Kern
     nudges = np.diag(SLIGHT / habits.spreads)
     values, drifts = cumulant(np.vstack([np.zeros(walks), nudges, -nudges]))
     if not np.isfinite(values[0]):
-        raise NoStationaryLaw("the chain has no stationary law, or one whose tails no grid holds")
+        raise Strays("the chain has no stationary law, or one whose tails no grid holds")
     mean, inside = drifts[0], np.isfinite(values[1:]).reshape(2, walks, 1)
     changes = (
         np.where(inside, drifts[1:].reshape(2, walks, walks) - mean, 0.0) * np.array([1, -1])[:, None, None]

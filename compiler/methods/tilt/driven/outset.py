@@ -65,15 +65,15 @@ class Starts:
     def log_terms(self, affine: Affine, whole: Any, history: list[Floats] | None = None) -> Any:
         """log E exp(polynomial) at time 0, for coefficients on the first axis. `history` gets those of the warm-up."""
         size = len(affine.one)
-        of_walks = np.tensordot(self.model.origin[affine.free], whole[size:], 1)
-        point = np.concatenate([whole[:size], 0 * whole[size:]])
+        point = np.concatenate([whole[:size], np.zeros_like(whole[size:])])
         for _ in range(self.steps):
             if history is not None:
                 history.insert(0, point)
             point = affine.mapped(point)
-        logs = np.tensordot(point[:size], self._monomials, (0, 0)) + self.law.log_probabilities
-        top = logs.real.max(axis=-1)
         with np.errstate(all="ignore"):
+            of_walks = np.tensordot(self.model.origin[affine.free], whole[size:], 1)
+            logs = np.tensordot(point[:size], self._monomials, (0, 0)) + self.law.log_probabilities
+            top = logs.real.max(axis=-1)
             return of_walks + top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
 
     def outset(self, potentials: Potentials, watch: Watch) -> tuple[Outset, Floats]:
