@@ -1,0 +1,104 @@
+"""One coordinate that steers itself, against closed forms. The hunt's kinds add quadratures and Nyström's method."""
+
+import math
+
+import pytest
+from scipy import special, stats
+from support import load, run
+
+import lundberg
+from lundberg.compiler.methods.grid.steered import refinement
+
+DISCRETE, CONTINUOUS = "time discrete | ", "time continuous | "
+CLAIMS = "rate 1: U -= Exponential(mean=1) | "
+INTEREST = CONTINUOUS + "param u = 15 | walk U = u | drift U = 1.2 + 0.05 * U | " + CLAIMS
+SERIES = DISCRETE + "param a = 3 | state x in real = 0 | step: x = 0.6 * x + Normal(sd=0.8) | "
+RATE = CONTINUOUS + "walk x = 0 | drift x = -x | noise x = Normal(sd=sqrt(2)) | "
+PRICE = CONTINUOUS + "walk x = 1 | drift x = 0.1 * x | noise x = Normal(sd=x) | "
+HELD = CONTINUOUS + "walk D in 0..3 = 0 | noise D = Normal(sd=1) | "
+WORK = CONTINUOUS + "walk W in 0..inf = 0 | drift W = -1 | rate 0.5: W += Exponential(rate=1) | "
+SHOTS = CONTINUOUS + "param a = 5 | walk x = 0 | drift x = -x | rate 2: x += Exponential(mean=2) | "
+RESTARTS = CONTINUOUS + "walk x = 0 | drift x = 1 + x | rate 1: x -= x | "
+REAL = DISCRETE + "state x in real = 1 | "
+SIEGMUND = math.exp(-2 * sum(stats.norm.sf(math.sqrt(n) / 2) / n for n in range(1, 400))) * 2  # the overshoot's factor
+
+
+def segerdahl(u):
+    """Ruin with interest."""
+    return special.gammaincc(20, 24 + u) / special.gammaincc(21, 24)
+
+
+CASES = {
+    "interest": (INTEREST + "query p = P(ever U < 0)", segerdahl(15)),
+    "deficit": (INTEREST + "query p = E(-U given ever U < 0)", 1),
+    "far in the long run": (SERIES + "query p = P(x > 20 at inf)", stats.norm.sf(20)),
+    "far at a time": (SERIES + "query p = P(x > 18 at 3)", stats.norm.sf(18 / math.sqrt(1 - 0.6**6))),
+    "long-run mean": (SERIES + "query p = E(x^2 at inf)", 1),
+    "diffusion at a time": (RATE + "query p = P(x > 4 at 1)", stats.norm.sf(4 / math.sqrt(1 - math.exp(-2)))),
+    "exponent": (RATE + "query p = exponent(abs(x) > 1)", 2),  # x² − 1 is an eigenfunction
+    "price that may die out": (PRICE + "query p = P(ever x >= 1000)", 1000**-0.8),
+    "product that may die out": (
+        REAL + "step: x = x * LogNormal(mu=-0.5, sigma=1) | query p = P(ever x > 1e6)",
+        SIEGMUND * 1e-6,
+    ),
+    "noise that reaches its end": (
+        CONTINUOUS + "walk r = 1 | drift r = 0.1 * r | noise r = Normal(sd=sqrt(r)) | query p = P(ever r <= 0)",
+        math.exp(-0.2),
+    ),
+    "reflected mean time": (HELD + "query p = E(t given ever D >= 3)", 9),
+    "reflected tail": (HELD + "drift D = -20 | query p = P(D > 2 at inf)", math.exp(-80)),
+    "atom at an end": (WORK + "query p = P(W == 0 at inf)", 0.5),
+    "restarts": (RESTARTS + "query p = P(x >= 3 at inf)", 0.25),
+    "rare far jump": (
+        REAL + "prob 1e-30: x = -1e4 | prob rest: x = Normal(sd=1) - x / 2 | query p = P(ever x > 20 within 10)",
+        9e-30,
+    ),
+    "fair game": (DISCRETE + "walk S = 0 | step: S += 2 * Bernoulli(p=0.5) - 1 | query p = P(S >= 99 before S < 0)", 0.01),
+    "decay": (SHOTS + "query q = P(x > a at inf) | query p = decay(q, a)", 0.5),
+}
+
+
+@pytest.mark.parametrize(("text", "truth"), CASES.values(), ids=CASES)
+def test_the_stated_error_holds(text, truth):
+    result = run(text, "auto", "p", rel_error=0.003)
+    assert (result.method, result.warnings) == ("grid", ())
+    assert abs(result.value / truth - 1) <= (result.rel_error or 1e-10) <= 0.003
+
+
+REFUSALS = {
+    "a price never reaches 0": (PRICE + "query p = P(ever x <= 0)", "value on the grid is 0"),
+    "nor does a drained store": (SHOTS.replace("x = 0", "x = 1") + "query p = P(ever x <= 0)", "value on the grid is 0"),
+    "a rare jump back is bound to come": (INTEREST + "rate 1e-20: U -= 2 * U | query p = P(ever U < 0)", "cut off"),
+    "no long-run law": (REAL + "step: x = 1.01 * x + Normal(sd=1) | query p = P(x > 4 at inf)", "cut off"),
+    "countless steps": (REAL + "step: x = x / 2 + Bernoulli(p=0.5) | query p = P(x > 1.99 at inf)", "do not settle"),
+    "a fixed time of passage": (RESTARTS + "query p = P(ever x >= 3 within 1.3)", "do not settle"),
+    "two coordinates": (RATE + "walk y = 0 | drift y = x | query p = P(ever y > 4 within 1)", "2 continuous"),
+    "a normal tail": (SERIES + "query q = P(x > a at 2) | query p = decay(q, a)", "faster than any exponential"),
+}
+
+
+@pytest.mark.parametrize(("text", "cause"), REFUSALS.values(), ids=REFUSALS)
+def test_a_refusal_names_its_cause(text, cause):
+    with pytest.raises(lundberg.Refused, match=cause):
+        run(text, "grid", "p")
+
+
+def test_a_diffusion_is_not_simulated():
+    with pytest.raises(lundberg.Refused, match=r"cannot be simulated without bias.*grid"):
+        run(RATE + "query p = P(ever x > 2 within 1)", paths=100)
+
+
+def test_auto_leaves_a_free_walk_to_the_tilt_unless_the_error_is_small():
+    text = DISCRETE + "walk S = 0 | step: S += Normal(mean=-0.5, sd=1) | query p = P(ever S > 15)"
+    rough, fine = (run(text, rel_error=error) for error in (0.05, 0.001))
+    assert (rough.method, fine.method) == ("tilt", "grid")
+    assert abs(fine.value / (SIEGMUND * math.exp(-15)) - 1) <= fine.rel_error
+
+
+def test_one_set_of_grids_serves_a_sweep_of_the_start(monkeypatch):
+    fits, fitted = [], refinement.fitted
+    monkeypatch.setattr(refinement, "fitted", lambda *given: fits.append(1) or fitted(*given))
+    starts = [20, 0, 3.3, 11, 24.5]
+    for u, result in zip(starts, load(INTEREST + "query p = P(ever U < 0)").sweep("p", u=starts, jobs=1), strict=True):
+        assert abs(result.value / segerdahl(u) - 1) <= result.rel_error <= 0.01
+    assert len(fits) == 1
