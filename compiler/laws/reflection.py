@@ -10,5 +10,5 @@ def require_free_noise(process: Process) -> None:
         if row[index] != ZERO and process.walks[index].ends:
             raise NotApplicable(
                 f"the walk `{process.walks[index].name}` has Brownian noise and is held in a range, and its reflection "
-                "cannot be simulated without bias; write the model in discrete time with a step of your choice"
+                "cannot be simulated without bias; only the grid answers it, or write it in discrete time"
             )

@@ -134,7 +134,7 @@ def _refuse_feedback(process: Process, read: set[Leaf]) -> None:
         if row[index] != ZERO and Walk(index) in read:
             raise NotApplicable(
                 f"the walk `{process.walks[index].name}` has Brownian noise and steers a rate, a drift or a noise, "
-                "which cannot be simulated without bias; write the model in discrete time with a step of your choice"
+                "which cannot be simulated without bias; only the grid answers it, or write it in discrete time"
             )
 
 

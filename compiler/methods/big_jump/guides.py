@@ -8,7 +8,7 @@ With s = −∂ log v / ∂ distance, and its inverse the *local scale*, a cell 
     stride  the moves until the drift, the noise or the time that is left has changed v by a fair share of itself.
 
 This takes the light part for one with independent steps and a single route. It misleads where a rare regime or a large
-light jump adds another; `plan` then prefers the table of `additive/grid`, or warns.
+light jump adds another; `plan` then prefers the table of `grid/importance`, or warns.
 """
 
 import math

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lundberg.compiler.additive.aims import Aim
-from lundberg.compiler.additive.grid.axis import Axis
-from lundberg.compiler.additive.grid.chances import Tabulation, tabulated
-from lundberg.compiler.additive.grid.strata import Strata
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.rows import Rows
+from lundberg.compiler.grid.importance.axis import Axis
+from lundberg.compiler.grid.importance.chances import Tabulation, tabulated
+from lundberg.compiler.grid.importance.strata import Strata
 from lundberg.compiler.methods.tilt.steadiness import is_near_bound
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem

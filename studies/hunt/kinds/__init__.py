@@ -19,6 +19,7 @@ from studies.hunt.kinds import (
     portfolios,
     quadratic,
     starts,
+    steered,
     totals,
     yearly,
 )
@@ -112,6 +113,12 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "listed-claims": yearly.listed_claims,
     "stormy-year": yearly.stormy_year,
     "gamma-ruin": yearly.gamma_ruin,
+    "varying-premium": steered.varying_premium,
+    "diffusion": steered.diffusion,
+    "price": steered.price,
+    "control-chart": steered.control_chart,
+    "finite-fluid": steered.finite_fluid,
+    "shrinking-store": steered.shrinking_store,
 }
 _ATTEMPTS = 100
 

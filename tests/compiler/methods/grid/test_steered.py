@@ -53,7 +53,10 @@ CASES = {
         REAL + "prob 1e-30: x = -1e4 | prob rest: x = Normal(sd=1) - x / 2 | query p = P(ever x > 20 within 10)",
         9e-30,
     ),
-    "fair game": (DISCRETE + "walk S = 0 | step: S += 2 * Bernoulli(p=0.5) - 1 | query p = P(S >= 99 before S < 0)", 0.01),
+    "fair game": (
+        DISCRETE + "walk S = 0 | step: S += 2 * Bernoulli(p=0.5) - 1 | query p = P(S >= 99 before S < 0)",
+        0.01,
+    ),
     "decay": (SHOTS + "query q = P(x > a at inf) | query p = decay(q, a)", 0.5),
 }
 
@@ -67,7 +70,10 @@ def test_the_stated_error_holds(text, truth):
 
 REFUSALS = {
     "a price never reaches 0": (PRICE + "query p = P(ever x <= 0)", "value on the grid is 0"),
-    "nor does a drained store": (SHOTS.replace("x = 0", "x = 1") + "query p = P(ever x <= 0)", "value on the grid is 0"),
+    "nor does a drained store": (
+        SHOTS.replace("x = 0", "x = 1") + "query p = P(ever x <= 0)",
+        "value on the grid is 0",
+    ),
     "a rare jump back is bound to come": (INTEREST + "rate 1e-20: U -= 2 * U | query p = P(ever U < 0)", "cut off"),
     "no long-run law": (REAL + "step: x = 1.01 * x + Normal(sd=1) | query p = P(x > 4 at inf)", "cut off"),
     "countless steps": (REAL + "step: x = x / 2 + Bernoulli(p=0.5) | query p = P(x > 1.99 at inf)", "do not settle"),

@@ -15,7 +15,7 @@ from functools import cache, cached_property, reduce
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from lundberg.compiler.additive.grid.clouds import Cloud, gathered, sum_of_pairs
+from lundberg.compiler.grid.importance.clouds import Cloud, gathered, sum_of_pairs
 from lundberg.compiler.laws.atom import Atom, Increment, Term
 from lundberg.compiler.laws.closed import Closed
 from lundberg.compiler.laws.compound import Blend, RandomSum
@@ -23,6 +23,7 @@ from lundberg.compiler.laws.geometry import project
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.laws.curves.tail_table import CurveProjection
+from lundberg.runtime.laws.margins.chances import least_double
 from lundberg.runtime.laws.maths import covariance_root, log_difference
 from lundberg.runtime.laws.projections import PointProjection, Projection
 from lundberg.runtime.laws.strata import (
@@ -219,14 +220,5 @@ def _inside(larger: Floats, smaller: Floats) -> Floats:
 
 def _quantiles(size: Projection, levels: Floats) -> Floats:
     """The least sizes whose log tails are at most the levels. Bisecting the doubles' own order finds atoms exactly."""
-
-    def value(rank: Ints) -> Floats:
-        return np.asarray(np.copysign(np.abs(rank).view(np.float64), rank))
-
-    high = np.full(len(levels), _LARGEST).view(np.int64)
-    low = -high
-    for _ in range(64):
-        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
-        passed = size.log_tail(value(middle)) <= levels
-        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
-    return value(high)
+    far = np.full(len(levels), _LARGEST)
+    return least_double(lambda x, lanes: size.log_tail(x) <= levels[lanes], -far, far)

@@ -19,9 +19,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from lundberg.compiler.additive.grid.axis import Axis, Stride, Strides
-from lundberg.compiler.additive.grid.knots import fitted
-from lundberg.compiler.additive.grid.strata import Slicer, Strata
+from lundberg.compiler.grid.importance.axis import Axis, Stride, Strides
+from lundberg.compiler.grid.importance.knots import fitted
+from lundberg.compiler.grid.importance.strata import Slicer, Strata
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.compiler.additive.grid.clouds import Cloud, sum_of_pairs
-from lundberg.compiler.additive.grid.strata import Slicer, Strata
 from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.rows import Rows
+from lundberg.compiler.grid.importance.clouds import Cloud, sum_of_pairs
+from lundberg.compiler.grid.importance.strata import Slicer, Strata
 from lundberg.runtime.formulas.evaluate import TIE
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
