@@ -24,7 +24,7 @@ test-all: lint types
 # Each `>=` of pyproject.toml as `==`, in an environment of its own.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	sed -n 's/.*"\([a-z-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > $(VENV)-oldest/floors.txt
+	grep -Eo '[a-z][a-z-]*>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-oldest/floors.txt
 	$(MAKE) VENV=$(VENV)-oldest PINS='-c $(VENV)-oldest/floors.txt' $(VENV)-oldest/.tools
 	$(VENV)-oldest/bin/pytest -q -n auto --dist worksteal -m "not slow"
 
@@ -42,6 +42,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m studies.speed
 	$(BIN)/python -m studies.growth
 	$(BIN)/python -m studies.unions
+	$(BIN)/python -m studies.surroundings
 	$(BIN)/python -m studies.reliability
 
 calibration papers: $(VENV)/.installed
