@@ -10,7 +10,7 @@ import numpy as np
 
 from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
 from lundberg.compiler.driven.affine import Affine
-from lundberg.compiler.driven.averaged import SLIGHT, STRAYS, Strays, averaged_kernel, averaged_problem
+from lundberg.compiler.driven.averaged import SLIGHT, STRAYS, Strays, averaged_kernel, averaged_problem, interpolated
 from lundberg.compiler.driven.beyond import require_tame
 from lundberg.compiler.driven.habits import Habits, habits_of
 from lundberg.compiler.driven.nodes import Nodes
@@ -131,6 +131,8 @@ class DrivenModel:
 
     def _long_run(self, transfer: Transfer, reach: float) -> LongRun:
         kernel = averaged_kernel(transfer, self.habits, self.problem.budget.deadline)
+        if reach and self.problem.targets.curved:
+            kernel = interpolated(kernel, self.habits.spreads)
         return LongRun(transfer, averaged_problem(self.problem, kernel, self.habits.usual), reach)
 
     @cached_property

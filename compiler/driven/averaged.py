@@ -29,6 +29,8 @@ from lundberg.runtime.process import Process
 SLIGHT = 1e-6  # a tilt, in units of one over a spread, that any light tail allows
 STRAYS = "the chain, or its tilt toward the target, strays further than a grid can follow"
 _MOST_MISSES = 80  # tilts that a grid cannot hold; a search with more is creeping along its edge, which takes minutes
+_MOST_INTERPOLATED, _SIDE = 2, 14  # walks; and tilts to each side of 0, which reach 3 over a spread
+_FINEST, _PITCH = 0.2, 0.25  # below the first, in one over a spread, they lie evenly; beyond it this share apart
 _REMEMBERED = 256  # calls; `decay` repeats one search at many levels
 
 
@@ -56,7 +58,7 @@ def averaged_problem(problem: Problem, kernel: Kernel, usual: Floats) -> Average
     return AveragedProblem(process, event, problem.budget, problem.request, replace(kernel, process=process))
 
 
-def averaged_kernel(transfer: Transfer, habits: Habits, deadline: float) -> Kernel:
+def averaged_kernel(transfer: Transfer, habits: Habits, deadline: float) -> AveragedKernel:
     process = _without_rules(transfer.form.process)
     walks, pace = len(process.walks), habits.pace if process.continuous else 1.0
 
@@ -92,6 +94,35 @@ def averaged_kernel(transfer: Transfer, habits: Habits, deadline: float) -> Kern
     moves = (graph, rate, np.array([len(increments) - 1]), increments, IncrementTable(increments))
     between = (mean[None] * flows, covariance[None] if flows else None)
     return AveragedKernel(process, np.empty((0, 1)), np.zeros(1), *moves, *between, rate, cumulant=cumulant)
+
+
+def interpolated(kernel: AveragedKernel, spreads: Floats) -> AveragedKernel:
+    """The search for a curve's cover tries some 50,000 tilts, and a grid can afford a thousand.
+
+    Λ is found on a lattice in asinh θ, as its points are first needed, and read between them to about 1 %.
+    """
+    if len(spreads) > _MOST_INTERPOLATED:
+        raise NotApplicable(f"a curved target on a grid may have at most {_MOST_INTERPOLATED} walks")
+    shape, corners = (2 * _SIDE + 1,) * len(spreads), np.indices((2,) * len(spreads)).reshape(len(spreads), -1).T
+    points = _FINEST / spreads * np.sinh(_PITCH * (np.indices(shape).reshape(len(shape), -1).T - _SIDE))
+    values, drifts = np.full(len(points), np.nan), np.zeros_like(points)
+
+    def cumulant(thetas: Floats) -> tuple[Floats, Floats]:
+        places = np.arcsinh(np.nan_to_num(thetas * spreads / _FINEST, nan=np.inf)) / _PITCH + _SIDE
+        inside = ((places >= 0) & (places < 2 * _SIDE)).all(axis=1)
+        thetas, lows = thetas[inside], places[inside].astype(np.intp)
+        cells = np.ravel_multi_index(tuple((lows[:, None] + corners).transpose(2, 0, 1)), shape)
+        if len(missing := np.unique(cells[np.isnan(values[cells])])):
+            values[missing], drifts[missing] = kernel.cumulant(points[missing])
+        shares = (thetas - points[cells[:, 0]]) / (points[cells[:, -1]] - points[cells[:, 0]])
+        weights = np.where(corners, shares[:, None], 1 - shares[:, None]).prod(axis=2)
+        own = values[cells] + ((thetas[:, None] - points[cells]) * drifts[cells]).sum(axis=2) / 2  # exact for a normal
+        found, slopes = np.full(len(inside), np.inf), np.zeros((len(inside), len(spreads)))
+        found[inside] = np.where(np.isinf(own).any(axis=1), np.inf, (weights * np.nan_to_num(own, posinf=0.0)).sum(1))
+        slopes[inside] = np.einsum("jc,jcw->jw", weights, drifts[cells])
+        return found, slopes
+
+    return replace(kernel, cumulant=cumulant)
 
 
 def _without_rules(process: Process) -> Process:

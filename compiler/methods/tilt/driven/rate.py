@@ -43,6 +43,9 @@ def driven_rate(problem: Problem, at: At, base: float, name: str, rate_of: Calla
         raise NotApplicable(f"{name} moves the start of what drives the walks, which adds to the rate")
     long_run, same = model.light_long_run(), _rules(problem) == _rules(doubled)
 
+    if long_run.reach and problem.targets.curved:
+        raise NotApplicable("the rate at a curved target needs an eigenfunction in closed form")
+
     def on(grid: Callable[[DrivenModel], LongRun]) -> tuple[Plan, Estimate]:
         kernel = grid(model).problem.kernel
 
