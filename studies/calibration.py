@@ -61,6 +61,20 @@ _NOT_IN_THE_GALLERY = {
         walk S = 0
         step: y = 0.98 * y + Normal(sd=1); S += y
         query high = P(S > 400 at 25)""",
+    "energy": """time discrete
+        state y in real = 0
+        walk S = 0
+        step: y = 0.5 * y + Normal(sd=1); S += y^2
+        query high = P(S > 60 at 10)""",
+    "threshold": """time discrete
+        state y in real = 0
+        walk S = 0
+        step: y = max(y, 0) / 2 + Normal(sd=1); S += y - 2
+        query high = P(ever S > 6)""",
+    "rising rate": """time continuous
+        walk N = 0
+        rate 1 + t: N += 1
+        query many = P(N >= 8 at 1)""",
     "slow switch": """time continuous
         state x in 0..1 = 0
         transitions x = [[-1e-4, 1e-4], [1e-4, -1e-4]]
@@ -162,6 +176,9 @@ CASES = (
     Case("tilt", "markov_mean", "outside", 5.994189652e-7, {"n": 100}),
     Case("tilt", "gaussian_sum", "outside", 1.516929971e-9),
     Case("tilt", "long memory", "high", 7.515733808e-11),
+    Case("tilt", "energy", "high", 2.780964e-4),
+    Case("tilt", "threshold", "high", 2.1235e-5),
+    Case("tilt", "rising rate", "many", 1.695657289e-4),
     Case("tilt", "slow switch", "many", 1.097881715e-4),
     Case("tilt", "shock or bulk", "high", 2e-9 + math.erfc(26 / math.sqrt(40)) / 2),
     Case("tilt", "shock and noise", "high", 1e-9 + math.erfc(6 / math.sqrt(2))),

@@ -69,6 +69,13 @@ def test_a_mixture_covers_a_circle():
     assert_agrees(run(model, "tilt", paths=4000), totals.sum(axis=0)[1:] @ np.exp(-1000 / np.arange(1, 500)))
 
 
+def test_a_mixture_covers_a_curve_on_a_grid():
+    level, log_tail = volatility_tail(0.8, lambda y: 0.5 + special.expit(y), 30, 1.2)
+    result = run(VOLATILITY.format(0) + f" | query p = P(S^2 + cos(S) / 10^6 > {level}^2 at 30)", "tilt", paths=4000)
+    assert "curved target" in result.summary
+    assert_agrees(result, 2 * math.exp(log_tail))
+
+
 def test_a_rare_shock_beside_the_tilt_is_not_missed():
     """One shock in the 40 steps is enough, and without one the level is out of reach."""
     rules = "step: y = y / 2 + Normal(sd=1); S += y^2 + 1000 * Bernoulli(p=1e-12) | query p = P(S > 500 at 40)"
@@ -169,6 +176,12 @@ def test_explain(model, lines):
 
 def test_a_users_tilt_is_rated_by_the_chains_cumulant():
     assert load(ENERGY).explain("d", tilt=0.13).derivation.rating.verdict == "outside the domain"
+
+
+def test_solve_and_paths_use_the_same_tilt():
+    model = load(ENERGY + " | query c = solve(p == 5.35716e-10, b)", b=100)
+    assert_agrees(model.run("c", seed=1, jobs=1, rel_error=0.01), 150)
+    assert len(model.paths("p", 3, seed=1)) == 3
 
 
 def test_the_sampler_travels_to_a_worker():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lundberg.compiler.driven.analysis import DrivenModel
+from lundberg.compiler.driven.averaged import STRAYS
 from lundberg.compiler.driven.seasons import Seasons
 from lundberg.compiler.driven.steady import eigenfunctions
 from lundberg.compiler.driven.transfer import Transfer
@@ -13,7 +14,9 @@ from lundberg.compiler.driven.twist import Columns, Leaning
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.proposals import patience_for
 from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count, vector
+from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import Expr, Time, Walk
 from lundberg.runtime.methods.tilt.twisted import Potentials
 from lundberg.runtime.numerics.arrays import Floats
@@ -23,6 +26,8 @@ _FEWEST_PERIODS = 20  # in a horizon that may be taken for a long one
 _LEAST_EXPONENT = 4.0  # a tilt on the edge is drawn back by one over this plus its exponent, which costs a factor e
 _NEAR_EDGE = 0.1  # of that margin: a tilt this near counts as on the edge
 LARGE_INNOVATIONS = "a few large innovations reach the target more cheaply than any steady tilt"
+_ANGLES, _RADII = np.arange(32) * math.pi / 16, np.append(0.0, np.geomspace(0.01, 4, 40))  # of rays of tilts
+_SOONER_OR_LATER, _PAST = np.geomspace(0.03, 30, 13), np.geomspace(1, 1e3, 60)  # of the likeliest time; of a drift
 _NEGLIGIBLE = 15.0  # a piece whose exponent is this far above the least decides nothing
 
 
@@ -59,6 +64,8 @@ def steady_members(model: DrivenModel) -> Members:
         cover = cover_of(averaged.aims)
         tilts, offsets, time = cover.tilts, cover.log_weights, float(cover.times[0])
         model.require_room(tilts.theta[:1])
+        if model.long_run.reach:
+            _require_no_way_past_the_edge(averaged, cover.exponent, time)
         patience = _OVERDUE * float(cover.times.max()) + _SPARE_MOVES / pace
         thetas, how = tilts.theta, f", with a mixture of {count(len(tilts) - 1, 'tilt')} to cover the curved target"
     else:
@@ -98,3 +105,18 @@ def steady_members(model: DrivenModel) -> Members:
         patience if model.problem.event.last == math.inf else math.inf,
         (np.array([0.0, time]), line) if time > 0 and np.isfinite(line).all() else None,
     )
+
+
+def _require_no_way_past_the_edge(averaged: Problem, exponent: float, time: float) -> None:
+    """The search saw only tilts that the grid holds. Past the last on a ray, θ · s − t Λ(θ) bounds the exponent."""
+    event, origin, spreads = averaged.event, averaged.aims.origin, averaged.kernel.spreads
+    rays = np.c_[np.cos(_ANGLES), np.sin(_ANGLES)] if len(origin) > 1 else np.array([[1.0], [-1.0]])
+    rays /= np.where(spreads > 0, spreads, 1.0)
+    tilts = averaged.aims.cumulant.at((rays[:, None] * _RADII[:, None]).reshape(-1, len(origin)))
+    held = np.isfinite(tilts.value).reshape(len(rays), -1).cumprod(axis=1).sum(axis=1)
+    edge = tilts.take(np.arange(len(rays)) * len(_RADII) + np.maximum(held - 1, 0))
+    for moment in np.unique(np.clip(time * _SOONER_OR_LATER, event.first, event.last)):
+        moved = edge.drift.T[:, :, None] * moment * _PAST
+        cheap = np.einsum("jw,wjs->js", edge.theta, moved) - moment * edge.value[:, None] < exponent
+        if (cheap & holds(event.goals[0], Frame(walks=origin[:, None, None] + moved, time=moment))).any():
+            raise NotApplicable(STRAYS)
