@@ -83,12 +83,15 @@ def _plan_decay(program: Program, name: str, query: Decay, problem: Problem) -> 
         return plan_decay(_as_event(problem), lambda value: _as_event(at(value)), program, query)
     except NoValidMethod:
         raise
-    except NotApplicable:
+    except NotApplicable as refusal:
         if not steers_itself(problem):
             raise
-    from lundberg.compiler.methods.grid.steered import decay
+        from lundberg.compiler.methods.grid.steered import decay
 
-    return decay.plan_decay(problem, at, abs(float(program.params[query.param])) or 1.0, query.param)
+        try:
+            return decay.plan_decay(problem, at, abs(float(program.params[query.param])) or 1.0, query.param)
+        except NotApplicable as second:
+            raise type(second)(f"{refusal}, and {second}") from None
 
 
 def _as_event(problem: Problem) -> Problem:

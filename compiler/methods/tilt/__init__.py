@@ -7,9 +7,10 @@ and a hit at the time τ has the weight
 
 θ belongs to the target's dominating point, so the likeliest way in becomes the usual one. A union or a curved target
 has several such points, and gets a mixture of their tilts. Where a rare move opens a second route into one half-space,
-no θ serves both: `steadiness` sees that, and `guided` steers by a table of the chance itself.
+no θ serves both: `steadiness` sees that, and `guided` steers by a table of the chance itself. `driven` takes
+chains that are not finite, and rules that read a walk or `t`.
 
-It assumes increments that depend on a finite chain or a linear recursion and not on the walks, one closed class of
-states, and an exponential moment toward the target. It has no bias. It fails by a heavy tail of the weights, which a
-run sees as too low a value: when a way into the target has no tilt of its own, or θ lies on the edge of Λ's domain.
+It assumes one closed class of states, and an exponential moment toward the target. It has no bias. It fails by a heavy
+tail of the weights, which a run sees as too low a value: when a way into the target has no tilt of its own, or θ lies
+on the edge of Λ's domain.
 """
