@@ -4,6 +4,7 @@
 is asked for 0.1 % and chooses its own. Both start from a model's text, in a process that has run them before.
 """
 
+import cmath
 import math
 import time
 import warnings
@@ -21,14 +22,13 @@ from scipy import special
 import lundberg
 from studies.measuring import print_table
 
-Floats, Complexes = NDArray[np.float64], NDArray[np.complex128]
+Floats = NDArray[np.float64]
 T = TypeVar("T")
 
 _TARGET, _TURNS = 1e-3, 5
 _POWERS = range(10, 23)  # of 2, for the number of buckets
 _WINDOWS = (2, 8)  # times the level, beside the window that `aggregate` picks itself
-_TRUTH_POINTS, _TRUTH_PERIOD = 2**20, 4  # the period is in levels
-_GAUSS = 0.5 + np.array([[-1], [1]]) / math.sqrt(12)
+_TRUTH_PERIOD = 8  # in levels
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,10 @@ class Book:
     model: str  # its rules, for the walk S
     program: str  # the same for `aggregate`
     tail: Callable[[Floats], Floats]  # of a claim
-    log_generating: Callable[[Complexes], Complexes]  # of the count
+    log_generating: Callable[[complex], complex]  # of the count, at 1 + z
     levels: tuple[float, float]  # one that both reach, and one far out
+    band: float  # of frequencies, beyond which the total's transform has died out
+    limit: float = math.inf
     least: float = 0.0  # the total is never below this, to a double's precision
 
 
@@ -52,8 +54,9 @@ BOOKS = (
         "time continuous\nwalk S = 0\nrate 20000: S += LogNormal(mu=0, sigma=1)",
         "agg Book 20000 claims sev lognorm 1 poisson",
         _lognormal,
-        lambda z: 20000 * (z - 1),
+        lambda z: 20000 * z,
         (35000, 60000),
+        band=0.03,
         least=29000,
     ),
     Book(
@@ -62,41 +65,39 @@ BOOKS = (
         "step: S += Compound(count=NegativeBinomial(n=10, p=10 / 1010), size=LogNormal(mu=0, sigma=1))",
         f"agg Book 1000 claims sev lognorm 1 mixed gamma {10**-0.5}",
         _lognormal,
-        lambda z: -10 * np.log(1 + 100 * (1 - z)),
+        lambda z: -10 * cmath.log(1 - 100 * z),
         (5000, 12500),
+        band=0.06,
     ),
     Book(
         "Lomax claims under a limit",
         "time continuous\nwalk S = 0\nrate 100: S += min(Lomax(shape=2, scale=1), 1000)",
         "agg Book 100 claims 1000 xs 0 sev lomax 2 poisson",
-        lambda x: (x < 1000) / (1 + x) ** 2,
-        lambda z: 100 * (z - 1),
+        lambda x: 1 / (1 + x) ** 2,
+        lambda z: 100 * z,
         (1500, 8000),
+        band=1,
+        limit=1000,
     ),
 )
 
 
 def truth(book: Book, level: float) -> float:
-    """From two plain tilted lattices that share no code with either side, by Richardson's rule."""
+    """By Bromwich's integral, with no lattice. E exp(sX) − 1 is s times the integral of exp(sx) P(X > x)."""
+    cap = min(level - book.least, book.limit)  # a larger claim passes the level anyway
+    edges = np.union1d(np.arange(0, cap, 2 / book.band), np.geomspace(1e-4, cap, 60))
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    sizes = (edges[:-1, None] + np.outer(np.diff(edges), (nodes + 1) / 2)).ravel()
+    weights = np.outer(np.diff(edges), weights / 2).ravel() * book.tail(sizes)
 
-    def on(points: int) -> float:
-        step = 2.0 ** math.ceil(math.log2(_TRUTH_PERIOD * level / points))
-        nodes = step * np.arange(round((level - book.least) / step) + 2.0)  # a larger claim passes the level anyway
-        masses = -np.diff(book.tail(nodes[:-1] + step * _GAUSS).mean(axis=0), prepend=1, append=0)
+    def exponent(s: complex) -> complex:
+        return book.log_generating(s * (weights @ np.exp(s * sizes))) - s * level
 
-        def exponent(tilt: float) -> float:
-            with np.errstate(all="ignore"):
-                found = book.log_generating(np.array([masses @ np.exp(tilt * nodes) + 0j]))[0]
-            return float(found.real) - tilt * level if found.imag == 0 else math.inf
-
-        tilt = min(np.geomspace(1, 200, 120) / level * (level / nodes[-1]), key=exponent)
-        logs = book.log_generating(np.fft.rfft(masses * np.exp(tilt * nodes), points))
-        tilted = np.fft.irfft(np.exp(logs - logs[0]), points)[round(level / step) :]
-        terms = tilted * np.exp(-tilt * step * np.arange(len(tilted)))
-        return math.log(terms.sum() - terms[0] / 2) + exponent(tilt)
-
-    coarse, fine = on(_TRUTH_POINTS), on(2 * _TRUTH_POINTS)
-    return math.exp(fine + (fine - coarse) / 3)
+    tilts = np.geomspace(1, 200, 200) / cap + 0j
+    tilt = min((s for s in tilts if not exponent(s).imag), key=lambda s: exponent(s).real)
+    spacing = 2 * math.pi / (_TRUTH_PERIOD * level)
+    terms = [(np.exp(exponent(s)) / s).real for s in tilt + 1j * np.arange(0, book.band, spacing)]
+    return float(sum(terms) - terms[0] / 2) * spacing / math.pi
 
 
 def ours(book: Book, level: float) -> lundberg.Result:

@@ -126,6 +126,8 @@ def _by_ladder_heights(problem: Problem, piece: Polyhedron, curves: Curves) -> P
 
 def _plan(compute: Callable[[Budget], list[Amount]], curves: Curves, budget: Budget, what: str, source: str) -> Plan:
     """`compute` gives a probability, and for a mean also the numerator. Terms that cancel are found again, finer."""
+    for _, curve in curves.values():
+        curve.finest = None
     amounts = compute(budget)
     if budget.rel_error < (error := sum(amount.rel_error for amount in amounts)) < math.inf:
         amounts = compute(replace(budget, rel_error=budget.rel_error * max(budget.rel_error / error / 100, 1e-4)))
@@ -133,17 +135,16 @@ def _plan(compute: Callable[[Budget], list[Amount]], curves: Curves, budget: Bud
     warnings = require_target(error, budget)
     chance, *mean = amounts
     log_value = mean[0].log_size - chance.log_size if mean else min(chance.log_size, 0.0)
-    estimate = Estimate(log_value, error, -1 if amounts[-1].value < 0 else 1)
+    spec = Computation(Known(Estimate(log_value, error, -1 if amounts[-1].value < 0 else 1)))
     lattice = next((curve.finest for _, curve in reversed(curves.values()) if curve.finest), None)
     if lattice is None:
-        raise NotApplicable("the total's range alone decides the query")
+        return Plan("grid", "Chernoff's bounds on the total, which leave nothing for a lattice to add", spec, source)
     design, size = lattice.window.design, f"{lattice.points:,} points {lattice.step:.3g} apart"
     settled = "the total lies on the lattice" if lattice.window.exact else "successive lattices agree"
     notes = [f"The transform is tilted by {design.tilt:.4g}, and has the period {lattice.period:.6g}."]
     if any(high >= design.sketch.high for _, high in lattice.window.ranges.values()):
         notes.append(f"A claim above {design.sketch.high:.6g} passes the level by itself, and is clipped there.")
     finding = Finding("grids settle", "holds", f"{settled}, and the error is {error:.1e} of the value")
-    spec = Computation(Known(estimate))
     return Plan("grid", f"{what}, on {size}", spec, source, (finding,), tuple(notes), warnings=warnings)
 
 
