@@ -7,7 +7,7 @@ Draws with few outcomes become branches of their own. What remains is peeled fro
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
@@ -15,7 +15,7 @@ from itertools import product
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind, rule_with, substitute_in
 from lundberg.compiler.grid.roots import HERE
-from lundberg.compiler.grid.shocks import Shock, source_of
+from lundberg.compiler.grid.shocks import Shock, Source, with_counts_inside
 from lundberg.compiler.laws.rewriting import standardise
 from lundberg.compiler.laws.single import finite_outcomes, law_name
 from lundberg.compiler.plan import NotApplicable
@@ -74,6 +74,7 @@ class Mover:
         coordinate: State | Walk,
         states: Sequence[State],
         modes: Sequence[tuple[float, ...]],
+        source_of: Callable[[Drawing], Source],
     ) -> None:
         self._process, self._coordinate, self._states, self._modes = process, coordinate, states, modes
         self._numbers, self._branches = {mode: place for place, mode in enumerate(modes)}, 0
@@ -125,7 +126,7 @@ class Mover:
             place = changes.get(self._coordinate.index, HERE)
         else:
             place = apply("add", HERE, *(c.value for c in rule.increments if c.index == self._coordinate.index))
-        for case in _cases(_Case(weight, drawings_behind([place, *states], rule.drawings), place, states)):
+        for case in _cases(_Case(weight, with_counts_inside([place, *states], rule.drawings), place, states)):
             drawings = {drawing.key: drawing for drawing in case.drawings}
             links = _peeled(case.place)
             drawn = [leaf for *_, term in links if term for leaf in leaves(term)]

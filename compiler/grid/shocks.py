@@ -6,27 +6,28 @@ a cell the law is taken to be even. These cells are refined along with the mesh,
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
+from lundberg.compiler.chains.dependence import drawings_behind
 from lundberg.compiler.grid.roots import switches, values_at
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame
-from lundberg.runtime.formulas.expr import Expr
+from lundberg.runtime.formulas.expr import ONE, Draw, Expr, leaves
 from lundberg.runtime.formulas.margin import Margin, OfLaw, normal_cdf
-from lundberg.runtime.laws.arguments import checked_arguments
+from lundberg.runtime.laws.arguments import checked_arguments, law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.margins.built import PhaseMargin
 from lundberg.runtime.laws.margins.density import DensityMargin
 from lundberg.runtime.laws.margins.named import NamedMargin
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.process import Density, Drawing, Named
+from lundberg.runtime.process import Compound, Density, Drawing, Named
 
 _SCORES = np.arange(-37, 37.1, 0.25)
 _FINER = 8  # parts of a cell for each of the mesh's, so that where the two sets of edges meet hardly matters
@@ -116,6 +117,19 @@ class Source:
     edges: Floats = field(default_factory=lambda: np.empty(0))
     scores: Callable[[Floats, int], Floats] | None = None  # at these points, for a mesh of so many parts
     mass: float = 0.0
+
+
+def with_counts_inside(formulas: Sequence[Expr], drawings: Sequence[Drawing]) -> tuple[Drawing, ...]:
+    """The drawings behind the formulas. A compound takes in those that only it reads, and is then one law."""
+    found = drawings_behind(formulas, drawings)
+    for drawing in found:
+        if isinstance(drawing.law, Compound) and len(drawing.law.size) == 1:
+            own = drawings_behind([Draw(drawing.key)], found)
+            whole = Drawing(drawing.key, Compound(ONE, own, (Draw(drawing.key),)), drawing.site)
+            rest = tuple(whole if other is drawing else other for other in found if other not in own[:-1])
+            read = leaves(*formulas).union(*(law_leaves(other.law) for other in rest))
+            found = found if any(Draw(inner.key) in read for inner in own[:-1]) else rest
+    return found
 
 
 def source_of(drawing: Drawing) -> Source:

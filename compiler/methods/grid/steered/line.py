@@ -12,9 +12,11 @@ from lundberg.compiler.grid.landmarks import branches, landing, traced_back, usu
 from lundberg.compiler.grid.mesh import apart, hairs
 from lundberg.compiler.grid.moves import Move, Mover, modes_of
 from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, switches, values_at, zeros
+from lundberg.compiler.grid.shocks import Source, source_of
 from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.methods.grid.steered.variables import variables_of
-from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.methods.grid.totals import table
+from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.evaluate import TIE
 from lundberg.runtime.formulas.expr import (
@@ -33,7 +35,7 @@ from lundberg.runtime.formulas.expr import (
     uses,
 )
 from lundberg.runtime.numerics.arrays import Bools, Floats
-from lundberg.runtime.process import Drawn
+from lundberg.runtime.process import Compound, Drawing, Drawn
 
 _MOST_MODES, _MOST_MODES_ALONE = 12, 32  # the work grows as their cube
 _MOST_TRAPS, _BESIDE = 4, 1e-4  # more roots of one formula come from rounding
@@ -72,13 +74,24 @@ class Line:
         if start is None or isinstance(start, Drawn):
             raise NotApplicable(f"`{self.name}` has a random start")
         self.start = float(start.value if isinstance(start, Const) else start)
-        mover, chances = Mover(process, coordinate, states, listed), _start_chances(problem, states, listed)
+        self.reads_a_table = False  # of a compound draw's law
+        mover = Mover(process, coordinate, states, listed, partial(self._source_of, budget=problem.budget))
+        chances = _start_chances(problem, states, listed)
         self.modes: list[Mode] = []
         for place, chance in enumerate(chances.tolist()):
             known = mover.known(place)
             own = partial(substitute, values=known)
             goal, stop = own(event.goals[0]), own(event.stop or FALSE)
             self.modes.append(Mode(mover.move(place), own(drift), own(variance), goal, stop, known, chance))
+
+    def _source_of(self, drawing: Drawing, budget: Budget) -> Source:
+        try:
+            return source_of(drawing)
+        except NotApplicable:
+            if not isinstance(drawing.law, Compound):
+                raise
+        self.reads_a_table = True
+        return budget.shelf.take(drawing, partial(table.compound_source, drawing, budget.deadline))
 
     @property
     def flows(self) -> bool:

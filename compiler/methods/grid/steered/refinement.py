@@ -20,6 +20,7 @@ from lundberg.compiler.methods.grid.steered.long_run import leaking, long_run, l
 from lundberg.compiler.methods.grid.steered.payoffs import Payoff
 from lundberg.compiler.methods.grid.steered.pilot import Fit, Look, fitted
 from lundberg.compiler.methods.grid.steered.solutions import SMALLEST, Solution, first_passage
+from lundberg.compiler.methods.grid.totals import table
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count
@@ -87,6 +88,8 @@ class _Ladder:
         if limit.error == math.inf:
             return math.inf
         unseen = blind_spots.unseen(self.fit, line, last.mesh.parts, self.task.horizon, last.solution.chance)
+        if line.reads_a_table:
+            unseen += table.error_at(last.solution.chance, last.solution.value)
         if self.task.timed:
             moved = self.relative(abs(limit.value - last.rung().value))
             unseen += moved * blind_spots.drowned_noise(self.fit, last.mesh.parts)

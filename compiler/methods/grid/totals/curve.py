@@ -20,6 +20,7 @@ from lundberg.runtime.numerics.logs import log
 
 # Work is in points of a lattice with one law, of which some five million take a second.
 _CHEAP, _MOST_WORK, _MOST_ALONE = 2**14, 2**21, 2**23.5
+_FINE = 1e-3  # a rougher target leaves time to spare, so more lattices count as cheap and the value keeps its digits
 _LEAST_POINTS = 4096  # that four successive lattices come to
 _SLACK = 30  # times finer than the target are the errors that refinement leaves as they are
 _FINEST_SLACK = 3e-5  # costs little more than a rough one, and lets the value keep its digits
@@ -157,12 +158,32 @@ class TailCurve:
         log_negligible: float = -math.inf,
         fresh: bool = False,
     ) -> tuple[Amount, Window]:
+        """From a kept window that reaches the target here, or else from a new one."""
+        most = _MOST_ALONE if budget.alone else _MOST_WORK
+        if self.total.work * _LEAST_POINTS > most * (1 + 7 * all(leaf.discrete for leaf in self.total.leaves)):
+            raise NotApplicable("the total has too many laws or states for a lattice")
+        for window in reversed(self._windows):
+            ahead = not fresh or window.design.reach - level > (window.design.reach - window.design.level) / 2
+            if ahead and window.most_work == most and self._serves(window, level, strict, budget.rel_error / 10):
+                found = self._settled(window, level, strict, reading, budget, log_negligible)
+                if found.rel_error <= budget.rel_error / 2 or found.log_unit <= log_negligible:
+                    return found, window
+        window = self._new_window(level, strict, budget, log_negligible, most)
+        found = self._settled(window, level, strict, reading, budget, log_negligible)
+        window.close()
+        self._windows = [*self._windows[1 - _KEPT :], window]
+        return found, window
+
+    def _settled(
+        self, window: Window, level: float, strict: bool, reading: Reading, budget: Budget, log_negligible: float
+    ) -> Amount:
         """Where nothing settles, the amount is 0 within the bound on the tail at the level."""
-        window = self._window(level, strict, budget, log_negligible, fresh)
         log_unit, seen = window.design.log_bound(self._aim(level, strict, window)), list[float]()
         unknown = Amount(0.0, 1.0, log_unit)
         if log_unit <= max(log_negligible, window.design.log_unlisted + 1):
-            return unknown, window
+            return unknown
+
+        cheap = _CHEAP * np.clip(budget.rel_error / _FINE, 1, 8)
 
         def rungs() -> Iterator[Rung]:
             for lattice in window.lattices():
@@ -170,7 +191,7 @@ class TailCurve:
                 value, doubt = reading(lattice, log_unit) if lattice.usable else (0.0, 0.0)
                 seen.append(value)
                 noise = doubt / abs(value) + window.design.inaccuracy if abs(value) > 2 * doubt else math.inf
-                yield Rung(lattice.points, math.log(abs(value) or 1), noise, lattice.work <= _CHEAP)
+                yield Rung(lattice.points, math.log(abs(value) or 1), noise, lattice.work <= cheap)
 
         if window.exact:
             rung = next(rungs())
@@ -179,28 +200,22 @@ class TailCurve:
             limit = settle(rungs(), budget)
             value, error = limit.value, limit.error
         if not error < 0.5:
-            return unknown, window
-        return Amount(math.copysign(1, seen[-1]), math.expm1(error), log_unit + value), window
+            return unknown
+        return Amount(math.copysign(1, seen[-1]), math.expm1(error), log_unit + value)
 
-    def _window(self, level: float, strict: bool, budget: Budget, log_negligible: float, fresh: bool) -> Window:
-        """A kept one whose own errors are small at this level, or else a new one."""
-        most, slack = _MOST_ALONE if budget.alone else _MOST_WORK, _slack(budget)
-        if self.total.work * _LEAST_POINTS > most * (1 + 7 * all(leaf.discrete for leaf in self.total.leaves)):
-            raise NotApplicable("the total has too many laws or states for a lattice")
-        for window in reversed(self._windows):
-            ahead = not fresh or window.design.reach - level > (window.design.reach - window.design.level) / 2
-            if ahead and window.most_work == most and self._serves(window, level, strict, budget.rel_error / 10):
-                return window
-        aim = self._aim(level, strict, None)
+    def _new_window(self, level: float, strict: bool, budget: Budget, log_negligible: float, most: float) -> Window:
+        """Designed again if the tail turns out far below its bound."""
+        aim, slack = self._aim(level, strict, None), _slack(budget)
         window = Window(self.total, design(self.total, aim, slack, budget.deadline), most)
         if window.design.log_bound(aim) > max(log_negligible, window.design.log_unlisted + 1):
             first = self._rough(window, level, strict)
             if first > -math.inf and not self._serves(window, level, strict, 3 * slack):
                 window = Window(self.total, design(self.total, aim, slack, budget.deadline, first), most)
-        self._windows = [*self._windows[1 - _KEPT :], window]
         return window
 
     def _serves(self, window: Window, level: float, strict: bool, share: float) -> bool:
+        if abs(level - window.design.level) > window.design.period + (self.span or 0):
+            return False
         error = window.design.log_error(self._aim(level, strict, window), window.design.period)
         return error <= window.design.log_bound(level) and error <= self._rough(window, level, strict) + math.log(share)
 

@@ -22,6 +22,7 @@ from lundberg.runtime.spec import check_deadline
 
 _LADDER = 2.0 ** np.arange(-12, 25)  # tilts, in units of one over the size of the level
 _NEAR = 2.0 ** np.arange(-14, 0.5, 0.5)  # tilts as shares of the best away from it, down to a pole's sharpness
+_NEAR_THE_TOP = 1e4  # times the level's distance from the top of the range, which the ladder's tilts must resolve
 _ZOOMS, _ZOOM_POINTS = 3, 9
 _LOG_SPARE = 4.0  # by which the clip may loosen the Chernoff bound, so that higher levels are served too
 _LOG_LOSS = 9.0  # of digits to a tilt that is not the best, in return for a shorter period
@@ -145,6 +146,8 @@ class Design:
 def design(total: Part, level: float, slack: float, deadline: float, log_tail: float | None = None) -> Design:
     """`log_tail` is a first value, if there is one."""
     size = abs(level) + least_size(total)
+    if total.top > level:
+        size = min(size, _NEAR_THE_TOP * (total.top - level))
     sketch, pulls, clipped = _clip(total, level, size, slack, deadline)
     tilts, cumulants = sketch.table(level, size)
     if len(tilts) < 3:

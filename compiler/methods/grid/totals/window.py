@@ -39,6 +39,7 @@ class Window:
         self._atoms = np.concatenate([np.empty(0), *atoms])
         self.span = common_span(self._atoms)
         self._lattices: dict[float, Lattice] = {}
+        self._least_step = 0.0
         discrete = self.span and not total.smoothed and all(leaf.discrete for leaf in total.leaves)
         self.exact = bool(discrete and self._affords(self.span or 1.0, self._points(self.span or 1.0)))
 
@@ -48,13 +49,17 @@ class Window:
         step = unit * 2.0 ** math.floor(math.log2(self.design.period / _FIRST_POINTS / unit))
         step = unit if self.exact else step
         points = self._points(step)
-        while self._affords(step, points):
+        while self._affords(step, points) and step >= self._least_step:
             if step not in self._lattices:
                 self._lattices[step] = Lattice(self, step, points)
             yield self._lattices[step]
             if self.exact:
                 return
             step, points = step / 2, 2 * points
+
+    def close(self) -> None:
+        """Its own level is done. Another that needs far finer lattices is better served by a design of its own."""
+        self._least_step = min(self._lattices, default=0.0) / 2
 
     def work(self, step: float, points: int) -> float:
         nodes = sum(high - low for low, high in self.ranges.values()) / step

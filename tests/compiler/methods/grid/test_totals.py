@@ -3,13 +3,13 @@
 import math
 
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from lundberg import Refused
 from lundberg.compiler.methods.grid.totals import window
 from lundberg.compiler.pipeline import plan_query
 from lundberg.compiler.plan import Budget
-from tests.compiler.methods.grid.total_cases import CASES, EXPONENTIALS, POISSON, gamma_sums, stepped
+from tests.compiler.methods.grid.total_cases import CASES, EXPONENTIALS, POISSON, gamma_sums, stepped, two_claims
 from tests.support import assert_agrees, load, program, run
 
 BOOK = f"param x = 30\n{EXPONENTIALS}query tail = P(S > x at 1)\nquery var = solve(tail == 1e-8, x)\n"
@@ -48,6 +48,13 @@ def test_a_sweep_of_the_level_shares_its_transforms(monkeypatch):
     for result, level in zip(model.sweep("tail", x=levels), levels, strict=True):
         assert_agrees(result, gamma_sums(POISSON, level))
     assert len(made) - for_one <= 2 * for_one
+
+
+def test_a_window_that_is_too_coarse_for_the_next_level_is_replaced():
+    model = load(f"param x = 1\n{stepped('Lomax(shape=1.5, scale=1)')}query q = P(S > x at 2)")
+    levels = [1e7, 3, 1e30]
+    for result, level in zip(model.sweep("q", x=levels, method="grid"), levels, strict=True):
+        assert_agrees(result, two_claims(stats.lomax(1.5), level))
 
 
 def test_check_explain_and_verify_show_the_grid():

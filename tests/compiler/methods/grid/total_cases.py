@@ -4,8 +4,11 @@ import math
 from fractions import Fraction
 from functools import cache
 
+import mpmath
 import numpy as np
 from scipy import integrate, linalg, special, stats
+
+from studies.hunt.truths.compounds import panjer, regime_counts, ruin, two_claims
 
 N = np.arange(1, 4000)
 
@@ -37,13 +40,6 @@ def irwin_hall_below(n, x):
     return float(sum((-1) ** k * math.comb(n, k) * (x - k) ** n for k in range(int(x) + 1)) / math.factorial(n))
 
 
-def two_claims(law, x):
-    """The tail of a sum of two, from the smaller."""
-    edges = np.append(0, np.geomspace(1e-6, x / 2, 60))
-    parts = (integrate.quad(lambda y: law.pdf(y) * law.sf(x - y), a, b, epsabs=0)[0] for a, b in zip(edges, edges[1:]))  # noqa: B905, RUF007
-    return 2 * sum(parts) + law.sf(x / 2) ** 2
-
-
 def capped_uniforms(mean, x, strict):
     """Claims min(2 U, 1): half are at the cap, and half are uniform below it."""
     total, counts = 0.0, stats.poisson(mean / 2)
@@ -59,26 +55,6 @@ def capped_uniforms(mean, x, strict):
     return total
 
 
-def panjer(mean, values, top):
-    """The masses at 0, 1, … of a Poisson sum of equally likely whole values."""
-    masses = np.zeros(top)
-    masses[0] = math.exp(-mean)
-    for k in range(1, top):
-        own = values[values <= k]
-        masses[k] = mean / len(values) / k * (own @ masses[k - own])
-    return masses
-
-
-def regime_counts(rates, switching, horizon, most=150):
-    """The law of (claims, regime) at the horizon, from the first regime."""
-    generator = np.kron(np.eye(most), switching - np.diag(rates)) + np.kron(np.eye(most, k=1), np.diag(rates))
-    top = -generator.diagonal().min()
-    vector, total = np.eye(2 * most)[0], 0
-    for chance in stats.poisson(top * horizon).pmf(np.arange(400)):
-        total, vector = total + chance * vector, vector + vector @ generator / top
-    return total.reshape(most, 2)
-
-
 def inverted(exponent, x, tilt):
     """P(S > x) by Bromwich's integral along Re s = tilt."""
 
@@ -90,27 +66,14 @@ def inverted(exponent, x, tilt):
 
 def fixed_claims_ruin(load, u):
     """Erlang's formula, for claims of 1 against a premium of 1."""
-    import mpmath
-
     with mpmath.workdps(200):
         a = mpmath.mpf(load)
         terms = (mpmath.exp(a * (u - k)) * (a * (k - u)) ** k / mpmath.factorial(k) for k in range(int(u) + 1))
         return float(1 - (1 - a) * sum(terms))
 
 
-def talbot_ruin(transform, mean, premium, u, variance=0):
-    """With one claim in a unit of time. `transform` is E exp(−sX)."""
-    import mpmath
-
-    def ruin(s):
-        return 1 / s - (premium - mean) / (premium * s + variance * s * s / 2 - 1 + transform(mpmath, s))
-
-    with mpmath.workdps(40):
-        return float(mpmath.invertlaplace(ruin, u))
-
-
-def lomax_transform(m, s):
-    return 2.5 * m.exp(s) * s**2.5 * m.gammainc(-2.5, s)
+def lomax_transform(s):
+    return 2.5 * mpmath.exp(s) * s**2.5 * mpmath.gammainc(-2.5, s)
 
 
 POISSON, SPREAD = stats.poisson(10), stats.nbinom(3, 0.1)
@@ -126,7 +89,10 @@ when storm == 0 rate 1: storm = 1
 when storm == 1 rate 3: storm = 0
 """
 STORMS = REGIMES + "rate 2 + 8 * storm: S += Exponential(rate=1)\n"
-listed, storms = cache(lambda: panjer(8, DATA, 40000)), cache(lambda: regime_counts([2, 10], SWITCHING, 2))
+listed, storms = (
+    cache(lambda: panjer(8 * np.bincount(DATA) / len(DATA), 40000)),
+    cache(lambda: regime_counts(np.array([2, 10]), SWITCHING, 2, 150)),
+)
 
 
 def modulated_noise(s):
@@ -171,6 +137,9 @@ CASES = {
         lambda: POISSON.pmf(N[:11]) @ special.gammaincc(N[:11], 60) + POISSON.sf(11) * special.gammaincc(12, 60),
     ),
     "lower deep": (stepped("Gamma(shape=2, rate=1)"), "P(S < 0.01 at 10)", lambda: special.gammainc(20, 0.01)),
+    "lower far": (stepped("Gamma(shape=0.5, rate=1)"), "P(S < 1e-14 at 5)", lambda: special.gammainc(2.5, 1e-14)),
+    "squares": (stepped("Normal(mean=1, sd=2)^2"), "P(S > 900 at 10)", lambda: stats.ncx2.sf(225, 10, 2.5)),
+    "small squares": (stepped("Normal(mean=1, sd=2)^2"), "P(S < 0.04 at 10)", lambda: stats.ncx2.cdf(0.01, 10, 2.5)),
     "near the top": (stepped("Uniform(low=0, high=1)"), "P(S > 19.5 at 20)", lambda: irwin_hall_below(20, 0.5)),
     "normal": (stepped("Normal(mean=-1, sd=2)"), "P(S > 300 at 100)", lambda: stats.norm.sf(20)),
     "both tails": (stepped("Normal(mean=0, sd=1)"), "P(abs(S) > 12 at 4)", lambda: 2 * stats.norm.sf(6)),
@@ -279,7 +248,7 @@ CASES = {
     "ruin heavy": (
         yearly("rate 1: S -= Lomax(shape=2.5, scale=1)", "drift S = 0.8", start=100),
         "P(ever S < 0)",
-        lambda: talbot_ruin(lomax_transform, 2 / 3, 0.8, 100),
+        lambda: ruin(lomax_transform, 2 / 3, 0.8, 100),
     ),
     "ruin heavy deep": (
         yearly("rate 1: S -= Lomax(shape=3, scale=1)", "drift S = 1", start=1e40),
@@ -289,11 +258,11 @@ CASES = {
     "ruin with noise": (
         yearly("rate 1: S -= Gamma(shape=0.5, rate=1)", "drift S = 0.7", "noise S = Normal(sd=0.5)", start=30),
         "P(ever S < 0)",
-        lambda: talbot_ruin(lambda m, s: (1 + s) ** -0.5, 0.5, 0.7, 30, 0.25),
+        lambda: ruin(lambda s: (1 + s) ** -0.5, 0.5, 0.7, 30, 0.25),
     ),
     "ruin in steps": (
         stepped("Gamma(shape=0.5, rate=1) - Exponential(rate=1 / 0.7)"),
         "P(ever S > 30)",
-        lambda: talbot_ruin(lambda m, s: (1 + s) ** -0.5, 0.5, 0.7, 30),
+        lambda: ruin(lambda s: (1 + s) ** -0.5, 0.5, 0.7, 30),
     ),
 }
