@@ -1,0 +1,96 @@
+"""Recognises a model with clocks, and builds its sampler with no guide yet."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from lundberg.compiler.algebra import apply
+from lundberg.compiler.chains.dependence import choice_formulas
+from lundberg.compiler.plan import NotApplicable
+from lundberg.compiler.problem import Problem
+from lundberg.compiler.stepping.motion import interpreter_for, is_smooth_in, relevant_variables, surfaces_of
+from lundberg.compiler.targets.regions import watch_for
+from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Draw, Expr, Leaf, Op, State, Time, Walk, leaves, nodes, uses
+from lundberg.runtime.methods.forcing.proposal import ForcedJumps, Guide, Home, Modes
+from lundberg.runtime.methods.forcing.windows import ENDINGS, Clocks
+from lundberg.runtime.numerics.arrays import Ints
+from lundberg.runtime.paths.drift import Drift, Surface
+from lundberg.runtime.process import Process, Rule
+
+_FEW_RULES = 12  # with more, the rules of one statement and the states of one array are only counted
+_CODES = 1 << 36  # sums of thousands of these are still exact in doubles
+
+
+def unguided(problem: Problem) -> ForcedJumps:
+    process, event = problem.process, problem.event
+    if not process.continuous or process.noise:
+        raise NotApplicable("it needs continuous time with no Brownian noise")
+    rules, conditions = process.stages[0], [*event.goals, event.stop or FALSE]
+    moving: set[Leaf] = {Time(), *(Walk(index) for index, drift in enumerate(process.drift) if drift != ZERO)}
+    choices = [formula for rule in rules for formula in choice_formulas(rule)]
+    if not leaves(*choices) & moving:
+        raise NotApplicable("no rule reads a clock or `t`")
+    for leaf in relevant_variables(process, *conditions):
+        if isinstance(leaf, Walk) and not (leaf in moving and all(_only_winds(rule, leaf) for rule in rules)):
+            raise NotApplicable(f"`{process.walks[leaf.index].name}` is no clock, as it adds up jumps")
+    watch = watch_for(process, event)
+    interpreter = interpreter_for(process, watch)
+    assert interpreter.flow is not None
+    surfaces = surfaces_of([*process.drift, *choices, *conditions], moving, len(process.walks))
+    if interpreter.flow.curved or not all(_is_flat(surface, moving) for surface in surfaces):
+        raise NotApplicable("a drift or a condition is not linear in the clocks and `t`")
+    kinks = [kink for kink in surfaces_of(list(_kinks(choices)), moving, len(process.walks)) if _is_flat(kink, moving)]
+    drift = interpreter.flow.drift
+    clocks = Clocks(drift, Drift(drift.formulas, (*surfaces, *kinks), drift.scales), event.first, event.last)
+    varying = tuple(place for place, rule in enumerate(rules) if is_smooth_in(rule.weight or ZERO, moving))
+    modes = _modes(process, relevant_variables(process, *conditions))
+    return ForcedJumps(interpreter.start, interpreter.jumps, varying, clocks, watch, modes, Guide.blank(modes.kind_count), 0.0)
+
+
+def home_of(problem: Problem, proposal: ForcedJumps) -> Home | None:
+    """The start, if the process would begin afresh whenever it came back there."""
+    process = problem.process
+    variables = relevant_variables(process, *problem.event.goals)
+    rows = [leaf.index + len(process.states) * isinstance(leaf, Walk) for leaf in variables if isinstance(leaf, State | Walk)]
+    starts = [*(state.start for state in process.states), *(walk.start for walk in process.walks)]
+    values = [float(start.value) if isinstance(start, Const) else start for start in (starts[row] for row in rows)]
+    if Time() in variables or not all(isinstance(value, int | float) for value in values):
+        return None
+    sizes = np.append(np.ones(len(process.states)), proposal.clocks.drift.scales)
+    return Home(np.array(rows, dtype=np.intp), np.array(values, dtype=float), sizes[rows])
+
+
+def _only_winds(rule: Rule, clock: Walk) -> bool:
+    """Whether the rule at most sets the clock, or winds it by a known amount, or by a draw once it has looked at it."""
+    added = [change.value for change in rule.increments if change.index == clock.index]
+    return not any(uses(amount, Draw) for amount in added) or clock in leaves(rule.guard, *added) or any(
+        State(change.index) in leaves(rule.guard) for change in rule.states
+    )
+
+
+def _is_flat(surface: Surface, moving: set[Leaf]) -> bool:
+    return not any(is_smooth_in(slope, moving) for slope in surface.gradient)
+
+
+def _kinks(formulas: list[Expr]) -> Iterator[Expr]:
+    for node in nodes(*formulas):
+        if isinstance(node, Op) and node.name in ("min", "max", "abs"):
+            sides = (*node.operands, ZERO) if node.name == "abs" else node.operands
+            yield from (apply("le", *pair) for pair in combinations(sides, 2))
+
+
+def _modes(process: Process, relevant: list[Leaf]) -> Modes:
+    rules = process.stages[0]
+    few = len(rules) <= _FEW_RULES
+    kinds = _numbered([place if few else tuple(rule.site) for place, rule in enumerate(rules)])
+    arrays = _numbered([state.name if few else state.name.partition("[")[0] for state in process.states])
+    codes = np.random.default_rng(0).integers(_CODES, size=len(kinds) + len(arrays)).astype(float)
+    counted = np.array([State(index) in relevant for index in range(len(arrays))], dtype=bool)
+    outcomes = np.append(kinds, kinds.max() + 1 + np.arange(ENDINGS))
+    return Modes(outcomes, codes[kinds], codes[len(kinds) + arrays] * counted)
+
+
+def _numbered(labels: Sequence[Hashable]) -> Ints:
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return np.array([numbers[label] for label in labels], dtype=np.intp)

@@ -1,0 +1,1 @@
+"""Forces the rare jumps of a model with clocks inside their windows."""
