@@ -114,14 +114,14 @@ def _flow(process: Process, scales: Floats, watch: Watch) -> Flow:
     rates = [formula for rule in process.stages[0] for formula in choice_formulas(rule)]
     _refuse_feedback(process, leaves(*rates, *process.drift, *noise))
     moving: set[Leaf] = {Time(), *(Walk(index) for index, drift in enumerate(process.drift) if drift != ZERO)}
-    if any(_is_smooth_in(entry, moving) for entry in noise):
+    if any(is_smooth_in(entry, moving) for entry in noise):
         raise NotApplicable(
             "the size of the Brownian noise changes smoothly with t or with a drifting walk, which cannot be simulated "
             "without bias; let it switch with `when`, or use discrete time"
         )
-    surfaces = _surfaces([*process.drift, *noise], moving, len(process.walks))
+    surfaces = surfaces_of([*process.drift, *noise], moving, len(process.walks))
     smooth = [*process.drift, *(slope for surface in surfaces for slope in surface.gradient)]
-    curved = any(_is_smooth_in(formula, moving) for formula in smooth) or any(
+    curved = any(is_smooth_in(formula, moving) for formula in smooth) or any(
         leaves(*surface.gradient) & moving for surface in surfaces
     )
     watched = any(piece.normals[:, :-1].any() or piece.curve != TRUE for piece in watch.pieces)
@@ -138,7 +138,7 @@ def _refuse_feedback(process: Process, read: set[Leaf]) -> None:
             )
 
 
-def _is_smooth_in(formula: Expr, moving: set[Leaf]) -> bool:
+def is_smooth_in(formula: Expr, moving: set[Leaf]) -> bool:
     """Whether a moving variable reaches the value other than through a comparison or a floor."""
     seen: set[int] = set()
     pending = [formula]
@@ -152,7 +152,7 @@ def _is_smooth_in(formula: Expr, moving: set[Leaf]) -> bool:
     return False
 
 
-def _surfaces(formulas: list[Expr], moving: set[Leaf], walks: int) -> tuple[Surface, ...]:
+def surfaces_of(formulas: list[Expr], moving: set[Leaf], walks: int) -> tuple[Surface, ...]:
     axes: list[Leaf] = [*map(Walk, range(walks)), Time()]
     found: dict[frozenset[Expr], Surface] = {}
     for node in nodes(*formulas):
@@ -161,7 +161,7 @@ def _surfaces(formulas: list[Expr], moving: set[Leaf], walks: int) -> tuple[Surf
         left, ladder = node.operands[0], node.name == "floor"
         right = apply("floor", apply("add", left, number(0.5))) if ladder else node.operands[1]
         gap = apply("sub", left, right)
-        if _is_smooth_in(gap, moving):
+        if is_smooth_in(gap, moving):
             gradient = tuple(_derivative(gap, axis) if axis in moving else ZERO for axis in axes)
             found.setdefault(frozenset((left, right)), Surface(left, right, gradient, ladder))
     return tuple(found.values())
@@ -169,7 +169,7 @@ def _surfaces(formulas: list[Expr], moving: set[Leaf], walks: int) -> tuple[Surf
 
 def _derivative(expr: Expr, variable: Leaf) -> Expr:
     """The derivative between the formula's steps and kinks."""
-    if not isinstance(expr, Op) or not _is_smooth_in(expr, {variable}):
+    if not isinstance(expr, Op) or not is_smooth_in(expr, {variable}):
         return ONE if expr == variable else ZERO
     if isinstance(expr.name, OfLaw):
         raise NotApplicable(

@@ -11,7 +11,21 @@ from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import interpreter_for, is_smooth_in, relevant_variables, surfaces_of
 from lundberg.compiler.targets.regions import watch_for
-from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Draw, Expr, Leaf, Op, State, Time, Walk, leaves, nodes, uses
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Leaf,
+    Op,
+    State,
+    Time,
+    Walk,
+    leaves,
+    nodes,
+    uses,
+)
 from lundberg.runtime.methods.forcing.proposal import ForcedJumps, Guide, Home, Modes
 from lundberg.runtime.methods.forcing.windows import ENDINGS, Clocks
 from lundberg.runtime.numerics.arrays import Ints
@@ -45,14 +59,20 @@ def unguided(problem: Problem) -> ForcedJumps:
     clocks = Clocks(drift, Drift(drift.formulas, (*surfaces, *kinks), drift.scales), event.first, event.last)
     varying = tuple(place for place, rule in enumerate(rules) if is_smooth_in(rule.weight or ZERO, moving))
     modes = _modes(process, relevant_variables(process, *conditions))
-    return ForcedJumps(interpreter.start, interpreter.jumps, varying, clocks, watch, modes, Guide.blank(modes.kind_count), 0.0)
+    return ForcedJumps(
+        interpreter.start, interpreter.jumps, varying, clocks, watch, modes, Guide.blank(modes.kind_count), 0.0
+    )
 
 
 def home_of(problem: Problem, proposal: ForcedJumps) -> Home | None:
     """The start, if the process would begin afresh whenever it came back there."""
     process = problem.process
     variables = relevant_variables(process, *problem.event.goals)
-    rows = [leaf.index + len(process.states) * isinstance(leaf, Walk) for leaf in variables if isinstance(leaf, State | Walk)]
+    rows = [
+        leaf.index + len(process.states) * isinstance(leaf, Walk)
+        for leaf in variables
+        if isinstance(leaf, State | Walk)
+    ]
     starts = [*(state.start for state in process.states), *(walk.start for walk in process.walks)]
     values = [float(start.value) if isinstance(start, Const) else start for start in (starts[row] for row in rows)]
     if Time() in variables or not all(isinstance(value, int | float) for value in values):
@@ -64,8 +84,10 @@ def home_of(problem: Problem, proposal: ForcedJumps) -> Home | None:
 def _only_winds(rule: Rule, clock: Walk) -> bool:
     """Whether the rule at most sets the clock, or winds it by a known amount, or by a draw once it has looked at it."""
     added = [change.value for change in rule.increments if change.index == clock.index]
-    return not any(uses(amount, Draw) for amount in added) or clock in leaves(rule.guard, *added) or any(
-        State(change.index) in leaves(rule.guard) for change in rule.states
+    return (
+        not any(uses(amount, Draw) for amount in added)
+        or clock in leaves(rule.guard, *added)
+        or any(State(change.index) in leaves(rule.guard) for change in rule.states)
     )
 
 

@@ -14,7 +14,16 @@ from numpy.random import Generator
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.runtime.loop import PathSampler, Turn, Window
-from lundberg.runtime.methods.forcing.proposal import AGE, DURATION, KIND, LOG_RATIO, MODE, SHARE_LEFT, ForcedJumps, Guide
+from lundberg.runtime.methods.forcing.proposal import (
+    AGE,
+    DURATION,
+    KIND,
+    LOG_RATIO,
+    MODE,
+    SHARE_LEFT,
+    ForcedJumps,
+    Guide,
+)
 from lundberg.runtime.methods.plain.by_rules import Patience
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import group_sum, log
@@ -117,7 +126,9 @@ class _Chart:
         cells, after = self._cells(memo), np.where(hit, 0.0, np.where(goes_on, worth[destination] - lateness, -np.inf))
         tried = group_sum(ratio, cells, kinds * size).reshape(kinds, size)
         self.tried, self.worth = tried > -np.inf, worth
-        self.log_worths = group_sum(ratio + after, cells, kinds * size).reshape(kinds, size) - np.where(self.tried, tried, 0)
+        self.log_worths = group_sum(ratio + after, cells, kinds * size).reshape(kinds, size) - np.where(
+            self.tried, tried, 0
+        )
 
     def guide(self, hopeful: bool) -> Guide:
         log_worths = np.where(self.tried, self.log_worths, 0.0 if hopeful else self.worth)
@@ -137,7 +148,9 @@ class _Chart:
         count, total = np.zeros((2, self.tried.size))
         for each in self.rounds:
             cells, depth = self._cells(each.memo), np.minimum(-log(each.memo[SHARE_LEFT]), _FAR_END)
-            gain, squares, deep = (np.bincount(cells, x, count.size) for x in (each.gain, each.gain**2, each.gain * depth))
+            gain, squares, deep = (
+                np.bincount(cells, x, count.size) for x in (each.gain, each.gain**2, each.gain * depth)
+            )
             scale = np.divide(gain, squares, out=np.zeros(count.size), where=squares > 0)
             count, total = count + scale * gain, total + scale * deep
         fitted = log((count + 1) / (total + 1)) * count / (count + _FEW_JUMPS)
