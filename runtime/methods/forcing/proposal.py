@@ -5,7 +5,7 @@ A share goes evenly to all possible outcomes, so a wrong worth costs variance an
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
@@ -85,7 +85,7 @@ class ForcedJumps:
     modes: Modes
     guide: Guide
     even_share: float
-    patience: Patience = Patience()
+    patience: Patience = field(default_factory=Patience)
     home: Home | None = None  # a path ends there
     times_cycles: bool = False  # every path that ends is a hit, whose value is its time
 
