@@ -17,6 +17,7 @@ from lundberg.compiler.methods.tilt.guided import MOST_MOVES, plan_guided
 from lundberg.compiler.methods.tilt.steadiness import is_steady, is_steady_along
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan, first_plan
 from lundberg.compiler.problem import Problem
+from lundberg.runtime.process import Compound
 
 _SHORT = 1e4  # moves in a path, up to which the table is preferred wherever there is a horizon
 _BEYOND = 5.0  # a light route matters unless its exponent is this much above that of the jumps
@@ -57,6 +58,8 @@ def _toward_planes(problem: Problem) -> Plan:
         with suppress(NotApplicable):
             return _by_table(problem, None, _SHORT)
         raise
+    if not problem.budget.alone and problem.event.first == problem.event.last and _scales_a_sum(problem, design):
+        raise NotApplicable("a draw scales a random sum, whose own terms no jump would force")  # `factors` tilts them
     if all(len(rows) == 1 and rows.last * problem.kernel.pace <= _SHORT for rows in pieces):
         with suppress(NotApplicable):
             return _by_table(problem, design, MOST_MOVES)
@@ -94,6 +97,11 @@ def _by_table(problem: Problem, design: Design | None, most_moves: float) -> Pla
     with suppress(NotApplicable):
         return mixture.described(guided, design) if design else guided
     return guided
+
+
+def _scales_a_sum(problem: Problem, design: Design) -> bool:
+    laws = (drawing.law for stage in problem.process.stages for rule in stage for drawing in rule.drawings)
+    return any(shock.radial for shock in design.skeleton.shocks) and any(isinstance(law, Compound) for law in laws)
 
 
 def _has_regime(design: Design) -> bool:

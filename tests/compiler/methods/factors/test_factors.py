@@ -79,6 +79,14 @@ def test_a_thousand_unequal_loans_in_two_sectors():
     assert_agrees(result, law[int(model.params["x"]) :].sum(), 1e-4)
 
 
+def test_auto_takes_an_inflation_shock_as_a_factor():
+    text = """time discrete | walk S = 0 | query p = P(S > 400 at 1)
+    step: S += LogNormal(mu=0, sigma=0.1) * Compound(count=Poisson(mean=100), size=LogNormal(mu=0, sigma=1))"""
+    result = run(text, rel_error=0.05)
+    assert result.method == "factors"
+    assert_agrees(result, 7.2186e-6, 0.001)  # by a convolution
+
+
 def test_a_mean_and_a_root():
     model = load(f"{FREQUENCY} | query m = E(S given S > x at 1) | query root = solve(p == 1e-9, x)")
     mean = (CHANCES * COUNTS) @ special.gammaincc(COUNTS + 1, 400) / beyond(400)
