@@ -7,6 +7,7 @@ however faint the noise. But a stay's length is taken to be exponential, so wher
 depends on the time has an error of first order.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,9 @@ from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 _DEAD = 1e-16  # of the variance beside a mark: what rounding leaves of a 0 at it
 _FAINT = 1e-30  # of a cell's drift times its width, which stands for no noise
 _NEARLY = 0.999  # of a ratio on the border of Feller's test, which rounding must not decide
+_SMOOTH = 3.5  # from this repulsion on, a singularity's error is of a higher order than the cells' own
+_LEAST_POWER = 1e-3  # keeps a time finite where paths never get through a cell
+_GAUSS, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(10)) / 2 + [[0.5], [0.0]]
 _SMALL = 1e-3  # exponents below which a series replaces a difference that cancels
 
 
@@ -67,6 +71,10 @@ def passages(
         spreads = np.where(spreads == 0, _FAINT * (np.abs(speeds) * widths + _FAINT), spreads)
         peclet = np.where(usable, 2 * speeds * widths / spreads, 0.0)
         outflow, time, further = _stay(peclet, (jumping[near] + jumping[far]) * widths**2 / spreads)
+        for node, power, repulsion in _singularities(mesh, drift, variance):
+            ends = ((mesh.points[own] - mesh.points[node]) * mesh.sides[node] for own in (near, far))
+            faster, longer = _singular_factors(*ends, power, repulsion)
+            outflow, time, further = outflow * faster, time * longer, further * longer
         time, further = (np.where(usable, part * 2 * widths / spreads, 0.0) for part in (time, further))
         rates, shares = (
             outflow * passable / widths / time.sum(axis=0),
@@ -93,6 +101,37 @@ def _feller_test(mesh: Mesh, drift: Expr, variance: Expr) -> tuple[Bools, Bools]
         )
         lasting = np.abs(values_at(drift, far)) < 10 * _NEARLY * np.abs(away)
     return np.asarray((mesh.sides != 0) & (by_noise | (lasting & (away < 0)))), lasting & (away > 0)
+
+
+def _singularities(mesh: Mesh, drift: Expr, variance: Expr) -> Iterator[tuple[int, float, float]]:
+    """The limits near which the variance goes as d^β and the drift away as κ d^(β − 1) / 2, with β and κ."""
+    hair = mesh.readings - mesh.points
+    near, far = (values_at(variance, mesh.points + times * hair) for times in (10, 100))
+    powers, repulsions = np.log10(far / near), 20 * hair * values_at(drift, mesh.points + 10 * hair) / near
+    singular = (powers > 1 - _NEARLY) | (np.abs(repulsions) > 1 - _NEARLY)
+    for node in np.flatnonzero(singular & (powers < 2 / _NEARLY) & (np.abs(repulsions) < _SMOOTH) & (mesh.sides != 0)):
+        yield int(node), float(powers[node]), float(repulsions[node])
+
+
+def _singular_factors(start: Floats, end: Floats, power: float, repulsion: float) -> tuple[Floats, Floats]:
+    """On the outflow and the time of cells between these distances, which make them exact for the pure powers.
+
+    Constant coefficients would leave an error of the order κ, as the square-root process has near 0.
+    """
+    width, middle, logs = np.abs(end - start), (start + end) / 2, np.log(end / start)
+    outflow, time, _ = _stay(repulsion * (end - start) / middle, 0 * width)
+    outflow, time = outflow / width, 2 * time * width / middle**power
+    scale, speed, nodes = 1 - repulsion, repulsion - power + 1, _GAUSS[:, None, None]
+    remaining = np.exp(scale * logs * nodes) * (1 - nodes) * _mean_decay(-scale * logs * (1 - nodes))
+    stay = (
+        np.abs(logs) * np.tensordot(_WEIGHTS, remaining * np.exp(speed * logs * nodes), 1) / _mean_decay(-scale * logs)
+    )
+    stay = np.where(end == 0, 1 / max(2 - power if scale > 0 else speed, _LEAST_POWER), stay) * 2 * start ** (1 - power)
+    flux = np.where(end == 0, max(scale, 0.0), 1 / np.abs(logs) / _mean_decay(-scale * logs)) / start
+    leaving = 2 * end ** (2 - power) / max((2 - power) * speed, _LEAST_POWER)
+    flux, stay = np.where(start == 0, outflow, flux), np.where(start == 0, outflow * leaving, stay)
+    own = (start >= 0) & (end >= 0) & (width > 0)
+    return np.where(own, flux / outflow, 1.0), np.where(own, stay / time, 1.0)
 
 
 def _stay(peclet: Floats, jumps: Floats) -> tuple[Floats, Floats, Floats]:

@@ -21,19 +21,21 @@ from lundberg.runtime.spec import Computation, Estimate, Known, OutOfTime
 
 _MOST_VALUES, _MOST_DOUBLINGS = 14, 60
 _DEEP, _DEEPEST = 40.0, 550.0  # exponents from which the values grow more slowly, and at which the grid's range ends
-_FAR = 20.0  # an exponent from which fits that agree are believed
+_FAR = 15.0  # an exponent from which fits that agree are believed
 _BEND = 1.25  # slopes that change by this factor, twice running, belong to another power of the param
+_ROUGH = 2.0  # times the error asked of a probability: further values would only be rougher
 _LOOSEST = 0.1  # of the rate's error
 
 
 def plan_decay(problem: Problem, at: Callable[[float], Problem], base: float, name: str) -> Plan:
     """`at` gives the problem with the param at another value."""
     budget, value = problem.budget, _clear_of_marks(at, base)
-    rows, rate, error, cause = np.empty((0, 3)), math.nan, math.inf, "no more values were tried"
+    rows, rate, error, cause = np.empty((0, 3)), 0.0, math.inf, "no more values were tried"
+    used = ""
     for _ in range(_MOST_VALUES):
         depth = float(rows[-1, 1]) if len(rows) else 0.0
         wanted = min(
-            budget.rel_error * max(depth, 1.0) / 50, 0.05
+            budget.rel_error * max(depth, 1.0) / 25, 0.05
         )  # of each probability, so of the exponent absolutely
         try:
             found = steered.plan(replace(at(value), budget=replace(budget, rel_error=wanted, alone=True)))
@@ -53,8 +55,9 @@ def plan_decay(problem: Problem, at: Callable[[float], Problem], base: float, na
                 raise NotApplicable(f"the probability falls faster than any exponential in {name}")
             if len(rows) > 4 and _is_a_power(rows):
                 return _plan(Estimate(-math.inf), f"0: from {span}, the probability falls no faster than a power")
-            rate, error = _fit(rows)
-            if error <= budget.rel_error and rows[-1, 1] > _FAR:
+            if rows[-1, 1] > _FAR:
+                error, rate, used = min((error, rate, used), (*_fit(rows), span))
+            if error <= budget.rel_error or (error < _LOOSEST and estimate.rel_error > _ROUGH * wanted):
                 break
         value *= 2 if rows[-1, 1] < _DEEP else 1.5
         if rows[-1, 1] * value / rows[-1, 0] > _DEEPEST:
@@ -63,7 +66,7 @@ def plan_decay(problem: Problem, at: Callable[[float], Problem], base: float, na
     if not error < _LOOSEST:
         raise NotApplicable(f"the probabilities on the grid do not settle on an exponential rate, and {cause}")
     estimate = Estimate(math.log(rate), error, warnings=require_target(error, replace(budget, alone=True)))
-    return _plan(estimate, f"extrapolated from the probabilities on the grid at {span}")
+    return _plan(estimate, f"extrapolated from the probabilities on the grid at {used}")
 
 
 def _plan(estimate: Estimate, summary: str) -> Plan:
@@ -85,16 +88,16 @@ def _clear_of_marks(at: Callable[[float], Problem], value: float) -> float:
 
 
 def _fit(rows: Floats) -> tuple[float, float]:
-    """The rate and its relative error, with or without a term in 1 / u."""
-    best, u = (math.nan, math.inf), rows[:, 0] / rows[-1, 0]
+    """The relative error and the rate, with or without a term in 1 / u."""
+    best, u = (math.inf, 0.0), rows[:, 0] / rows[-1, 0]
     terms = np.column_stack([u, np.log(u), np.ones(len(u)), 1 / u])
     for size in range(3, min(len(rows), 5)):
         spans = slice(-size - 1, -1), slice(-size, None)
         weights = [np.linalg.inv(terms[span, :size])[0] for span in spans]
         early, late = (float(own @ rows[span, 1]) for own, span in zip(weights, spans, strict=True))
         error = SAFETY * abs(late - early) + float(np.abs(weights[1]) @ rows[spans[1], 2])
-        if late > 0 and error / late < best[1]:
-            best = late / rows[-1, 0], error / late
+        if late > 0 and error / late < best[0]:
+            best = error / late, late / rows[-1, 0]
     return best
 
 

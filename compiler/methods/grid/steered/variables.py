@@ -20,5 +20,5 @@ def variables_of(problem: Problem) -> tuple[State | Walk, list[State]]:
     states = [leaf for leaf in read if isinstance(leaf, State) and leaf.whole]
     lines = [leaf for leaf in read if isinstance(leaf, State | Walk) and leaf not in states]
     if len(lines) != 1:
-        raise NotApplicable(f"the query rests on {len(lines) or 'no'} continuous coordinates, and not on one")
+        raise NotApplicable(f"a grid needs one continuous coordinate, and the query rests on {len(lines) or 'none'}")
     return lines[0], states

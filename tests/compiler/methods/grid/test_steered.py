@@ -45,6 +45,10 @@ CASES = {
         CONTINUOUS + "walk r = 1 | drift r = 0.1 * r | noise r = Normal(sd=sqrt(r)) | query p = P(ever r <= 0)",
         math.exp(-0.2),
     ),
+    "square-root process that touches 0": (
+        CONTINUOUS + "walk r = 1 | drift r = 0.1 - r | noise r = Normal(sd=sqrt(r)) | query p = P(r > 20 at inf)",
+        stats.gamma.sf(40, 0.2),
+    ),
     "reflected mean time": (HELD + "query p = E(t given ever D >= 3)", 9),
     "reflected tail": (HELD + "drift D = -20 | query p = P(D > 2 at inf)", math.exp(-80)),
     "atom at an end": (WORK + "query p = P(W == 0 at inf)", 0.5),
@@ -78,7 +82,7 @@ REFUSALS = {
     "no long-run law": (REAL + "step: x = 1.01 * x + Normal(sd=1) | query p = P(x > 4 at inf)", "cut off"),
     "countless steps": (REAL + "step: x = x / 2 + Bernoulli(p=0.5) | query p = P(x > 1.99 at inf)", "do not settle"),
     "a fixed time of passage": (RESTARTS + "query p = P(ever x >= 3 within 1.3)", "do not settle"),
-    "two coordinates": (RATE + "walk y = 0 | drift y = x | query p = P(ever y > 4 within 1)", "2 continuous"),
+    "two coordinates": (RATE + "walk y = 0 | drift y = x | query p = P(ever y > 4 within 1)", "rests on 2"),
     "a normal tail": (SERIES + "query q = P(x > a at 2) | query p = decay(q, a)", "faster than any exponential"),
 }
 
