@@ -38,6 +38,7 @@ class Passages:
     touching: Bools  # whether noise makes it touch that one at once, which counts only where paths end there
     faulty: Bools
     peclet: Floats  # the drift against the noise, across a cell
+    singular: bool  # the coefficients go as powers at some mark, which leaves errors of broken orders
 
 
 def passages(
@@ -71,9 +72,9 @@ def passages(
         spreads = np.where(spreads == 0, _FAINT * (np.abs(speeds) * widths + _FAINT), spreads)
         peclet = np.where(usable, 2 * speeds * widths / spreads, 0.0)
         outflow, time, further = _stay(peclet, (jumping[near] + jumping[far]) * widths**2 / spreads)
-        for node, power, repulsion in _singularities(mesh, drift, variance):
-            ends = ((mesh.points[own] - mesh.points[node]) * mesh.sides[node] for own in (near, far))
-            faster, longer = _singular_factors(*ends, power, repulsion)
+        for node, power, repulsion in (singular := list(_singularities(mesh, drift, variance))):
+            start, end = ((mesh.points[own] - mesh.points[node]) * mesh.sides[node] for own in (near, far))
+            faster, longer = _singular_factors(start, end, power, repulsion)
             outflow, time, further = outflow * faster, time * longer, further * longer
         time, further = (np.where(usable, part * 2 * widths / spreads, 0.0) for part in (time, further))
         rates, shares = (
@@ -84,7 +85,8 @@ def passages(
     usable &= ~faulty
     rates, shares = np.where(usable, rates, 0.0), np.where(np.vstack([usable, usable]), shares, 0.0)
     places = np.vstack([near, far])
-    return Passages(far, rates, places, shares, instant, touching, faulty, np.nan_to_num(np.abs(peclet)).max(axis=0))
+    peclet = np.nan_to_num(np.abs(peclet)).max(axis=0)
+    return Passages(far, rates, places, shares, instant, touching, faulty, peclet, bool(singular))
 
 
 def _feller_test(mesh: Mesh, drift: Expr, variance: Expr) -> tuple[Bools, Bools]:

@@ -91,6 +91,18 @@ def diffusion(dice: Dice) -> Question:
     return Question([*lines, f"noise r = Normal(sd={noise})", f"query p = {query}"], Truth(log_value, 1e-6))
 
 
+def square_root(dice: Dice) -> Question:
+    """Cox, Ingersoll and Ross's rate, which may or may not touch 0. Its law is a noncentral chi-square."""
+    mean, pull, shape, time = dice.unit(), dice.number(0.1, 3), dice.number(0.1, 5), dice.number(0.3, 5)
+    when, memory = dice.pick((time, math.exp(-pull * time)), ("inf", 0.0))
+    scale = (1 - memory) / (2 * shape)
+    law = stats.ncx2(2 * shape, memory / scale, scale=scale)
+    level = dice.level(lambda x: math.log(max(law.sf(x), 1e-300)), 1.0, base=1.0, most=3000)
+    lines = ["time continuous", f"walk r = {num(mean)}", f"drift r = {pull} * ({num(mean)} - r)"]
+    lines += [f"noise r = Normal(sd=sqrt({num(2 * pull * mean / shape)} * r))"]
+    return Question([*lines, f"query p = P(r > {num(level * mean)} at {when})"], Truth.of(law.sf(level)))
+
+
 def price(dice: Dice) -> Question:
     """A geometric Brownian motion that falls to a level."""
     start, growth, sd, time = 100 * dice.unit(), dice.number(0.01, 0.2), dice.number(0.05, 0.5), dice.number(0.1, 10)

@@ -29,13 +29,14 @@ from lundberg.runtime.spec import Computation, Estimate, Known
 
 SOURCE = "Richardson's rule; Grassmann, Taksar and Heyman (1985)"
 _PARTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)  # into which successive grids cut each coarse cell
+_WORTH = 1.15  # a last grid, as fine as is allowed, must be this much finer than the one before
 _CHEAP, _COSTLY = 450, 900  # states of grids that take hundredths of a second, and tenths
 _HOPE = 5  # the error falls at best as this power of the states
 _CUT_SAFETY = 10.0  # on the share of the value that seems to lie past the cuts
 _CONVECTIVE, _FELT = 2.0, 1e-3  # errors are of first order from this Péclet number, in this share of the paths' visits
 _ALL_POWERS, _EVEN_POWERS = (1, 2, 3, 4), (2, 4, 6, 8)
 _MOSTLY_EVEN = (2, 4, 1, 3)  # steps that are narrower than a cell add a little of the first
-_ODD = 3.0  # on the error of an even series, as a term of first order is up to this many times its last step
+_ODD = 3.0  # on the error of a series that may lack a term, which at first order is this many times its last step
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ class _Ladder:
         """Where the odd powers are absent, removing only the even ones gets much further."""
         rungs = [grid.rung() for grid in self.grids]
         wary, even = limit_of(rungs, self.powers), limit_of(rungs, _EVEN_POWERS)
+        if any(flow.singular for flow in self.fit.chain.flows):
+            wary = replace(wary, error=_ODD * wary.error)
         return replace(even, error=_ODD * even.error) if _ODD * even.error < wary.error < math.inf else wary
 
     def relative(self, error: float) -> float:
@@ -121,12 +124,15 @@ def _task_of(problem: Problem) -> _Task:
 def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladder:
     fit = fitted(line, task.look, budget.deadline)
     ladder, piloted = _Ladder(task, fit, []), task.solve(fit.chain)
-    finest = most_states * fit.chain.mesh.parts // fit.chain.size
+    partition = fit.chain.landings.partition
+    finest = (most_states // len(line.modes) - 2 * len(partition.marks) - 1) // (len(partition.edges) - 1)
     if not budget.alone and blind_spots.unseen(fit, line, finest, task.horizon, piloted.chance) > budget.rel_error:
         raise NotApplicable(f"much of the value comes from paths on which no density blurs `{line.name}`")
 
     def rungs() -> Iterator[Rung]:
-        for parts, following in pairwise(_PARTS):
+        series = [parts for parts in _PARTS if parts <= max(finest, _PARTS[3])]
+        series += [finest] * (_WORTH * series[-1] < finest < _PARTS[-1])
+        for parts, following in pairwise([*series, 2 * series[-1]]):
             known = parts == fit.chain.mesh.parts
             chain = fit.chain if known else GridChain(line, fit.chain.landings, parts, budget.deadline)
             solution = piloted if known else task.solve(chain)
@@ -138,7 +144,7 @@ def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladd
             error = ladder.relative(ladder.limit.error) + _CUT_SAFETY * beyond
             hopeless = len(ladder.grids) > 4 and error > budget.rel_error * (most_states / states) ** _HOPE
             enough = error < (0.9 if size > _COSTLY else 0.1) * budget.rel_error
-            if size > most_states or (size > _CHEAP and enough) or (size > _COSTLY and hopeless and not budget.alone):
+            if (size > _CHEAP and enough) or (size > _COSTLY and hopeless and not budget.alone):
                 return
 
     settle(rungs(), budget, ladder.powers, in_logs=not piloted.signed)
