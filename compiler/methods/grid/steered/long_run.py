@@ -17,7 +17,7 @@ from lundberg.compiler.methods.grid.steered.solutions import (
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 
-_MEMORY = 4.0  # times the mean time to the usual place, over which paths lead up to a long-run value
+_MEMORY = 4.0  # times the way back from the condition to the usual place, over which paths lead up to it
 _MOST_SQUARINGS, _POWERS, _STEADY = 10, 30, 1e-11  # of the search for an eigenvalue
 
 
@@ -38,9 +38,10 @@ def long_run_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
     )
     times = returning.whole(returning.stays().sum(axis=1), np.zeros(chain.size))
     shares = rates[:, :2] / [require_range(total) for total in (law @ rates[:, :2]).tolist()]
-    memory = _MEMORY * max(float(law @ times[system.live]), 1 / float(law @ system.leaving or system.trickle))
+    returns = law * times[system.live] @ np.column_stack([np.ones(len(law)), shares])
+    memory = _MEMORY * max(float(returns.max()), 1 / float(law @ system.leaving or system.trickle))
     ahead = system.whole(system.stays(1 / memory) @ shares, np.zeros((chain.size, shares.shape[1])))
-    return [View(system.visits(law)[None], values[None]) for values in (times, *ahead.T)]
+    return [View(system.visits(law)[None], values[None]) for values in (times + returns[0], *ahead.T)]
 
 
 def _long_run_law(chain: GridChain, payoff: Payoff | None) -> tuple[System, Floats, Floats]:

@@ -144,7 +144,7 @@ def _demands(chain: GridChain, views: list[View]) -> Floats:
             steep = np.nan_to_num((counting * steepness).sum(axis=(0, 1)) / weights) * weights.clip(0, 1) ** _HEED
         steep *= blurring
         even = np.sqrt(weights.clip(0, 1)) * widths
-        demands += (1 - _EVEN) * steep / max(steep.sum(), 1.0) + _EVEN * even / (even.sum() or 1.0)
+        demands += (1 - _EVEN) * steep + _EVEN * max(steep.sum(), 1.0) * even / (even.sum() or 1.0)
     return np.asarray(demands / (demands.sum() or 1.0))
 
 
