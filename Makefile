@@ -44,6 +44,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m studies.unions
 	$(BIN)/python -m studies.surroundings
 	$(BIN)/python -m studies.reliability
+	$(BIN)/python -m studies.books
 
 calibration papers: $(VENV)/.installed
 	$(BIN)/python -m studies.$@

@@ -145,7 +145,7 @@ def rows(book: Book) -> list[list[object]]:
 
 def main() -> None:
     if not find_spec("aggregate"):
-        print("\nThe books are left out: `aggregate` 2.1 needs Python 3.12, as in `make bench PYTHON=python3.12`.")
+        print("\nThe books are left out: `aggregate` 2.1 needs Python 3.12, as PYTHON and VENV can choose.")
         return
     warnings.filterwarnings("ignore", module="aggregate")  # of the coarse lattices that the search tries
     header = ["Book", "Level", "Truth", "Our error", "Stated", "Our seconds", "Their log2", "Their value", "Seconds"]

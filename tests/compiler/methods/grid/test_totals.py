@@ -57,13 +57,16 @@ def test_a_window_that_is_too_coarse_for_the_next_level_is_replaced():
         assert_agrees(result, two_claims(stats.lomax(1.5), level))
 
 
-def test_check_explain_and_verify_show_the_grid():
+def test_check_and_explain_show_the_grid():
     model = load(BOOK)
     checks = {check.name: check for check in model.check("tail")}
     assert checks["grids settle"].status == "holds" and checks["method"].detail.startswith("grid: ")
     text = " ".join(str(model.explain("tail")).split())
     assert "grid: the total's law by the tilted FFT" in text and "tilt: exponential tilting" in text
-    verification = model.verify("tail", rel_error=0.05, seed=1, jobs=1, max_seconds=20)
+
+
+def test_verify_sets_simulation_beside_the_grid():
+    verification = load(BOOK).verify("tail", rel_error=0.05, seed=1, jobs=1, max_seconds=20)
     assert verification.verdict == "agree" and {"grid", "tilt"} <= {o.method for o in verification.opinions}
 
 
