@@ -49,7 +49,7 @@ def test_a_small_mode_in_other_units_is_found():
 
 
 def test_a_volatility_grows_by_shocks_of_either_sign():
-    assert_sound(*ARCH_TAIL)
+    assert_sound(*ARCH_TAIL, "draws")
 
 
 def test_a_garch_loss_over_three_days():
