@@ -22,6 +22,7 @@ from lundberg.api.writing.digits import brief
 from lundberg.runtime.numerics.arrays import Floats
 
 _MOST_LEGEND_ENTRIES = 12
+_DECADES = 3  # over which a linear axis would flatten all but the largest values
 
 
 class Picture(Figure):
@@ -72,7 +73,7 @@ def sweep_figure(results: Sequence[Result], over: Sequence[str]) -> Figure:
 def _panel(axes: Axes, results: list[Result], along: str | None, others: list[str]) -> None:
     first = results[0]
     axes.set_title(first.query, loc="left")
-    logarithmic = first.is_probability and any(result.log10 is not None for result in results)
+    logarithmic = _needs_logs(results)
     curves: dict[str, list[tuple[float, Result]]] = {}
     for x, result in zip(_positions(axes, results, along), results, strict=True):
         name = ", ".join(f"{other} = {param_text(result.params[other])}" for other in others)
@@ -102,6 +103,14 @@ def _panel(axes: Axes, results: list[Result], along: str | None, others: list[st
     if 0 < len(handles) <= _MOST_LEGEND_ENTRIES:
         labels = sorted(handles, key=lambda label: label == "asymptotic formula")
         axes.legend([handles[label] for label in labels], labels, frameon=False, fontsize="small")
+
+
+def _needs_logs(results: list[Result]) -> bool:
+    """Probabilities do, and positive values that span decades, such as mean times."""
+    logs = [result.log10 for result in results if result.log10 is not None]
+    if results[0].is_probability:
+        return bool(logs)
+    return len(logs) == sum(result.decimal is not None for result in results) > 0 and max(logs) - min(logs) > _DECADES
 
 
 def _positions(axes: Axes, results: list[Result], along: str | None) -> list[float]:

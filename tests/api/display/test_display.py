@@ -3,6 +3,7 @@ from decimal import Decimal
 
 import pytest
 
+import lundberg
 from lundberg.api.answer import Answer
 from lundberg.api.display.plots import picture
 from lundberg.api.errors import UsageError
@@ -83,3 +84,12 @@ def test_files_are_replaced_whole_and_leave_no_drafts(tmp_path):
     assert [(found, found.read_bytes()) for found in tmp_path.iterdir()] == [(path, b"old")]
     with pytest.raises(UsageError, match="cannot write"):
         require_writable(path / "below.png", (".png",))
+
+
+@pytest.mark.parametrize(("rates", "heights"), [([1e-6, 1e-2], [6, 2]), ([0.1, 0.5], [10, 2])])
+def test_means_are_on_a_log_axis_only_if_they_span_decades(rates, heights):
+    model = lundberg.loads(
+        "time continuous\nparam r = 1\nstate x in 0..1 = 0\nrate r: x = 1\nquery m = E(t given ever x == 1)"
+    )
+    (axes,) = model.sweep(r=rates).plot().axes
+    assert axes.lines[0].get_ydata() == pytest.approx(heights)
