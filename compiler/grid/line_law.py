@@ -17,9 +17,9 @@ from scipy.special import log_ndtr
 
 from lundberg.compiler.laws.atom import Atom
 from lundberg.compiler.laws.closed import Closed
+from lundberg.compiler.laws.quadratic.atom import Quadratic
 from lundberg.compiler.laws.tabulated import OfContinuous, OfCount
-from lundberg.runtime.formulas.expr import Op, nodes
-from lundberg.runtime.laws.curves.curve import Curve, NamedBase
+from lundberg.runtime.laws.curves.curve import NamedBase
 from lundberg.runtime.laws.curves.tail_table import CurveProjection
 from lundberg.runtime.laws.families.light import Normal
 from lundberg.runtime.laws.margins.closed import FORMS
@@ -40,7 +40,6 @@ _ODDS_STEP, _ODDS_SHARE = 0.15, 0.02  # between knots the log odds change by at 
 _HALVINGS = 48  # toward the top of a bounded law the odds never stop changing
 _MOST_KNOTS = 1000  # of a law on points, which may come from a long file
 _TABLE_ACCURACY, _CLOSED_ACCURACY = 2e-7, 1e-13  # of a tail, relative to itself
-_POLYNOMIAL, _PROBES = {"add", "sub", "neg", "mul", "pow"}, np.array([-1.0, 0, 1, -30, -7, 3, 30])
 _FAR_APEX = 50  # a parabola with more slope than this times its bend is monotone where it matters
 _AT_ONCE = 1 << 14  # cells, so that the arrays stay in the cache
 
@@ -69,11 +68,12 @@ class LineLaw:
         if base and base.name in FORMS and not base.family.whole:
             table = cache(lambda: atom.projection(direction))
             return LineLaw(_tail_of(base, direction[0]), lambda y: table().log_integrated_tail(y), top)
-        if isinstance(atom, OfContinuous) and (parabola := _parabola(atom.curve, direction)):
-            bend, middle, apex = parabola
-            table, tail = cache(lambda: atom.projection(direction)), partial(_log_square_tail, bend, middle)
-            top = math.inf if bend > 0 else 0.0
-            return LineLaw(tail, lambda y: table().log_integrated_tail(y + apex), top, accuracy=TIED, offset=apex)
+        if isinstance(atom, Quadratic) and atom.slopes.shape[1] == 1:  # whose table would take half a second
+            bend, slope = float(direction @ atom.squares.ravel()), float(direction @ atom.slopes.ravel())
+            if abs(slope) < _FAR_APEX * abs(bend):
+                apex, table = -(slope**2) / 4 / bend, cache(lambda: atom.projection(direction))
+                tail, top = partial(_log_square_tail, bend, abs(slope / 2 / bend)), math.inf if bend > 0 else 0.0
+                return LineLaw(tail, lambda y: table().log_integrated_tail(y + apex), top, accuracy=TIED, offset=apex)
         found = LineLaw._tabled(atom.projection(direction), top)
         if isinstance(atom, OfCount):
             return replace(found, log_unlisted=max(atom.log_unlisted, LOG_FLOOR))
@@ -233,22 +233,8 @@ def _tail_of(base: NamedBase, factor: float) -> Callable[[Floats], Floats]:
     return log_tail
 
 
-def _parabola(curve: Curve, direction: Floats) -> tuple[float, float, float] | None:
-    """a, m and c, if the formula is a (Z − m)² + c in a normal draw. A table of its tail would take half a second."""
-    operations = {node.name for node in nodes(*curve.formulas) if isinstance(node, Op)}
-    if not (isinstance(curve.base, NamedBase) and curve.base.name == "Normal" and operations <= _POLYNOMIAL):
-        return None
-    mean, variance = curve.base.family.moments(curve.base.arguments)
-    values = direction @ curve.values(mean + math.sqrt(variance) * _PROBES)
-    below, level, above = values[:3].tolist()
-    bend, slope = (above + below) / 2 - level, (above - below) / 2
-    fitted = (bend * _PROBES + slope) * _PROBES + level
-    if not (abs(slope) < _FAR_APEX * abs(bend) and np.allclose(values, fitted, rtol=TIED, atol=TIED * abs(bend))):
-        return None
-    return bend, abs(slope / 2 / bend), level - slope**2 / 4 / bend
-
-
 def _log_square_tail(bend: float, middle: float, y: Floats) -> Floats:
+    """Of bend × (Z − middle)², for a standard normal Z."""
     radius = np.sqrt((y / bend).clip(0, 1e100))
     if bend > 0:
         return np.asarray(np.logaddexp(log_ndtr(middle - radius), log_ndtr(-middle - radius)).clip(max=0))

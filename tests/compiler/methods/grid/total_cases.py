@@ -140,6 +140,11 @@ CASES = {
     "lower far": (stepped("Gamma(shape=0.5, rate=1)"), "P(S < 1e-14 at 5)", lambda: special.gammainc(2.5, 1e-14)),
     "squares": (stepped("Normal(mean=1, sd=2)^2"), "P(S > 900 at 10)", lambda: stats.ncx2.sf(225, 10, 2.5)),
     "small squares": (stepped("Normal(mean=1, sd=2)^2"), "P(S < 0.04 at 10)", lambda: stats.ncx2.cdf(0.01, 10, 2.5)),
+    "square tail mean": (
+        stepped("Normal(mean=0, sd=1)^2"),
+        "E(S given S > 60 at 4)",
+        lambda: 4 * stats.chi2.sf(60, 6) / stats.chi2.sf(60, 4),
+    ),
     "near the top": (stepped("Uniform(low=0, high=1)"), "P(S > 19.5 at 20)", lambda: irwin_hall_below(20, 0.5)),
     "normal": (stepped("Normal(mean=-1, sd=2)"), "P(S > 300 at 100)", lambda: stats.norm.sf(20)),
     "both tails": (stepped("Normal(mean=0, sd=1)"), "P(abs(S) > 12 at 4)", lambda: 2 * stats.norm.sf(6)),
