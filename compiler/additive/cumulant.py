@@ -80,8 +80,9 @@ class Cumulant:
             drift = np.einsum("jm,jmv->jv", flux, gradients[:, kernel.law])
         drift += np.einsum("jx,jxv->jv", found.stationary, velocity)
         visited = np.where(found.stationary > _LEAST_SEEN, np.log(found.stationary + 1e-300) - found.log_right, -np.inf)
-        log_right = found.log_right + np.logaddexp.reduce(visited, axis=1, keepdims=True)
-        return Tilts(thetas, np.where(finite, found.root, np.inf), drift, log_right, found.weights, flux.sum(axis=1))
+        log_right = found.log_right + self._log_totals(visited)
+        pace = flux.sum(axis=1) if kernel.continuous else np.ones(len(thetas))
+        return Tilts(thetas, np.where(finite, found.root, np.inf), drift, log_right, found.weights, pace)
 
     def transform(self, theta: Floats) -> tuple[Floats, Floats]:
         """K(θ) itself: the log of each move's entry, and the rest of the diagonal in continuous time."""
@@ -112,10 +113,16 @@ class Cumulant:
     def _many_states(self, exponents: Floats, growth: Floats) -> Perron:
         kernel = self.kernel
         logs, diagonal = self._entries(exponents, growth)
-        found = perron(kernel.graph, logs, diagonal if kernel.continuous else None, self._guess)
+        found = self._perron(logs, diagonal if kernel.continuous else None)
         if np.isfinite(found.root[0]):
             self._guess = found.log_right[0]
         elif self._guess.any():
             self._guess = np.zeros_like(self._guess)
             return self._many_states(exponents, growth)
         return found
+
+    def _perron(self, logs: Floats, diagonal: Floats | None) -> Perron:
+        return perron(self.kernel.graph, logs, diagonal, self._guess)
+
+    def _log_totals(self, logs: Floats) -> Floats:
+        return np.asarray(np.logaddexp.reduce(logs, axis=1, keepdims=True))

@@ -73,7 +73,7 @@ def why_impossible(problem: Problem) -> str | None:
         if event.stop is not None and holds_at_start(problem, event.stop).all():
             return "the condition after `before` holds at the start"
     try:
-        if problem.about_walks and not all(problem.aims.reachable):
+        if problem.about_walks and not all((problem.of_sources or problem).aims.reachable):
             return "no mix of the model's moves reaches the target" + (" in time" if event.last < math.inf else "")
     except NotApplicable:
         pass

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -13,6 +14,11 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.block import Paths, Stretch
 
 _WIDE = 200  # from this many paths on, adding whole rows beats `np.cumsum`
+
+
+class Stretcher(Protocol):
+    def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
+        """`tilt` picks each path's tilt; None means the first."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,6 @@ class Walker:
     carry: Floats | None = None  # a linear recursion: each step multiplies the walks by this matrix first
 
     def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
-        """`tilt` picks each path's tilt; None means the first."""
         walks, count = paths.walks.shape
         rows, laws = self._move_states(rng, paths, tilt, moves)
         states = rows if tilt is None else rows - tilt * len(self.destinations)
@@ -66,7 +71,7 @@ class Walker:
 
     def _move_states(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> tuple[Ints, Ints | None]:
         """The row of the alias table at each point, and the law of each move."""
-        states, columns = self.destinations.shape
+        states = len(self.destinations)
         if states == 1:
             row = np.zeros((1, 1), dtype=np.intp) if tilt is None else tilt[None]
             if self.laws is None:
@@ -76,18 +81,29 @@ class Walker:
         first_row = 0 if tilt is None else tilt * states
         rows = np.empty((moves + 1, len(paths)), dtype=np.intp)
         rows[0] = paths.states[0] + first_row
-        uniforms = rng.random((moves, len(paths)))
-        uniforms *= columns
-        outcomes = uniforms.astype(np.intp)
-        edges, next_rows, laws = self._outcome_tables
+        uniforms, outcomes = self.lots(rng, moves, len(paths))
         for move in range(moves):
-            outcome = outcomes[move]
-            outcome += rows[move] * columns
-            aliased = uniforms[move] >= edges.take(outcome, mode="clip")
-            outcome += outcome
-            outcome += aliased
-            next_rows.take(outcome, out=rows[move + 1], mode="clip")
-        return rows, None if laws is None else laws.take(outcomes, mode="clip")
+            self.follow(rows[move], uniforms[move], outcomes[move], rows[move + 1])
+        return rows, self.laws_of(outcomes)
+
+    def lots(self, rng: Generator, moves: int, count: int) -> tuple[Floats, Ints]:
+        """Uniforms over the columns, and the column of each."""
+        uniforms = rng.random((moves, count))
+        uniforms *= self.destinations.shape[1]
+        return uniforms, uniforms.astype(np.intp)
+
+    def follow(self, rows: Ints, uniforms: Floats, outcomes: Ints, out: Ints) -> None:
+        """Writes the rows that one move leads to, and turns the columns into its outcomes."""
+        edges, next_rows, _ = self._outcome_tables
+        outcomes += rows * self.destinations.shape[1]
+        aliased = uniforms >= edges.take(outcomes, mode="clip")
+        outcomes += outcomes
+        outcomes += aliased
+        next_rows.take(outcomes, out=out, mode="clip")
+
+    def laws_of(self, outcomes: Ints) -> Ints | None:
+        laws = self._outcome_tables[2]
+        return None if laws is None else laws.take(outcomes, mode="clip")
 
     @cached_property
     def _outcome_tables(self) -> tuple[Floats, Ints, Ints | None]:
@@ -103,12 +119,17 @@ class Walker:
             for move in range(1, points.shape[1]):
                 points[:-1, move] += self.carry @ points[:-1, move - 1]
             np.cumsum(points[-1], axis=0, out=points[-1])
-        elif points.shape[2] < _WIDE:
-            np.cumsum(points, axis=1, out=points)
         else:
-            for coordinate in points:
-                for before, after in pairwise(coordinate):
-                    after += before
+            accumulate(points)
+
+
+def accumulate(points: Floats) -> Floats:
+    """Turns changes (coordinates, moves, paths) into their running sums, in place."""
+    if points.shape[2] < _WIDE:
+        return np.cumsum(points, axis=1, out=points)
+    for before, after in pairwise(points.swapaxes(0, 1)):
+        after += before
+    return points
 
 
 def _flow(rng: Generator, flow: BetweenJumps, rows: Ints, states: Ints, changes: Floats) -> Floats | None:

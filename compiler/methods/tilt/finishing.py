@@ -9,6 +9,7 @@ from lundberg.compiler.problem import Problem
 from lundberg.runtime.methods.tilt.overshoot import Overshoot
 from lundberg.runtime.methods.tilt.steered import Steered
 from lundberg.runtime.paths.bridge import square_roots
+from lundberg.runtime.paths.walker import Walker
 
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 512  # of a last jump: fewer do not repay the call, and more gain little
 _GRAINS, _LARGEST_GRAIN = 200, 128  # a stride of this part of a path, up to this many moves, wastes little past the hit
@@ -34,7 +35,7 @@ def finished(proposal: Steered, problem: Problem, aim: Aim) -> Steered:
 
 def _with_overshoot(proposal: Steered, problem: Problem, aim: Aim, moves: float) -> Steered:
     """Integrates out the last jump into one polyhedron, with as many draws as its share of the variance repays."""
-    kernel, increments = problem.kernel, proposal.walker.increments
+    kernel, increments = problem.kernel, proposal.walker.increments if isinstance(proposal.walker, Walker) else None
     spread = float(kernel.flux @ kernel.table.spreads[kernel.law] @ np.abs(aim.tilt.theta[0])) / kernel.pace
     only_variance = len(proposal.routes.pace) == len(aim.rows) == kernel.graph.states == 1
     draws = (

@@ -24,7 +24,7 @@ from lundberg.compiler.methods.tilt.steadiness import (
     rests_on_a_rare_move,
 )
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan, first_plan
-from lundberg.compiler.problem import Problem
+from lundberg.compiler.problem import Problem, SourcesProblem
 from lundberg.compiler.words import count, vector
 from lundberg.runtime.loop import PathSampler, Proposal, Window
 from lundberg.runtime.methods.tilt.deadlines import Deadlines
@@ -54,6 +54,8 @@ _ORDERS_SHOWN = 6  # all those of three goals
 
 
 def plan(problem: Problem) -> Plan:
+    if problem.has_walks_to_tilt and problem.of_sources:
+        return _for_sources(problem.of_sources)
     if is_driven(problem):
         from lundberg.compiler.methods.tilt.driven.plan import plan_driven
 
@@ -96,13 +98,40 @@ def _for_corner(problem: Problem, aims: list[Aim]) -> Plan:
     return plan_corner(problem, aims[0], lambda: _for_polyhedra(problem, aims))
 
 
-def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
+def _for_sources(problem: SourcesProblem) -> Plan:
+    if len(problem.event.goals) > 1 or problem.targets.curved:
+        raise NotApplicable("many independent sources are tilted only toward one target, and a linear one")
+    aims, sources = sorted(problem.aims.each, key=lambda aim: aim.exponent), problem.sources
+    if not aims:
+        raise NotApplicable("no mix of the model's moves reaches the target")
+    relevant = _relevant(problem, aims)
+    plan = _steady_tilt(problem, aims, relevant)
+    count = len(sources.parts)
+    plan = replace(
+        plan,
+        summary=f"{plan.summary}, of {count} independent sources",
+        notes=(f"Λ is the sum of the {count} sources' own cumulants, and r the product of their eigenvectors.",),
+        state_values=None,
+    )
+    if problem.event.last == math.inf and all(is_steady_aim(problem.aims.cumulant, aim) for aim in relevant):
+        return plan
+    starts = sources.log_totals(sources.log_start + aims[0].tilt.log_right[0])[sources.firsts]
+    plan = replace(plan, log_asymptote=float(starts.sum()) - aims[0].exponent)
+    return _doubted(problem, plan, "many sources have no table of chances")
+
+
+def _relevant(problem: Problem, aims: list[Aim]) -> list[Aim]:
+    """Those that are not negligible. Raises `NotApplicable` if any needs a big jump."""
     for aim in aims:
         if aim.needs_jump:
             tails = map(problem.kernel.table.tail, problem.aims.rows(aim.piece).normals)
             law = next(tail.law for tail in tails if tail.heavy)
             raise NotApplicable(f"the tail of {law} toward the target is heavy, so no tilt exists")
-    cumulant, relevant = problem.aims.cumulant, [aim for aim in aims if aim.exponent <= aims[0].exponent + _NEGLIGIBLE]
+    return [aim for aim in aims if aim.exponent <= aims[0].exponent + _NEGLIGIBLE]
+
+
+def _for_polyhedra(problem: Problem, aims: list[Aim]) -> Plan:
+    cumulant, relevant = problem.aims.cumulant, _relevant(problem, aims)
     tested, obstacle = relevant[:_MOST_TESTED], ""
     heavy = any(map(_leans_on_a_heavy_mean, tested))
     steady = not heavy and all(is_steady_aim(cumulant, aim) for aim in tested)

@@ -6,6 +6,8 @@ import numpy as np
 
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.additive.cumulant import Cumulant, Tilts
+from lundberg.compiler.additive.sources.kernel import Sources
+from lundberg.compiler.additive.sources.sampling import walker_of_sources
 from lundberg.compiler.additive.walkers import walker_for, warm_up_steps
 from lundberg.compiler.methods.tilt.cover import Cover
 from lundberg.compiler.methods.tilt.routes import Route
@@ -16,6 +18,7 @@ from lundberg.runtime.methods.tilt.steered import Routes, Steered
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.paths.walker import Stretcher
 
 _NEGLIGIBLE = 15  # a tilt whose log weight is this far below the largest is all but never drawn
 _STRIDES = 3  # in a usual path of a mixture; fewer run further past the hit, and more cost calls
@@ -34,15 +37,20 @@ def steered(problem: Problem, routes: list[Route], patience: float) -> Steered:
     tilts = Tilts.joined([route.tilts.take(rows) for route, rows in zip(routes, padded, strict=True)])
     offsets = -np.concatenate([route.exponents[rows] for route, rows in zip(routes, padded, strict=True)])
     met = np.array([route.met for route in routes])
-    bounds = (tilts.log_right + offsets[:, None]).reshape(len(routes), width, -1).min(axis=1)
+    walker: Stretcher
+    if isinstance(kernel, Sources):
+        walker, beginning = walker_of_sources(kernel, tilts), _start_of_sources(kernel, tilts.log_right[0])
+    else:
+        bounds = (tilts.log_right + offsets[:, None]).reshape(len(routes), width, -1).min(axis=1)
+        walker, beginning = walker_for(kernel, tilts), start_for(problem, log_sum(bounds[met == 0], 0))
     with np.errstate(invalid="ignore"):
         climb = np.einsum("jw,jw->j", tilts.theta, np.nan_to_num(tilts.drift, posinf=1e100, neginf=-1e100))
     return Steered(
-        walker=walker_for(kernel, tilts),
+        walker=walker,
         watch=problem.kernel_watch,
         martingales=_martingales(problem, tilts, offsets),
         routes=Routes(met, np.array([route.first for route in routes]), climb - tilts.value, tilts.pace),
-        beginning=start_for(problem, log_sum(bounds[met == 0], 0)),
+        beginning=beginning,
         patience=patience,
     )
 
@@ -82,6 +90,11 @@ def start_for(problem: Problem, log_importance: Floats) -> Beginning:
         untilted = walker_for(kernel, Cumulant(kernel).at(np.zeros((1, kernel.dimension))))
         warm_up = (untilted, steps, np.arange(len(problem.process.walks), kernel.dimension))
     return Beginning(kernel.origin, np.exp(logs - total), total - log_importance, warm_up)
+
+
+def _start_of_sources(kernel: Sources, log_right: Floats) -> Beginning:
+    totals = kernel.log_totals(logs := kernel.log_start + log_right)
+    return Beginning(kernel.origin, np.exp(logs - totals), totals - log_right, firsts=tuple(kernel.firsts.tolist()))
 
 
 def patience_for(problem: Problem, aims: list[Aim]) -> float:

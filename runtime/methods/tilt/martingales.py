@@ -26,7 +26,8 @@ class Martingales:
         time = paths.time[lanes]
         logs: Floats = self.coefficients @ np.vstack([paths.walks[:, lanes] - self.origin[:, None], time, time * 0 + 1])
         if self.log_right.shape[1] > 1:
-            logs += self.log_right.take(paths.states[0, lanes].astype(np.intp), axis=1, mode="clip")
+            for states in paths.states[:, lanes].astype(np.intp):  # one row, or one for each independent source
+                logs += self.log_right.take(states, axis=1, mode="clip")
         return logs
 
 
@@ -38,11 +39,13 @@ class Beginning:
     chosen: Floats
     log_ratio: Floats
     warm_up: tuple[Walker, int, Ints] | None = None  # untilted steps, and the walks that they bring to stationarity
+    firsts: tuple[int, ...] = (0,)  # where the states of each independent source begin
 
     def paths(self, rng: Generator, count: int, memo_rows: int) -> Paths:
-        states = rng.choice(len(self.chosen), count, p=self.chosen)
-        paths = Paths.at_start(states[None].astype(np.float64), self.origin, memo_rows)
-        paths.log_weight = self.log_ratio[states]
+        laws = zip(self.firsts, np.split(self.chosen, self.firsts[1:]), strict=True)
+        states = np.array([first + rng.choice(len(law), count, p=law) for first, law in laws])
+        paths = Paths.at_start(states.astype(np.float64), self.origin, memo_rows)
+        paths.log_weight = self.log_ratio[states].sum(axis=0)
         if self.warm_up and count:
             walker, steps, series = self.warm_up
             for _ in range(0, steps, _WARM_UP_STRIDE):

@@ -18,7 +18,7 @@ from lundberg.runtime.methods.tilt.overshoot import Overshoot
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.paths.block import Fates, Paths
-from lundberg.runtime.paths.walker import Walker
+from lundberg.runtime.paths.walker import Stretcher
 from lundberg.runtime.paths.watch import STOP, Watch
 
 _IMPORTANCE, _STRIDE, _AIMS = 0, 1, 2  # rows of the memo; then come each route's tilt, and each route's bound
@@ -40,7 +40,7 @@ class Routes:
 
 @dataclass(frozen=True)
 class Steered:
-    walker: Walker
+    walker: Stretcher
     watch: Watch
     martingales: Martingales
     routes: Routes

@@ -8,7 +8,6 @@ The number of fresh continuations from S(τ), up to the first that ends in B, ha
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.random import Generator
 from lundberg.runtime.methods.tilt.corners.motion import RowMotion, Ticks, places_in_runs
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.block import Paths, Stretch
+from lundberg.runtime.paths.walker import accumulate
 from lundberg.runtime.paths.watch import Watch
 
 _PARTS = 16  # of a path, of which those far from the corner are not laid out; a power of 2, so that none is rounded
@@ -38,7 +38,7 @@ class StepVisits:
     def shares(self, rng: Generator, times: Floats, noise: Floats, ticks: list[Ticks]) -> Floats:
         count, ends = len(times), times.astype(np.intp)
         steps = np.arange(1, ends.max() + self.span)[:, None]
-        points = _summed(self.motion.noise(rng, len(steps), count))
+        points = accumulate(self.motion.noise(rng, len(steps), count))
         if self.motion.root.size:
             missing, passed = noise - points[:, ends - 1, np.arange(count)], np.minimum(steps / times, 1.0)
             for row, lack in zip(points, missing, strict=True):
@@ -50,7 +50,7 @@ class StepVisits:
                 cells = (before[lanes] + places_in_runs(some.counts)) * count + lanes
                 for rows, sizes in some.jumps:
                     jumps.reshape(len(jumps), -1)[rows[:, None], cells] += sizes
-            points += _summed(jumps)
+            points += accumulate(jumps)
 
         inside = np.asarray((points >= self.gaps[:, None, None] - self.motion.drift[:, None, None] * steps).all(axis=0))
         inside[((steps < self.first) | (steps > self.last))[:, 0]] = False
@@ -104,7 +104,7 @@ class FlowVisits:
             shocks = self.motion.noise(rng, moves, count) * np.sqrt(np.diff(time, axis=0))
             walks[:, 1:] += shocks + (noise - shocks.sum(axis=1))[:, None] * np.diff(passed, axis=0)
             covariance = (self.motion.root @ self.motion.root.T)[:, :, None, None]
-        _summed(walks)
+        accumulate(walks)
         return Stretch(time, np.broadcast_to(0, (1, *time.shape)), walks, walks[:, 1:] - jumps, covariance)
 
     def _far_part(self, times: Floats, timed: list[tuple[Ticks, Floats]]) -> tuple[Floats, Floats]:
@@ -118,15 +118,6 @@ class FlowVisits:
                 for row, sizes in zip(rows, jumps, strict=True):
                     np.add.at(changes[row].ravel(), cells, sizes)
                     np.add.at(falls[row].ravel(), cells, np.minimum(sizes, 0.0))
-        ends = _summed(changes)
+        ends = accumulate(changes)
         first = (ends - falls >= self.wider[:, None, None]).all(axis=0).argmax(axis=0)
         return first / _PARTS, ends[:, first - 1, np.arange(count)] * (first > 0)
-
-
-def _summed(points: Floats) -> Floats:
-    """Cumulative sums over the moves, in place. For many paths, adding whole rows beats `np.cumsum`."""
-    if points.shape[1] > points.shape[2]:
-        return np.cumsum(points, axis=1, out=points)
-    for before, after in pairwise(points.swapaxes(0, 1)):
-        after += before
-    return points

@@ -1,0 +1,75 @@
+"""Stretches of walks that independent chains feed. A path holds one state of each, numbered as in one `Walker`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from lundberg.runtime.numerics.alias import AliasTable
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.paths.block import Paths, Stretch
+from lundberg.runtime.paths.walker import Walker, accumulate
+
+_CELLS = 200_000  # moves of sources made in one call, which should stay in the cache
+
+
+@dataclass(frozen=True)
+class SteppingSources:
+    """Every source moves at every step."""
+
+    walker: Walker
+
+    def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
+        (sources, count), walks = paths.states.shape, len(paths.walks)
+        states = np.empty((sources, moves + 1, count), np.min_scalar_type(len(self.walker.destinations)))
+        points = np.repeat(paths.walks[:, None], moves + 1, axis=1)
+        for first in range(0, sources, size := max(_CELLS // (count * moves), 1)):
+            some = paths.states[first : first + size]
+            lanes = Paths.at_start(some.reshape(1, -1), np.zeros(walks))
+            own = self.walker.stretch(rng, lanes, None if tilt is None else np.tile(tilt, len(some)), moves)
+            states[first : first + size] = own.states.reshape(moves + 1, -1, count).swapaxes(0, 1)
+            points += own.walks.reshape(walks, moves + 1, -1, count).sum(axis=2)
+        return Stretch(paths.time + np.arange(moves + 1)[:, None], states, points)
+
+
+@dataclass(frozen=True)
+class FlowingSources:
+    """One source moves at a time, so a move costs the same however many there are. The noise depends on no state."""
+
+    walker: Walker  # in which a source has one rate in all its states
+    turns: AliasTable  # by tilt: the sources, in proportion to their rates
+    mean_stay: Floats  # by tilt
+
+    def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
+        walker, (walks, count) = self.walker, paths.walks.shape
+        assert walker.flow is not None
+        first_row = 0 if tilt is None else tilt * len(walker.destinations)
+        states = np.empty((moves + 1, *paths.states.shape), np.min_scalar_type(len(walker.destinations)))
+        states[0] = paths.states
+        cells = self.turns.draw(rng, tilt, (moves, count)) * count + np.arange(count)
+        before, after = np.empty((2, moves, count), np.intp)
+        uniforms, outcomes = walker.lots(rng, moves, count)
+        for move in range(moves):
+            np.add(states[move].take(cells[move]), first_row, out=before[move])
+            walker.follow(before[move], uniforms[move], outcomes[move], after[move])
+            states[move + 1] = states[move]
+            states[move + 1].put(cells[move], after[move] - first_row)
+
+        points = np.zeros((walks + 1, moves + 1, count))
+        points[:-1, 0], points[-1, 0] = paths.walks, paths.time
+        changes, stay, noise = points[:-1, 1:], rng.standard_exponential(out=points[-1, 1:]), None
+        stay *= self.mean_stay[0] if tilt is None else self.mean_stay.take(tilt)
+        if (drift := walker.flow.drift) is not None:
+            changes[:, 0] = drift.take(states[0].astype(np.intp) + first_row, axis=1).sum(axis=1)
+            changes[:, 1:] = drift.take(after[:-1], axis=1) - drift.take(before[:-1], axis=1)
+            accumulate(changes)
+            changes *= stay
+        if walker.flow.noise is not None and walker.flow.noise_roots is not None:
+            noise = walker.flow.noise[:, :, :1, None]
+            changes += np.tensordot(walker.flow.noise_roots[:, :, 0], rng.standard_normal(changes.shape), 1) * stay**0.5
+        jumps, laws = None, walker.laws_of(outcomes)
+        if walker.increments:
+            changes += (jumps := walker.increments.sample(rng, tilt, laws, (moves, count)))
+        accumulate(points)
+        flowed = changes if jumps is None else changes - jumps
+        return Stretch(points[-1], states.swapaxes(0, 1), points[:-1], flowed, noise, laws)
