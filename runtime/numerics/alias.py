@@ -34,6 +34,15 @@ class AliasTable:
         kept = np.where(short, heights, np.where(heights > 1, 1 - overdrawn, 1))
         return AliasTable(np.arange(columns, dtype=np.float64) + kept, aliases)
 
+    @property
+    def chances(self) -> Floats:
+        """With which each column is drawn."""
+        rows, columns = self.edges.shape
+        kept, cells = self.edges - np.arange(columns), self.aliases + columns * np.arange(rows)[:, None]
+        return (
+            np.asarray(kept + np.bincount(cells.ravel(), (1 - kept).ravel(), kept.size).reshape(kept.shape)) / columns
+        )
+
     def draw(self, rng: Generator, rows: Ints | None, shape: int | tuple[int, ...]) -> Ints:
         """Columns drawn from `rows`, which broadcasts to `shape`; None means the first row."""
         uniform = rng.random(shape)

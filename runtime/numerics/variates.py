@@ -1,7 +1,7 @@
-"""Normal variates in bulk, about three times faster than NumPy's ziggurat.
+"""Normal and exponential variates in bulk, two or three times faster than NumPy's ziggurat.
 
-Box and Muller's transform runs vectorised on 32-bit uniforms. The law sampled is within about 1e-7 of the true one,
-and ends where the true tail has mass 1e-10. It serves tilted steps, for which such tails play no part.
+Box and Muller's transform, or a logarithm, runs vectorised on 32-bit uniforms. The law sampled is within about 1e-7 of
+the true one, and ends where the true tail has mass 1e-10. It serves tilted steps, for which such tails play no part.
 """
 
 import numpy as np
@@ -27,6 +27,13 @@ def normals(rng: Generator, rows: int, columns: int) -> Floats:
     np.sin(angle, out=angle)
     out *= radius
     return out.ravel()[:count].astype(np.float64).reshape(rows, columns)
+
+
+def exponentials(rng: Generator, out: Floats) -> Floats:
+    if out.size < _FEW:
+        return rng.standard_exponential(out=out)
+    logs = _uniforms(rng, out.size).reshape(out.shape)
+    return np.negative(np.log(logs, out=logs), out=out)
 
 
 def _uniforms(rng: Generator, count: int) -> NDArray[np.float32]:

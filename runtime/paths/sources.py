@@ -7,6 +7,7 @@ from numpy.random import Generator
 
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.variates import exponentials
 from lundberg.runtime.paths.block import Paths, Stretch
 from lundberg.runtime.paths.walker import Walker, accumulate
 
@@ -31,6 +32,11 @@ class SteppingSources:
             points += own.walks.reshape(walks, moves + 1, -1, count).sum(axis=2)
         return Stretch(paths.time + np.arange(moves + 1)[:, None], states, points)
 
+    def with_sums(self, rng: Generator, paths: Paths, tilt: Ints, moves: int, table: Floats) -> tuple[Stretch, Floats]:
+        """With the sum of the table (tilts, states) over the states in which each move begins."""
+        stretch = self.stretch(rng, paths, tilt, moves)
+        return stretch, table.take(stretch.states[:, :-1].astype(np.intp) + tilt * table.shape[1]).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class FlowingSources:
@@ -41,6 +47,12 @@ class FlowingSources:
     mean_stay: Floats  # by tilt
 
     def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
+        return self.with_sums(rng, paths, tilt, moves, None)[0]
+
+    def with_sums(
+        self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int, table: Floats | None
+    ) -> tuple[Stretch, Floats]:
+        """With the sum of the table (tilts, states) over the states in which each move begins."""
         walker, (walks, count) = self.walker, paths.walks.shape
         assert walker.flow is not None
         first_row = 0 if tilt is None else tilt * len(walker.destinations)
@@ -48,28 +60,30 @@ class FlowingSources:
         states[0] = paths.states
         cells = self.turns.draw(rng, tilt, (moves, count)) * count + np.arange(count)
         before, after = np.empty((2, moves, count), np.intp)
-        uniforms, outcomes = walker.lots(rng, moves, count)
+        uniforms, outcomes = walker.single_moves.lots(rng, moves, count)
         for move in range(moves):
             np.add(states[move].take(cells[move]), first_row, out=before[move])
-            walker.follow(before[move], uniforms[move], outcomes[move], after[move])
+            walker.single_moves.follow(before[move], uniforms[move], outcomes[move], after[move])
             states[move + 1] = states[move]
             states[move + 1].put(cells[move], after[move] - first_row)
 
+        def sums(tables: Floats) -> Floats:
+            first = tables.take(states[0].astype(np.intp) + first_row, axis=1).sum(axis=1, keepdims=True)
+            return accumulate(np.hstack([first, tables.take(after[:-1], axis=1) - tables.take(before[:-1], axis=1)]))
+
         points = np.zeros((walks + 1, moves + 1, count))
         points[:-1, 0], points[-1, 0] = paths.walks, paths.time
-        changes, stay, noise = points[:-1, 1:], rng.standard_exponential(out=points[-1, 1:]), None
+        changes, stay, noise = points[:-1, 1:], exponentials(rng, points[-1, 1:]), None
         stay *= self.mean_stay[0] if tilt is None else self.mean_stay.take(tilt)
-        if (drift := walker.flow.drift) is not None:
-            changes[:, 0] = drift.take(states[0].astype(np.intp) + first_row, axis=1).sum(axis=1)
-            changes[:, 1:] = drift.take(after[:-1], axis=1) - drift.take(before[:-1], axis=1)
-            accumulate(changes)
-            changes *= stay
+        if walker.flow.drift is not None:
+            np.multiply(sums(walker.flow.drift), stay, out=changes)
         if walker.flow.noise is not None and walker.flow.noise_roots is not None:
             noise = walker.flow.noise[:, :, :1, None]
             changes += np.tensordot(walker.flow.noise_roots[:, :, 0], rng.standard_normal(changes.shape), 1) * stay**0.5
-        jumps, laws = None, walker.laws_of(outcomes)
+        jumps, laws = None, walker.single_moves.laws_of(outcomes)
         if walker.increments:
             changes += (jumps := walker.increments.sample(rng, tilt, laws, (moves, count)))
         accumulate(points)
         flowed = changes if jumps is None else changes - jumps
-        return Stretch(points[-1], states.swapaxes(0, 1), points[:-1], flowed, noise, laws)
+        stretch = Stretch(points[-1], states.swapaxes(0, 1), points[:-1], flowed, noise, laws)
+        return stretch, np.empty(0) if table is None else sums(table.reshape(1, -1))[0]

@@ -11,8 +11,12 @@ from numpy.random import Generator
 from lundberg.runtime.laws.tilted import TiltedIncrements
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.variates import exponentials
 from lundberg.runtime.paths.block import Paths, Stretch
+from lundberg.runtime.paths.leaps import Leaps
 
+_LEAP, _LONG_STRETCH = 4, 32  # moves drawn in one go, in stretches that are long enough to repay their table
+_MOST_LEAPS = 200_000  # in that table, which takes time to make and should stay in the cache
 _WIDE = 200  # from this many paths on, adding whole rows beats `np.cumsum`
 
 
@@ -81,38 +85,23 @@ class Walker:
         first_row = 0 if tilt is None else tilt * states
         rows = np.empty((moves + 1, len(paths)), dtype=np.intp)
         rows[0] = paths.states[0] + first_row
-        uniforms, outcomes = self.lots(rng, moves, len(paths))
-        for move in range(moves):
-            self.follow(rows[move], uniforms[move], outcomes[move], rows[move + 1])
-        return rows, self.laws_of(outcomes)
-
-    def lots(self, rng: Generator, moves: int, count: int) -> tuple[Floats, Ints]:
-        """Uniforms over the columns, and the column of each."""
-        uniforms = rng.random((moves, count))
-        uniforms *= self.destinations.shape[1]
-        return uniforms, uniforms.astype(np.intp)
-
-    def follow(self, rows: Ints, uniforms: Floats, outcomes: Ints, out: Ints) -> None:
-        """Writes the rows that one move leads to, and turns the columns into its outcomes."""
-        edges, next_rows, _ = self._outcome_tables
-        outcomes += rows * self.destinations.shape[1]
-        aliased = uniforms >= edges.take(outcomes, mode="clip")
-        outcomes += outcomes
-        outcomes += aliased
-        next_rows.take(outcomes, out=out, mode="clip")
-
-    def laws_of(self, outcomes: Ints) -> Ints | None:
-        laws = self._outcome_tables[2]
-        return None if laws is None else laws.take(outcomes, mode="clip")
+        leaps = self._leaps if moves % _LEAP == 0 and moves >= _LONG_STRETCH else self.single_moves
+        uniforms, outcomes = leaps.lots(rng, moves // leaps.length, len(paths))
+        for leap, move in enumerate(range(0, moves, leaps.length)):
+            leaps.follow(rows[move], uniforms[leap], outcomes[leap], rows[move + leaps.length])
+        for move, passed in enumerate(leaps.rows[:-1], 1):
+            rows[move :: leaps.length] = passed.take(outcomes, mode="clip")
+        return rows, leaps.laws_of(outcomes)
 
     @cached_property
-    def _outcome_tables(self) -> tuple[Floats, Ints, Ints | None]:
-        """By `2 * cell + aliased`: the next row and the law, so that a move costs two look-ups."""
-        states, columns = self.destinations.shape
-        row = np.arange(len(self.choice.edges))[:, None, None]
-        column = np.stack(np.broadcast_arrays(np.arange(columns), self.choice.aliases), axis=-1)
-        next_rows = self.destinations[row % states, column] + row // states * states
-        return self.choice.edges, next_rows, None if self.laws is None else self.laws[row % states, column]
+    def single_moves(self) -> Leaps:
+        return Leaps.of(self.choice, self.destinations, self.laws, 1)
+
+    @cached_property
+    def _leaps(self) -> Leaps:
+        rows, columns = self.choice.edges.shape
+        lengths = [length for length in (_LEAP, _LEAP // 2) if rows * columns**length <= _MOST_LEAPS]
+        return Leaps.of(self.choice, self.destinations, self.laws, lengths[0]) if lengths else self.single_moves
 
     def _accumulate(self, points: Floats) -> None:
         if self.carry is not None:
@@ -135,7 +124,7 @@ def accumulate(points: Floats) -> Floats:
 def _flow(rng: Generator, flow: BetweenJumps, rows: Ints, states: Ints, changes: Floats) -> Floats | None:
     """Fills in each flow's change of the walks and of time, and returns its noise."""
     stay = changes[-1]
-    rng.standard_exponential(out=stay)
+    exponentials(rng, stay)
     stay *= flow.mean_stay.take(rows, mode="clip")
     if flow.drift is None:
         changes[:-1] = 0.0

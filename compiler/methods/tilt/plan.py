@@ -25,6 +25,7 @@ from lundberg.compiler.methods.tilt.steadiness import (
 )
 from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan, first_plan
 from lundberg.compiler.problem import Problem, SourcesProblem
+from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.words import count, vector
 from lundberg.runtime.loop import PathSampler, Proposal, Window
 from lundberg.runtime.methods.tilt.deadlines import Deadlines
@@ -45,6 +46,7 @@ _MOST_STEERING_TILTS = 400  # every path is held against all of them at each str
 _NEGLIGIBLE = 15.0  # a piece whose exponent is this much above the least gets a tilt, but no steering
 _ROUND, _LOOSE = 3.0, 8.0  # from this slack of a cover, spheres of tilts do better; and a table is not to be trusted
 _WINDOW = Window(low=0.4, high=1.6)  # narrow, as the bounds are a good importance
+_COASTING_WINDOW = Window(low=0.3, high=2.5)
 _LANES = 32_768  # paths are grouped by stride, and each group should still fill a block
 _MANY_ROUTES, _FEWER_LANES = 8, 4  # each route adds rows to every path, so from this many the lanes are divided
 _MOST_ENTRIES = 4_000_000  # tilts × moves, which bounds the memory
@@ -99,25 +101,26 @@ def _for_corner(problem: Problem, aims: list[Aim]) -> Plan:
 
 
 def _for_sources(problem: SourcesProblem) -> Plan:
+    from lundberg.compiler.methods.tilt.coasting import coasting_for
+
     if len(problem.event.goals) > 1 or problem.targets.curved:
         raise NotApplicable("many independent sources are tilted only toward one target, and a linear one")
     aims, sources = sorted(problem.aims.each, key=lambda aim: aim.exponent), problem.sources
     if not aims:
         raise NotApplicable("no mix of the model's moves reaches the target")
-    relevant = _relevant(problem, aims)
+    relevant, many = _relevant(problem, aims), f"{len(sources.parts)} independent sources"
     plan = _steady_tilt(problem, aims, relevant)
-    count = len(sources.parts)
-    plan = replace(
-        plan,
-        summary=f"{plan.summary}, of {count} independent sources",
-        notes=(f"Λ is the sum of the {count} sources' own cumulants, and r the product of their eigenvectors.",),
-        state_values=None,
-    )
-    if problem.event.last == math.inf and all(is_steady_aim(problem.aims.cumulant, aim) for aim in relevant):
-        return plan
+    note = f"Λ is the sum of the cumulants of {many}, and r is the product of their eigenvectors."
+    plan = replace(plan, summary=f"{plan.summary}, of {many}", notes=(note,), state_values=None)
+    trusted = problem.event.last == math.inf and all(is_steady_aim(problem.aims.cumulant, aim) for aim in relevant)
     starts = sources.log_totals(sources.log_start + aims[0].tilt.log_right[0])[sources.firsts]
-    plan = replace(plan, log_asymptote=float(starts.sum()) - aims[0].exponent)
-    return _doubted(problem, plan, "many sources have no table of chances")
+    log_bound = float(starts.sum()) - aims[0].exponent
+    if len(aims) == 1 and (coasting := coasting_for(problem, aims[0])):
+        sampler, first = PathSampler(coasting, _COASTING_WINDOW), coasting.start(pilot_generator(problem.budget), 100)
+        log_bound = float(log_sum(first.log_weight + coasting.log_importance(first))) - math.log(len(first))
+        plan = replace(plan, spec=Simulation(sampler), summary=f"{plan.summary}, which coast as they near the target")
+    plan = replace(plan, log_asymptote=log_bound)
+    return plan if trusted else _doubted(problem, plan, "many sources have no table of chances")
 
 
 def _relevant(problem: Problem, aims: list[Aim]) -> list[Aim]:

@@ -39,7 +39,7 @@ def steered(problem: Problem, routes: list[Route], patience: float) -> Steered:
     met = np.array([route.met for route in routes])
     walker: Stretcher
     if isinstance(kernel, Sources):
-        walker, beginning = walker_of_sources(kernel, tilts), _start_of_sources(kernel, tilts.log_right[0])
+        walker, beginning = walker_of_sources(kernel, tilts), start_of_sources(kernel, tilts.log_right[0])
     else:
         bounds = (tilts.log_right + offsets[:, None]).reshape(len(routes), width, -1).min(axis=1)
         walker, beginning = walker_for(kernel, tilts), start_for(problem, log_sum(bounds[met == 0], 0))
@@ -92,7 +92,7 @@ def start_for(problem: Problem, log_importance: Floats) -> Beginning:
     return Beginning(kernel.origin, np.exp(logs - total), total - log_importance, warm_up)
 
 
-def _start_of_sources(kernel: Sources, log_right: Floats) -> Beginning:
+def start_of_sources(kernel: Sources, log_right: Floats) -> Beginning:
     totals = kernel.log_totals(logs := kernel.log_start + log_right)
     return Beginning(kernel.origin, np.exp(logs - totals), totals - log_right, firsts=tuple(kernel.firsts.tolist()))
 

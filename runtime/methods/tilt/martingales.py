@@ -25,9 +25,12 @@ class Martingales:
         """(tilts, lanes)."""
         time = paths.time[lanes]
         logs: Floats = self.coefficients @ np.vstack([paths.walks[:, lanes] - self.origin[:, None], time, time * 0 + 1])
-        if self.log_right.shape[1] > 1:
-            for states in paths.states[:, lanes].astype(np.intp):  # one row, or one for each independent source
-                logs += self.log_right.take(states, axis=1, mode="clip")
+        if len(paths.states) > 1:  # one state for each of many independent sources
+            occupied = np.zeros((self.log_right.shape[1], len(time)))
+            occupied[paths.states[:, lanes].astype(np.intp), np.arange(len(time))] = 1.0
+            logs += self.log_right @ occupied
+        elif self.log_right.shape[1] > 1:
+            logs += self.log_right.take(paths.states[0, lanes].astype(np.intp), axis=1, mode="clip")
         return logs
 
 
