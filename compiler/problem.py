@@ -62,7 +62,7 @@ class Problem:
 
     @cached_property
     def of_sources(self) -> "SourcesProblem | None":
-        """The problem on the kernels of many independent sources, if they feed the walks. `kernel` then refuses."""
+        """The problem on the kernels of many independent sources, if they feed the walks."""
         named = any(uses(formula, State) for formula in event_formulas(self.event))
         if named or len(self.process.states) < 2 or not self.process.walks:
             return None
@@ -84,7 +84,7 @@ class Problem:
     def _kernel(self) -> Kernel | NotApplicable:
         if not self.process.walks:
             return NotApplicable("the model has no walk")
-        if self.of_sources:
+        if self.of_sources and not self.of_sources.sources.listable:
             count = len(self.of_sources.sources.parts)
             return NotApplicable(f"the joint states of {count} independent sources are too many to list")
         try:

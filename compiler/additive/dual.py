@@ -21,6 +21,7 @@ LARGEST = 1e12  # a multiplier's bound, in units of one over the row's spread, w
 _SMALLEST = 1e-12  # a root below this is 0, as G is then all rounding
 _STILL = 1e-12  # in a move: a drift or a G this small is rounding
 _HALVINGS = 45  # of a first point, which by then is below `_SMALLEST`
+_LARGE_CHAIN = 120  # states, from which each step toward an eigenvector is a sparse factorisation
 _SLACK_SHARE, _SLACK = 1e-6, 1e-9  # the barrier keeps a slack row's multiplier just above 0; up to these it is 0
 
 _ROOT_STEPS = 200  # enough to double up to `LARGEST`, and then to bisect to the tolerance
@@ -150,12 +151,22 @@ def _interior_point(cumulant: Cumulant, legs: Sequence[Leg], units: Floats) -> F
     away = speeds[0] * units < -_STILL * cumulant.kernel.pace
     if legs[0].last == math.inf and not away.any() and value[0] > -_STILL * cumulant.kernel.pace:
         return None
-    for halvings in range(_HALVINGS):
+    for halvings in range(_first_halvings(cumulant.kernel, legs[0], units * away, speeds[0]), _HALVINGS):
         point: Floats = units * np.where(away, 1.0, 0.5**halvings) * 0.5**halvings
         values = [growth(cumulant, leg, point[None])[0][0] for leg in legs]
         if all(g < (0 if leg.last == math.inf else math.inf) for g, leg in zip(values, legs, strict=True)):
             return point
     return None
+
+
+def _first_halvings(kernel: Kernel, leg: Leg, point: Floats, speeds: Floats) -> int:
+    """On a large chain a tilt far beyond the root takes many solves, so the search starts at the Gaussian root."""
+    if kernel.graph.states < _LARGE_CHAIN or leg.last < math.inf or not point.any():
+        return 0
+    theta = point @ leg.normals
+    with np.errstate(all="ignore"):
+        excess = np.log2(theta @ kernel.covariance @ theta / (-2 * (point @ speeds)))
+    return int(np.clip(excess, 0, _HALVINGS // 2)) if np.isfinite(excess) else 0
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
 from lundberg.compiler.methods.tilt.schedules import end_variance
 from lundberg.compiler.plan import NotApplicable, Plan, first_plan
-from lundberg.compiler.problem import Problem
+from lundberg.compiler.problem import Problem, SourcesProblem
 from lundberg.compiler.program import Decay, Program
 from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.dsl.diagnostics import InvalidModel
@@ -115,7 +115,7 @@ def _from_exponents(problem: Problem, at: Callable[[float], Problem], base: floa
         far = base * math.ceil(_FAR_FOR_CURVES / max(_exponent(at(base)), 1.0))
     else:
         last = problem.event.last
-        moves = last * problem.kernel.pace if at(2 * base).event.last == last < math.inf else 0.0
+        moves = last * _summed(problem).kernel.pace if at(2 * base).event.last == last < math.inf else 0.0
         growth = min(max(_exponent(at(2 * base)) - _exponent(at(base)), _LEAST_GROWTH), _MOST_GROWTH)
         far = base * math.ceil(max(_FAR, _PAST_HORIZON * moves) / growth)
     values = far * _DOUBLINGS
@@ -141,9 +141,18 @@ def _limit(first: float, second: float, third: float) -> float:
     return third + (third - second) * ratio / (1 - ratio) if 0 < ratio < _MOST_RATIO else third
 
 
+def _summed(problem: Problem) -> Problem:
+    """On the kernels of its independent sources, where it has many and they can serve."""
+    plain = len(problem.event.goals) == 1 and problem.event.stop is None and not problem.targets.curved
+    return (plain and problem.of_sources) or problem
+
+
 def _exponent(problem: Problem) -> float:
-    require_eigenvector(problem)
-    aims = Aims(problem.kernel, problem.targets, problem.aims.origin, problem.budget, survival=_SURVIVAL)
+    if (summed := _summed(problem)) is not problem:
+        problem, aims = summed, summed.aims
+    else:
+        require_eigenvector(problem)
+        aims = Aims(problem.kernel, problem.targets, problem.aims.origin, problem.budget, survival=_SURVIVAL)
     if not all(aims.reachable):
         raise NotApplicable("the target cannot be reached once the param is large, so there is no finite decay rate")
     if len(problem.event.goals) > 1:
@@ -175,7 +184,8 @@ def _of_piece(problem: Problem, aims: Aims, aim: Aim) -> float:
         raise NotApplicable("a few large innovations reach the target more cheaply than any steady tilt")
     if not aim.multipliers.any() and aim.rows.last == math.inf:
         still = problem.kernel.without_drift(aim.rows.normals, aim.rows.slopes)
-        if (still & (drift_signs(problem.kernel, aim.rows) < 0)).any():
+        signs = -1 if isinstance(problem, SourcesProblem) else drift_signs(problem.kernel, aim.rows)
+        if (still & (signs < 0)).any():
             raise NotApplicable("the drift is so near 0 that rounding would decide the rate")
     return _certified(aim.exponent, aim.doubt)
 
@@ -208,7 +218,7 @@ def _power_law(problem: Problem, aims: Aims, piece: Polyhedron) -> _Heavy:
 
 
 def _same_kernel(one: Problem, other: Problem) -> bool:
-    a, b = one.kernel, other.kernel
+    a, b = _summed(one).kernel, _summed(other).kernel
     if a.weight.shape != b.weight.shape or a.drift.shape != b.drift.shape or len(a.increments) != len(b.increments):
         return False
     moving = a.law > 0  # the rate of idle moves follows the distance to the target, and changes nothing

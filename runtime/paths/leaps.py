@@ -20,8 +20,9 @@ class Leaps:
     """A row is `tilt * states + state`. An outcome is `2 * cell + aliased`, so that a leap costs two look-ups."""
 
     edges: Floats
-    rows: Ints  # (length, outcomes): after each move
-    laws: Ints | None  # likewise
+    ends: Ints  # by outcome: the row after the last move
+    passed: Ints  # (length − 1, outcomes): after the others. It and `laws` have the least type, to stay in the cache
+    laws: Ints | None  # (length, outcomes)
 
     @staticmethod
     def of(choice: AliasTable, destinations: Ints, laws: Ints | None, length: int) -> Leaps:
@@ -36,11 +37,12 @@ class Leaps:
         table = AliasTable.from_weights(choice.chances.take(moves).prod(axis=0)) if length > 1 else choice
         ways = np.stack(np.broadcast_arrays(np.arange(columns**length), table.aliases), axis=-1)
         moves = moves.reshape(length, -1).take((ways + start[:, None] * columns**length).ravel(), axis=1)
-        return Leaps(table.edges, following.take(moves), None if laws is None else laws.take(moves % laws.size))
+        own = None if laws is None else _small(np.tile(laws.ravel(), len(start) // states)).take(moves)
+        return Leaps(table.edges, following.take(moves[-1]), _small(following).take(moves[:-1]), own)
 
     @property
     def length(self) -> int:
-        return len(self.rows)
+        return len(self.passed) + 1
 
     def lots(self, rng: Generator, leaps: int, count: int) -> tuple[Floats, Ints]:
         """Uniforms over the columns, and the column of each."""
@@ -54,10 +56,17 @@ class Leaps:
         aliased = uniforms >= self.edges.take(outcomes, mode="clip")
         outcomes += outcomes
         outcomes += aliased
-        self.rows[-1].take(outcomes, out=out, mode="clip")
+        self.ends.take(outcomes, out=out, mode="clip")
 
     def laws_of(self, outcomes: Ints) -> Ints | None:
         """(moves, paths)."""
         if self.laws is None:
             return None
-        return self.laws.take(outcomes, axis=1, mode="clip").swapaxes(0, 1).reshape(-1, outcomes.shape[1])
+        laws = np.empty((self.length * len(outcomes), outcomes.shape[1]), np.intp)
+        for move, own in enumerate(self.laws):
+            laws[move :: self.length] = own.take(outcomes, mode="clip")
+        return laws
+
+
+def _small(numbers: Ints) -> Ints:
+    return numbers.astype(np.min_scalar_type(numbers.max()))

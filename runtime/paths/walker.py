@@ -89,7 +89,7 @@ class Walker:
         uniforms, outcomes = leaps.lots(rng, moves // leaps.length, len(paths))
         for leap, move in enumerate(range(0, moves, leaps.length)):
             leaps.follow(rows[move], uniforms[leap], outcomes[leap], rows[move + leaps.length])
-        for move, passed in enumerate(leaps.rows[:-1], 1):
+        for move, passed in enumerate(leaps.passed, 1):
             rows[move :: leaps.length] = passed.take(outcomes, mode="clip")
         return rows, leaps.laws_of(outcomes)
 

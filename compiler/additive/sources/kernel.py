@@ -20,7 +20,8 @@ from lundberg.compiler.targets.regions import Polyhedron
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import ModelFault, Process
 
-_WIDEST_LIST = 200  # joint states of all but the largest source; the factors of a listed chain fill in as its square
+# Joint states of all but the largest source. The factors of a listed chain fill in as the square of that number.
+_QUICK_LIST, _WIDEST_LIST = 100, 600
 _ROUNDING = 1e-12  # of a sum of speeds, relative to their sizes
 
 
@@ -50,25 +51,27 @@ class Sources(Kernel):
     def covariance(self) -> Floats:
         return np.asarray(sum(part.covariance for part in self.parts))
 
+    @property
+    def listable(self) -> bool:
+        return _is_listable(self.sizes.tolist(), _WIDEST_LIST)
+
     def log_totals(self, logs: Floats) -> Floats:
         """For each state, the log of the sum over its source's states. They lie along the last axis."""
         return np.repeat(np.logaddexp.reduceat(logs, self.firsts, axis=-1), self.sizes, axis=-1)
 
 
 def sources_of(process: Process, distance: float, horizon: float) -> Sources | None:
-    """None unless the model is a sum of irreducible sources whose joint states are too many to list well."""
+    """None unless the model is a sum of irreducible sources whose joint states are too many to list quickly."""
     if any(state.real for state in process.states) or len(processes := summands(process)) < 2:
         return None
     try:
         parts = [kernel_of(each, distance, horizon) for each in processes]
     except (NotApplicable, ModelFault):  # a term of a rate may be negative where the whole is not
         return None
-    *others, largest = sorted(part.graph.states for part in parts)
-    listable = math.prod(others) <= _WIDEST_LIST and math.prod(others) * largest <= MODULATING_LIMIT
-    if listable or not all(len(part.closed) == 1 and part.recurrent.all() for part in parts):
+    sizes = [part.graph.states for part in parts]
+    if _is_listable(sizes, _QUICK_LIST) or not all(len(part.closed) == 1 and part.recurrent.all() for part in parts):
         return None
 
-    sizes = [part.graph.states for part in parts]
     states, firsts = sum(sizes), np.cumsum(sizes) - sizes
     source = np.concatenate([part.graph.source + first for part, first in zip(parts, firsts, strict=True)])
     destination = np.concatenate([part.graph.destination + first for part, first in zip(parts, firsts, strict=True)])
@@ -96,6 +99,10 @@ def sources_of(process: Process, distance: float, horizon: float) -> Sources | N
         distance=distance,
         parts=tuple(parts),
     )
+
+
+def _is_listable(sizes: list[int], widest: int) -> bool:
+    return math.prod(sizes) <= min(widest * max(sizes), MODULATING_LIMIT)
 
 
 class SummedCumulant(Cumulant):

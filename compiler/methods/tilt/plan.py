@@ -56,8 +56,12 @@ _ORDERS_SHOWN = 6  # all those of three goals
 
 
 def plan(problem: Problem) -> Plan:
-    if problem.has_walks_to_tilt and problem.of_sources:
-        return _for_sources(problem.of_sources)
+    if problem.has_walks_to_tilt and (summed := problem.of_sources):
+        return first_plan(lambda: _for_sources(summed), lambda: _for_one_chain(problem))
+    return _for_one_chain(problem)
+
+
+def _for_one_chain(problem: Problem) -> Plan:
     if is_driven(problem):
         from lundberg.compiler.methods.tilt.driven.plan import plan_driven
 

@@ -82,23 +82,24 @@ class PooledEnds:
     def _pooled(
         self, rng: Generator, row: int, times: Floats, need: Floats, ticks: list[Ticks]
     ) -> tuple[Floats, Floats]:
-        tilt, deviation, halves = float(self.tilt[row]), float(self.deviations[row]), times[:, None, None] / 2
-        shape = (len(times), 2, self.size)
+        tilt, deviation, halves = float(self.tilt[row]), float(self.deviations[row]), times[:, None] / 2
+        # A single step has no first half, so it needs about as many draws as there would be pairs.
+        pools = (1, self.size**2) if (times == 1).all() else (self.size, self.size)
+        shape = (len(times), sum(pools))
         noise = np.zeros(shape)
         if deviation:
-            scores = normals(rng, len(times), 2 * self.size).reshape(shape)
-            noise = deviation * (scores * np.sqrt(halves) + tilt * deviation * halves)
+            noise = deviation * (normals(rng, *shape) * np.sqrt(halves) + tilt * deviation * halves)
         sums, drawn = noise.copy(), []
         for own in self.jumps[row]:
             if own.clock is None:
                 counts = rng.poisson(own.rate * halves, shape).ravel()
             else:
-                counts = np.repeat((ticks[own.clock].counts[:, None] + np.arange(2)) // 2, self.size)
+                counts = np.repeat((ticks[own.clock].counts[:, None] + np.arange(2)) // 2, pools, axis=1).ravel()
             sizes = own.law.draw(rng, int(counts.sum()))
             sums += sums_of_runs(sizes[0], counts).reshape(shape)
             drawn.append((own, counts, sizes))
 
-        log_means, kept = _best_pairs(rng, sums, need, tilt)
+        log_means, kept = _kept_pairs(rng, sums, pools[0], need, tilt)
         for own, counts, sizes in drawn:
             lengths = counts[kept]
             places = np.repeat((np.cumsum(counts) - counts)[kept], lengths) + places_in_runs(lengths)
@@ -108,9 +109,12 @@ class PooledEnds:
         return log_means, noise.take(kept).reshape(-1, 2).sum(axis=1)
 
 
-def _best_pairs(rng: Generator, sums: Floats, need: Floats, tilt: float) -> tuple[Floats, Ints]:
-    """The log of each path's mean weight over its pairs, and the flat places in `sums` of the pair that is kept."""
-    first, second = np.ascontiguousarray(sums.transpose(1, 2, 0))
+def _kept_pairs(rng: Generator, sums: Floats, size: int, need: Floats, tilt: float) -> tuple[Floats, Ints]:
+    """The log of each path's mean weight over its pairs, and the flat places in `sums` of the pair that is kept.
+
+    A path's first `size` sums are of first halves.
+    """
+    first, second = np.split(sums.T.copy(), [size])
     first -= need
 
     def weights(excess: Floats) -> Floats:
@@ -119,12 +123,12 @@ def _best_pairs(rng: Generator, sums: Floats, need: Floats, tilt: float) -> tupl
         excess *= -tilt
         return np.asarray(np.multiply(np.exp(excess, out=excess), enough, out=excess))
 
-    size, lanes = len(first), np.arange(len(need))
+    lanes = np.arange(len(need))
     by_first = np.array([weights(second + half).sum(axis=0) for half in first])
     one = _in_proportion(rng, by_first)
     other = _in_proportion(rng, weights(second + first[one, lanes]))
-    kept = np.c_[one, size + other] + 2 * size * lanes[:, None]
-    return log(by_first.sum(axis=0) / size**2) - tilt * need, kept.ravel()
+    kept = np.c_[one, size + other] + sums.shape[1] * lanes[:, None]
+    return log(by_first.sum(axis=0) / (size * len(second))) - tilt * need, kept.ravel()
 
 
 def _in_proportion(rng: Generator, weights: Floats) -> Ints:

@@ -77,7 +77,8 @@ class CornerSampler:
         )
         cells = self.cells[0] + self.cells[1] * np.maximum.accumulate(times)
         blocks = np.cumsum(np.maximum(np.minimum(cells / _CELLS, 1 / _COMPANY), cells / _MOST_CELLS)).astype(np.intp)
-        blocks += np.log2(cells).astype(np.intp)  # short paths are padded to the longest of their block
+        # Short paths are padded to the longest of their block, and single steps are drawn in a way of their own.
+        blocks += np.log2(cells).astype(np.intp) + (times != 1)
         log_weights = []
         for part in np.split(times, np.flatnonzero(np.diff(blocks)) + 1):
             check_deadline(deadline)
