@@ -79,6 +79,10 @@ def _about_the_event(problem: Problem) -> Iterator[Finding]:
         return
     if not problem.about_walks:
         return
+    if (summed := problem.of_sources) and not summed.sources.listable:
+        detail = f"{len(summed.sources.parts)} independent sources, each irreducible, add their own parts to the walks"
+        yield from (Finding("Markov additive", "holds", detail), _tails(summed), _covariance(summed))
+        return
     try:
         evident.recurrent_states(problem.kernel)
         pieces = sum(map(len, problem.aims.reachable))

@@ -16,6 +16,7 @@ from lundberg.compiler.derivation.factors import factor_section
 from lundberg.compiler.derivation.heavy import comparison_of, heavy_section
 from lundberg.compiler.derivation.listing import model_text, read_back
 from lundberg.compiler.derivation.record import Derivation, Listing, Section, Sentence
+from lundberg.compiler.derivation.sources import sources_section
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.derivation.tilted import tilted_process
 from lundberg.compiler.derivation.transform import transform_of
@@ -108,6 +109,8 @@ def _about_walks(subject: Subject, problem: Problem, plan: Plan | None, found: D
         raise NotApplicable("an exponent is about paths that stay out of the target")
     if is_driven(problem):
         return _driven(subject, problem, plan, found)
+    if (summed := problem.of_sources) and not summed.sources.listable:
+        return _with(found, sources_section(summed))
     kernel = problem.kernel
     evident.recurrent_states(kernel)
     mean = long_run_change(kernel, kernel.mean)

@@ -23,7 +23,7 @@ def is_driven(problem: Problem) -> bool:
         return False
     if len(process.states) + len(process.walks) > _MOST_VARIABLES or not 0 < len(rules) <= _MOST_RULES:
         return False
-    if not on_reals and _has_kernel(problem):
+    if not on_reals and (problem.of_sources or _has_kernel(problem)):
         return False
     formulas = [*process.drift, *(entry for row in process.noise or () for entry in row)]
     for rule in rules:

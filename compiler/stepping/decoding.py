@@ -9,7 +9,7 @@ from lundberg.runtime.process import Process
 
 def decoded(process: Process, plan: Plan, states: Floats, walks: Floats) -> tuple[Floats, Floats]:
     if plan.state_values is not None:
-        states = plan.state_values[:, states[0].astype(np.intp)]
+        states = plan.state_values[:, states.astype(np.intp)].sum(axis=1)  # over independent sources, if several
     walks, series = np.split(walks, [len(process.walks)])
     if len(series):  # tilting carries the real states of a time series as further walks
         whole, real = iter(states), iter(series)

@@ -27,7 +27,7 @@ _ROUNDING = 1e-12  # of a sum of speeds, relative to their sizes
 
 @dataclass(frozen=True)
 class Sources(Kernel):
-    """A state is one state of one source, and a path is in one of each. `values` means nothing."""
+    """A state is one state of one source, and a path is in one of each. Its `values` are 0 in the others' variables."""
 
     parts: tuple[Kernel, ...] = ()
 
@@ -82,11 +82,14 @@ def sources_of(process: Process, distance: float, horizon: float) -> Sources | N
         numbers[moving] = len(increments) + np.arange(len(moving))
         increments += [part.increments[law] for law in moving]
         laws.append(numbers[part.law])
+    values, places = np.zeros((len(process.states), states)), {state.name: i for i, state in enumerate(process.states)}
+    for part, first in zip(parts, firsts, strict=True):
+        values[[places[state.name] for state in part.process.states], first : first + part.graph.states] = part.values
     silence = [np.zeros((part.graph.states, part.dimension, part.dimension)) for part in parts]
     noises = [zeros if part.noise is None else part.noise for part, zeros in zip(parts, silence, strict=True)]
     return Sources(
         process=process,
-        values=np.zeros((len(process.states), states)),
+        values=values,
         log_start=np.concatenate([part.log_start for part in parts]),
         graph=Graph(states, source, destination),
         weight=np.concatenate([part.weight for part in parts]),

@@ -115,7 +115,7 @@ def _for_sources(problem: SourcesProblem) -> Plan:
     relevant, many = _relevant(problem, aims), f"{len(sources.parts)} independent sources"
     plan = _steady_tilt(problem, aims, relevant)
     note = f"Λ is the sum of the cumulants of {many}, and r is the product of their eigenvectors."
-    plan = replace(plan, summary=f"{plan.summary}, of {many}", notes=(note,), state_values=None)
+    plan = replace(plan, summary=f"{plan.summary}, of {many}", notes=(note,))
     trusted = problem.event.last == math.inf and all(is_steady_aim(problem.aims.cumulant, aim) for aim in relevant)
     starts = sources.log_totals(sources.log_start + aims[0].tilt.log_right[0])[sources.firsts]
     log_bound = float(starts.sum()) - aims[0].exponent
