@@ -138,6 +138,23 @@ def _gaussian_corner(rng: Generator, n: int, mean: Array, root: Array, theta: Ar
     return out
 
 
+@compiled
+def _gaussian_orthant(rng: Generator, n: int, mean: Array, root: Array, theta: Array, corner: Array) -> Array:
+    out, place, z = np.empty(n), np.empty(len(mean)), np.empty(len(mean))
+    for path in range(n):
+        place[:], inside = 0.0, False
+        while not inside:
+            inside = True
+            for i in range(len(mean)):
+                z[i], step = rng.standard_normal(), mean[i]
+                for j in range(i + 1):
+                    step += root[i, j] * z[j]
+                place[i] += step
+                inside &= place[i] > corner[i]
+        out[path] = exp(-(theta * place).sum())
+    return out
+
+
 def gaussian_corner(mean: Array, cov: Array, corner: Array) -> Estimator:
     """Collamore: a Gaussian walk enters an orthant whose dominating point is its corner."""
     inverse = np.linalg.inv(cov)
@@ -145,7 +162,8 @@ def gaussian_corner(mean: Array, cov: Array, corner: Array) -> Estimator:
     theta = inverse @ (drift - mean)
     assert (theta >= 0).all()
     root = np.linalg.cholesky(cov).astype(np.float64)
-    return lambda rng, n: _gaussian_corner(rng, n, drift, root, theta, corner)
+    loop = _gaussian_corner if len(mean) == 2 else _gaussian_orthant
+    return lambda rng, n: loop(rng, n, drift, root, theta, corner)
 
 
 @compiled

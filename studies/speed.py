@@ -1,6 +1,10 @@
-"""CPU time to 1 % error on one core, beside the papers' estimators compiled with Numba."""
+"""CPU time to 1 % error on one core, beside the papers' estimators compiled with Numba.
+
+`python -m studies.speed [WORD...]` runs only the rows whose names hold one of the words.
+"""
 
 import math
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +16,10 @@ from studies import baselines
 from studies.measuring import Cost, cost_of, example, print_table, sampler_for
 
 _SECONDS = 4.0
+_TEN_LINES = """time discrete
+walk S = [0 for i in 1..10]
+step: S += MvNormal(mean=-0.5, cov=0.5 * identity(10) + 0.5)
+query all = P(ever min(S) > 10)"""
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ def races() -> Iterator[Race]:
     )
     gaussian = baselines.gaussian_corner(np.full(2, -math.sqrt(0.5)), np.array([[1, 0.5], [0.5, 1]]), np.full(2, 20.0))
     yield Race("`gaussian_orthant`, b = 20", example("gaussian_orthant", b=20), "ruin", "tilt", gaussian)
+    ten = baselines.gaussian_corner(np.full(10, -0.5), 0.5 * np.eye(10) + 0.5, np.full(10, 10.0))
+    yield Race("A corner in ten dimensions", lundberg.loads(_TEN_LINES), "all", "tilt", ten)
     on = np.arange(21.0)
     sources = baselines.fluid(baselines.on_off(20, 2, 3), np.c_[3 * on - 30.5, 4 * on - 47.5], np.full(2, 10.0))
     yield Race("`fluid_sources`, n = 20, u = 10", example("fluid_sources", n=20, u=10), "overflow", "tilt", sources)
@@ -79,7 +89,8 @@ def main() -> None:
         "Compiling, s",
         "Values differ, s.e.",
     ]
-    print_table("Time to 1 % error: the paper's estimator / Lundberg", header, map(row, races()))
+    chosen = (race for race in races() if any(word in race.name for word in sys.argv[1:] or [""]))
+    print_table("Time to 1 % error: the paper's estimator / Lundberg", header, map(row, chosen))
 
 
 if __name__ == "__main__":
