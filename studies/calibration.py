@@ -127,6 +127,25 @@ _NOT_IN_THE_GALLERY = {
         state x in real = 0
         step: x = Normal(sd=sqrt(1.13 + 0.456 * x^2))
         query high = P(x > 27.83 at 3)""",
+    "counting lines": """time discrete
+        walk S = [0, 0, 0, 0]
+        for i in 0..3 step: S[i] += Binomial(n=4, p=0.15) - 1
+        query all = P(ever min(S) >= 3 within 6)""",
+    "Poisson lines": """time continuous
+        walk S = [0, 0, 0]
+        drift S = [-1, -1, -1]
+        for i in 0..2 rate 0.6: S[i] += 1
+        query all = P(ever min(S) >= 3 within 6)""",
+    "Brownian lines": """time continuous
+        walk S = [0, 0, 0]
+        noise S = MvNormal(mean=-0.5, cov=identity(3))
+        query all = P(ever min(S) >= 3)""",
+    "eight sources": """time continuous
+        state on[8] in 0..1 = 0
+        for i in 0..7 rate (0.2 + 0.01 * i) * (1 - on[i]) + (1 + 0.05 * i) * on[i]: on[i] = 1 - on[i]
+        walk Q = 0
+        drift Q = dot([1 + 0.1 * mod(i, 5) for i in 0..7], on) - 4.05
+        query overflow = P(ever Q > 2)""",
     "deep deficit": """time continuous
         walk U = 5
         drift U = 1.2
@@ -170,6 +189,10 @@ CASES = (
     Case("tilt", "perturbed", "ruin", 0.6573643789, {"u": 1}),
     Case("tilt", "sequential_test", "error", 3.445440919e-4),
     Case("tilt", "gaussian_orthant", "ruin", 2.695367218e-18, truth_error=6.2e-4),
+    Case("tilt", "counting lines", "all", 3.594397439e-9),
+    Case("tilt", "Poisson lines", "all", 5.275691108e-6),
+    Case("tilt", "Brownian lines", "all", 9.1669e-6, truth_error=1.9e-3),  # by steered paths
+    Case("tilt", "eight sources", "overflow", 3.437722813e-5),
     Case("tilt", "gaussian_union", "either", 2.075434511e-7, {"b": 15}),
     Case("tilt", "gaussian_union", "each", 6.192478787e-15, {"b": 15}),
     Case("tilt", "fluid_sources", "overflow", 5.949348753e-7, {"n": 20, "u": 10}, 2e-3),
