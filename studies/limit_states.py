@@ -38,7 +38,7 @@ def limit_states() -> Iterator[LimitState]:
         "A bar in tension",
         [("LogNormal", 5.7, 0.1), ("Normal", 50_000, 5000)],
         "x0 - x1 / 314.16",
-        _MASSES @ _NORMAL.sf(314.16 * np.exp(5.7 + 0.1 * _SCORES), 50_000, 5000),
+        float(_MASSES @ _NORMAL.sf(314.16 * np.exp(5.7 + 0.1 * _SCORES), 50_000, 5000)),
     )
     yield LimitState(
         "A shaft under bending and torsion",
@@ -57,7 +57,7 @@ def limit_states() -> Iterator[LimitState]:
         "A product of two strengths",
         [("Normal", 78_064, 11_710), ("Normal", 0.0104, 0.00156)],
         "x0 * x1 - 146.14",
-        _MASSES @ _NORMAL.cdf(np.sign(second) * (146.14 / second - 78_064) / 11_710),
+        float(_MASSES @ _NORMAL.cdf(np.sign(second) * (146.14 / second - 78_064) / 11_710)),
     )
     across = np.linspace(-5, 5, 4001)
     yield LimitState(
@@ -70,7 +70,7 @@ def limit_states() -> Iterator[LimitState]:
         "A paraboloid in 100 dimensions",
         [("Normal", 0, 1)] * 100,
         f"0.1 * ({' + '.join(f'x{i}^2' for i in range(1, 100))}) - x0 - 4.5",
-        _MASSES @ stats.chi2.cdf(10 * (_SCORES + 4.5), 99),
+        float(_MASSES @ stats.chi2.cdf(10 * (_SCORES + 4.5), 99)),
     )
 
 

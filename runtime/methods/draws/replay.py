@@ -69,7 +69,7 @@ class Replay:
         With `signs`, each mirrored score gets a random one.
         """
         count, origins, width, rows = points.shape[1], self.origins, self.jumps.width, list(self.mirrored)
-        going = (points[rows] >= 0).all(axis=0)
+        going = np.asarray((points[rows] >= 0).all(axis=0))
         if rows and signs:
             points = points.copy()
             points[rows] *= signs.choice([-1.0, 1.0], (len(rows), count))

@@ -42,7 +42,7 @@ def wavy_limit(dice: Dice) -> Question:
     scores = _SCORES[1200:2801:20]
     squares = stats.chi2.ppf(special.ndtr(scores), others)
     strengths = index + depth * np.cos(pace * _SCORES[:, None]) + bend * (squares - others)
-    truth = _MASSES @ special.ndtr(-strengths) @ (20 * _MASSES[1200:2801:20])
+    truth = float(_MASSES @ special.ndtr(-strengths) @ (20 * _MASSES[1200:2801:20]))
     total = f"sum([z[i]^2 for i in 2..{others + 1}])"
     margin = f"{index} + {depth} * cos({pace} * z[1]) + {bend} * ({total} - {others}) - z[0]"
     return _question(dice, others + 2, margin, Truth(Truth.of(truth).log_value, 1e-4))

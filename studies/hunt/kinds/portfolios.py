@@ -19,7 +19,8 @@ def _defaults(count: int, scores: Floats) -> Floats:
     """(scores, defaults): the binomial law whose chance is Φ(score)."""
     k = np.arange(count + 1)
     choices = special.gammaln(count + 1) - special.gammaln(k + 1) - special.gammaln(count - k + 1)
-    return np.exp(choices + np.outer(special.log_ndtr(scores), k) + np.outer(special.log_ndtr(-scores), count - k))
+    logs = choices + np.outer(special.log_ndtr(scores), k) + np.outer(special.log_ndtr(-scores), count - k)
+    return np.asarray(np.exp(logs))
 
 
 def _loss_question(dice: Dice, lines: list[str], joint: Floats, exposures: tuple[int, int], unit: float) -> Question:
