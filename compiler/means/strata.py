@@ -74,7 +74,7 @@ def _contradicts_itself(clause: Clause) -> bool:
     floors: dict[frozenset[tuple[Expr, float]], float] = {}
     for row in clause.rows:
         if isinstance(row.level, Const):
-            size = max(abs(factor.value) for _, factor in row.coefficients)
+            size = max(abs(float(factor.value)) for _, factor in row.coefficients)
             along = frozenset[tuple[Expr, float]]((leaf, float(c.value / size)) for leaf, c in row.coefficients)
             floors[along] = max(float(row.level.value / size), floors.get(along, -math.inf))
     return any(
