@@ -81,7 +81,8 @@ class _Ladder:
         wary, even = limit_of(rungs, self.powers), limit_of(rungs, _EVEN_POWERS)
         if any(flow.singular for flow in self.fit.chain.flows):
             wary = replace(wary, error=_ODD * wary.error)
-        return replace(even, error=_ODD * even.error) if _ODD * even.error < wary.error < math.inf else wary
+        error = _ODD * even.error + abs(even.value - limit_of(rungs, _MOSTLY_EVEN).value)
+        return replace(even, error=error) if error < wary.error < math.inf else wary
 
     def relative(self, error: float) -> float:
         return error / abs(self.limit.value) if self.grids[-1].solution.signed else math.expm1(min(error, 9))

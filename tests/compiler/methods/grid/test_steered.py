@@ -4,7 +4,7 @@ import math
 
 import pytest
 from scipy import special, stats
-from support import load, run
+from support import assert_agrees, load, run
 
 import lundberg
 from lundberg.compiler.methods.grid.steered import refinement
@@ -91,6 +91,14 @@ REFUSALS = {
 def test_a_refusal_names_its_cause(text, cause):
     with pytest.raises(lundberg.Refused, match=cause):
         run(text, "grid", "p")
+
+
+def test_steps_that_are_narrower_than_the_cells():
+    """They add a term of first order. The truth is from collocation with cubic splines in log(1 + x)."""
+    step = "x = x * LogNormal(mu=0.06, sigma=0.2) + 1.2 - Exponential(mean=1)"
+    result = run(DISCRETE + f"state x in real = 1e4 | step: {step} | query p = P(ever x < 0)", rel_error=0.001)
+    assert result.method == "grid" and result.rel_error <= 0.001
+    assert_agrees(result, 7.28100e-12)
 
 
 def test_a_diffusion_is_not_simulated():
