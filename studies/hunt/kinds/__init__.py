@@ -120,6 +120,7 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "gamma-ruin": yearly.gamma_ruin,
     "varying-premium": steered.varying_premium,
     "diffusion": steered.diffusion,
+    "square-root": steered.square_root,
     "price": steered.price,
     "control-chart": steered.control_chart,
     "finite-fluid": steered.finite_fluid,
