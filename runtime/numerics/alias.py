@@ -39,9 +39,8 @@ class AliasTable:
         """With which each column is drawn."""
         rows, columns = self.edges.shape
         kept, cells = self.edges - np.arange(columns), self.aliases + columns * np.arange(rows)[:, None]
-        return (
-            np.asarray(kept + np.bincount(cells.ravel(), (1 - kept).ravel(), kept.size).reshape(kept.shape)) / columns
-        )
+        handed = np.bincount(cells.ravel(), (1 - kept).ravel(), kept.size).reshape(kept.shape)
+        return np.asarray((kept + handed) / columns)
 
     def draw(self, rng: Generator, rows: Ints | None, shape: int | tuple[int, ...]) -> Ints:
         """Columns drawn from `rows`, which broadcasts to `shape`; None means the first row."""

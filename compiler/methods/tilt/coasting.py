@@ -75,7 +75,7 @@ def coasting_for(problem: SourcesProblem, aim: Aim) -> Coasting | None:
         thetas=np.ascontiguousarray(twists.theta.T),
         log_right=twists.log_right + next_ahead,
         growth=growth,
-        times=powers * unit,
+        times=np.asarray(powers * unit),
         climb=climb,
         far=math.inf if binding else far,
         stride=max(round(moves), _SHORTEST_STRIDE if kernel.continuous else 1),

@@ -17,6 +17,7 @@ _ONE_STRIDE = 32  # from this grain on
 _SOLE_DRAWS = 16  # at least, where the last jump is all of the variance, so that every draw lowers it
 _MOVES_PER_DRAW, _SHARED_DRAWS = 3, 64  # where it is only a part, the draws must stay a small part of the work
 _SHOCKS = 512  # for a corner's mean payment, which only guides the splitting
+_EDGE_WIDTH, _EDGE_SHARE = 3.0, 0.5  # at two planes, where they took up to 60 % from the work for a given error
 _CORNER_SHARE, _CORNER_STRIDE = 0.4, 4  # shorter strides, as paths stray from a corner sooner than from a plane
 
 
@@ -59,11 +60,14 @@ def _with_corner(proposal: Steered, problem: Problem, aim: Aim) -> Steered:
 
     A path that meets the last row has passed the others, and pays for that lead. After n moves the payment has a mean
     c √n and is about a gamma draw of shape k − 1, so a share (1 + c √n / (k − 1))^(1 − k) of the bound is left.
+    With two planes the variance gathers so near the hit that it pays to split faster than that.
     """
     rows, kernel = aim.rows.only(aim.multipliers > 0), problem.kernel
     speeds, multipliers = rows.speeds(aim.tilt.drift[0]), aim.multipliers[aim.multipliers > 0]
     timed = aim.time > 0 and aim.time in (rows.first, rows.last)
     shape = len(rows) + timed - 1
+    if shape == 1 and not timed:
+        return replace(proposal, narrowing=2, width=_EDGE_WIDTH, finish=1.0, stride_share=_EDGE_SHARE)
     if shape < 2 or not (np.isfinite(kernel.covariance).all() and np.isfinite(speeds).all()):
         return proposal
     shocks = np.random.default_rng(0).standard_normal((kernel.dimension, _SHOCKS))
