@@ -38,7 +38,7 @@ class Affine(Transfer):
     """
 
     def __init__(self, form: NormalForm, drivers: Sequence[State | Walk], deadline: float) -> None:
-        self.form, self._deadline = form, deadline
+        self.form, self.drivers, self.deadline = form, drivers, deadline
         self.free = [i for i in range(len(form.process.walks)) if Walk(i) not in drivers]
         own: list[Monomial] = [(), *((driver,) for driver in drivers)]
         while True:
@@ -152,7 +152,7 @@ class Affine(Transfer):
         return self._polynomial(total)
 
     def _integral(self, rule: Rule, exponent: Formula) -> Integral:
-        check_deadline(self._deadline)
+        check_deadline(self.deadline)
         return self.workings.integral(rule, exponent)
 
     def _value(self, polynomial: dict[Monomial, Formula], rule: Rule | None) -> Formula:

@@ -109,7 +109,7 @@ def interpolated(kernel: AveragedKernel, spreads: Floats) -> AveragedKernel:
 
     def cumulant(thetas: Floats) -> tuple[Floats, Floats]:
         places = np.arcsinh(np.nan_to_num(thetas * spreads / _FINEST, nan=np.inf)) / _PITCH + _SIDE
-        inside = ((places >= 0) & (places < 2 * _SIDE)).all(axis=1)
+        inside = np.asarray(((places >= 0) & (places < 2 * _SIDE)).all(axis=1))
         thetas, lows = thetas[inside], places[inside].astype(np.intp)
         cells = np.ravel_multi_index(tuple((lows[:, None] + corners).transpose(2, 0, 1)), shape)
         if len(missing := np.unique(cells[np.isnan(values[cells])])):

@@ -69,7 +69,7 @@ def _shrinks(nodes: Nodes, lattice: Lattice, axis: int, side: int, theta: Floats
         """(shapes × sizes, points)."""
         distance = np.maximum(side * (states[axis] - middle) / width, 0.0)
         shapes = np.array([np.log1p(distance), distance, distance**2])
-        return (shapes[:, None] * _SIZES[:, None]).reshape(-1, len(distance))
+        return np.asarray(shapes[:, None] * _SIZES[:, None]).reshape(3 * len(_SIZES), -1)
 
     count = 3 * len(_SIZES)
     square, usable = np.arange(count) >= 2 * len(_SIZES), np.ones(count, dtype=np.bool_)

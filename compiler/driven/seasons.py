@@ -29,8 +29,8 @@ _REFRESHES = 8  # in a period, of the phase that a path holds
 
 class Seasons(Affine):
     def __init__(self, affine: Affine, pace: float, fineness: int) -> None:
-        vars(self).update(vars(affine))
-        self._affine, continuous = affine, affine.form.process.continuous
+        super().__init__(affine.form, affine.drivers, affine.deadline)
+        continuous = affine.form.process.continuous
         timed = [formula for formula in self.workings.meanings.values() if uses(formula, Time)]
         period = None if any(uses(f, State, Walk, Draw) for f in timed) else _period_of(timed, continuous)
         if period is None or not (continuous or period <= _MOST_STEPS):
@@ -58,7 +58,7 @@ class Seasons(Affine):
         return self.leanings(self.whole(coefficients, thetas)[:, :, None] + 0 * self._times, self._times, columns)
 
     def _by_phase(self, coefficients: Any) -> Any:
-        return self._affine.mapped(coefficients[..., None] + 0 * self._times, self._times)
+        return super().mapped(coefficients[..., None] + 0 * self._times, self._times)
 
 
 def _period_of(formulas: Sequence[Expr], continuous: bool) -> float | None:

@@ -90,10 +90,11 @@ def test_claims_that_excite_themselves():
     ("rules", "mean"),
     [
         ("continuous | walk N = 0 | rate 1 + t: N += 1", 12),
+        ("continuous | walk N = 0 | rate 4 - t / 2: N += 1", 12),  # which is no rate long after the horizon
         ("continuous | walk N = 0 | rate (5 if t - floor(t) < 0.25 else 1): N += 1", 8),
         ("discrete | walk N = 0 | step: N += Poisson(mean=2 + cos(pi * t / 2))", 8),
     ],
-    ids=["trend", "summer", "steps"],
+    ids=["trend", "fall", "summer", "steps"],
 )
 def test_a_count_with_a_changing_rate_is_poisson(rules, mean):
     assert_agrees(run(f"time {rules} | query p = P(N >= 35 at 4)", "tilt", paths=2000), special.gammainc(35, mean))
@@ -163,7 +164,12 @@ def test_check(monkeypatch, model, name, status, words):
     ("model", "lines"),
     [
         (FLUID, ["log r = c₁·n", "0 = θ + exp(-c₁) - 1", "= 0.693147", "θ = 0.5"]),
-        (STATE, ["c₁ a step before = 4·c₁/5"]),
+        (
+            STATE.replace("y in real = 0", "y in real = 0, z in real = 0")
+            .replace("sd=1)", "sd=1); z = z / 2 + y")
+            .replace("y > 12", "z > 20"),
+            ["c₂ a step before = c₂/2"],
+        ),
         (HAWKES, ["log r = c₁·e"]),
         (VOLATILITY.format(-0.5) + RUIN.format(60), ["on a grid of 65 nodes", "θ = 0.7773"]),
     ],

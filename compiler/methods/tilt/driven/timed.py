@@ -68,8 +68,10 @@ def timed_members(model: DrivenModel, steady: Members | None) -> Members:
     far = last >= longest
     if far and (steady is None or max(piece.first for piece in pieces) > longest):
         raise NotApplicable("a tilt that changes with the time needs a horizon that is near beside the chain's memory")
-    spare = _SPARE_MEMORIES * (memory if memory < math.inf else 1 / model.habits.pace)
-    clock = _clock(model, min(_LATEST * steady.time + spare, longest) if far and steady else last)
+    if far and steady:
+        spare = _SPARE_MEMORIES * (memory if memory < math.inf else 1 / model.habits.pace)
+        last = min(_LATEST * steady.time + spare, longest)
+    clock = _clock(model, last)
     starts = Starts(model, affine)
     found = [_aimed(clock, starts, piece) for piece in pieces]
     finals, ends, logs, planes = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
