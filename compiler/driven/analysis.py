@@ -14,7 +14,7 @@ from lundberg.compiler.driven.averaged import SLIGHT, STRAYS, Strays, averaged_k
 from lundberg.compiler.driven.beyond import require_tame
 from lundberg.compiler.driven.habits import Habits, habits_of
 from lundberg.compiler.driven.nodes import Nodes
-from lundberg.compiler.driven.rules import normal_form, updates
+from lundberg.compiler.driven.rules import normal_form, updates, without_constants
 from lundberg.compiler.driven.seasons import Seasons
 from lundberg.compiler.driven.transfer import Transfer
 from lundberg.compiler.laws.starts import walk_origin
@@ -41,7 +41,8 @@ class LongRun:
 class DrivenModel:
     def __init__(self, problem: Problem) -> None:
         """Raises `NotApplicable` if a walk has a random start."""
-        self.problem, self.process, self.origin = problem, problem.process, walk_origin(problem.process)
+        self.problem, self.origin = problem, walk_origin(problem.process)
+        self.process = without_constants(problem.process)
 
     @cached_property
     def read(self) -> set[Leaf]:

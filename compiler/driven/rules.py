@@ -70,6 +70,24 @@ def normal_form(process: Process, to_list: Callable[[Rule], list[Expr]] = lambda
     return NormalForm(replace(process, stages=stages), rewriter.noises, frozenset(rewriter.listed))
 
 
+def without_constants(process: Process) -> Process:
+    """The rules with the value of each state that none of them sets."""
+    moved = {change.index for stage in process.stages for rule in stage for change in rule.states}
+    values: dict[Leaf, Expr] = {
+        State(index, not state.real): number(state.start)
+        for index, state in enumerate(process.states)
+        if index not in moved and isinstance(state.start, float | int)
+    }
+    if not values:
+        return process
+    stages = ([rule_with(rule, values) for rule in stage] for stage in process.stages)
+    return replace(
+        process,
+        stages=tuple(tuple(rule for rule in stage if rule.guard != FALSE) for stage in stages),
+        drift=tuple(substitute(drift, values) for drift in process.drift),
+    )
+
+
 def updates(rule: Rule) -> list[Expr]:
     return [change.value for change in rule.states + rule.increments]
 

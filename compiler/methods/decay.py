@@ -20,9 +20,9 @@ from lundberg.compiler.driven.applies import is_driven, refuse_as_finite
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.decay_fits import FLAT, MULTIPLES, SAFETY, fitted, from_chain, known
 from lundberg.compiler.methods.tilt.cover import cover_of, least_exponent
+from lundberg.compiler.methods.tilt.memory import end_variance
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
-from lundberg.compiler.methods.tilt.schedules import end_variance
 from lundberg.compiler.plan import NotApplicable, Plan, first_plan
 from lundberg.compiler.problem import Problem, SourcesProblem
 from lundberg.compiler.program import Decay, Program

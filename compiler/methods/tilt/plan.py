@@ -13,9 +13,9 @@ from lundberg.compiler.methods.tilt.corners import is_corner
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.deadlines import deadlines_for
 from lundberg.compiler.methods.tilt.finishing import finished
+from lundberg.compiler.methods.tilt.memory import remembers_long
 from lundberg.compiler.methods.tilt.proposals import covering_mixture, patience_for, steered, tilt_table
 from lundberg.compiler.methods.tilt.routes import orders_of, route_to, routes_of_orders
-from lundberg.compiler.methods.tilt.schedules import schedules_for
 from lundberg.compiler.methods.tilt.steadiness import (
     has_one_route,
     is_near_bound,
@@ -27,9 +27,9 @@ from lundberg.compiler.plan import Finding, NotApplicable, NoValidMethod, Plan, 
 from lundberg.compiler.problem import Problem, SourcesProblem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.words import count, vector
-from lundberg.runtime.loop import PathSampler, Proposal, Window
+from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.tilt.deadlines import Deadlines
-from lundberg.runtime.methods.tilt.mixture import Mixing, Mixture
+from lundberg.runtime.methods.tilt.mixture import Mixing
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import Simulation
@@ -219,12 +219,12 @@ def _steady_tilt(problem: Problem, aims: list[Aim], relevant: list[Aim]) -> Plan
 
 def _changing_with_time(problem: Problem, aims: list[Aim]) -> Plan | None:
     """For the cases in which the eigenfunction at the hit would make the steady tilt's weights vary wildly."""
-    proposal: Proposal
-    if problem.kernel.recursion and (schedules := schedules_for(problem, aims)):
-        proposal = Mixture(schedules, problem.kernel_watch, patience_for(problem, aims), stride=1)
-    elif deadlines := deadlines_for(problem, aims):
-        proposal = deadlines
-    else:
+    if problem.kernel.recursion and problem.kernel.graph.states == 1 and remembers_long(problem, aims[0]):
+        from lundberg.compiler.methods.tilt.driven.plan import plan_driven
+
+        with suppress(NotApplicable):
+            return plan_driven(problem)
+    if not (proposal := deadlines_for(problem, aims)):
         return None
     return Plan(
         "tilt",

@@ -68,6 +68,10 @@ CASES = {
         SERIES.format("step: y = 0.98 * y + Normal(sd=1); S += y") + "query p = P(S > 400 at 25)",
         special.ndtr(-400 / series_sd([0.98], 25)),
     ),
+    "a horizon far shorter than the memory": (
+        SERIES.format("step: y = 0.98 * y + Normal(sd=1); S += y") + "query p = P(S > 30 at 4)",
+        special.ndtr(-30 / series_sd([0.98], 4)),
+    ),
     "an oscillation": (
         SERIES.format("state v in real = 0 | step: v = 0.95 * v - 0.35 * y + Normal(sd=1); y = y + v; S += y")
         + "query p = P(S > 100 at 25)",
