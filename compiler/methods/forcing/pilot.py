@@ -2,7 +2,8 @@
 
 The moves seen make a chain on modes, in which a horizon is a chance of ending that grows with a move's duration. Its
 hitting chances are the worths. An outcome that has not been tried counts as a sure hit, which draws the next round to
-it. The hastes are fitted by cross-entropy to the jumps of the paths that hit.
+it. A rare jump that k more must follow in the same window has the haste k + 1, and cross-entropy corrects that from the
+jumps of the paths that hit.
 """
 
 import math
@@ -10,13 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import exprel
 
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.runtime.loop import PathSampler, Turn, Window
 from lundberg.runtime.methods.forcing.proposal import (
     AGE,
+    CLOSES,
     DURATION,
+    HAZARD,
     KIND,
     LOG_RATIO,
     MODE,
@@ -33,13 +37,14 @@ from lundberg.runtime.solvers.network import Network
 OPEN = Window(low=1e-300, high=math.inf)
 _ROOTS, _MOST_MOVES = 600, 120  # of a round, and of each path in it
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 14
-_EVEN_SHARES = (1.0, 0.5, 0.3)  # in the first rounds, and from then on
+_EVEN_SHARES = (1.0, 0.5, 0.3, 0.2, 0.1)  # in the first rounds, and from then on
 _TRIAL_HASTES = (1.0, 0.15, 4.0)  # in turn, until a path hits: its jumps may have to be late, or early
 _MOST_MODES = 3000
 _SETTLED = 0.3  # the change in the log of the start's worth that ends the rounds
-_FEW_JUMPS = 3.0  # effective ones; the fit of a haste leans to 1 as if by so many more
+_FEW_JUMPS = 8.0  # effective ones; the count of the crowd has the say of so many in the fit of a haste
 _PLAIN_HASTE = 1.25  # one nearer to 1 than this factor would only add noise to long paths
 _LOG_LEAK = -1e4  # lets every mode end, far below any worth
+_SAME_TIME = 1e-12
 _FAR_END = 30.0  # in logs: shares left below this count as this
 
 
@@ -47,7 +52,7 @@ _FAR_END = 30.0  # in logs: shares left below this count as this
 class Lesson:
     guide: Guide
     moves: float  # of a path under the model's own law
-    hits: float  # effective ones, in the last round
+    log_chance: float  # of the event, roughly
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class _Moves:
     next_mode: Floats  # NaN where the path ended
     hit: Bools
     gain: Floats  # the weight with which the path hit later, as a share of the largest
+    crowd: Floats  # the jumps from this one on that had to fit into the same window
 
 
 def learn(proposal: ForcedJumps, budget: Budget) -> Lesson:
@@ -79,8 +85,7 @@ def learn(proposal: ForcedJumps, budget: Budget) -> Lesson:
         before = chart.log_start
     if chart.log_start == -math.inf:
         raise NotApplicable("no pilot path hit, though each rule was forced in its window")
-    gains = rounds[-1].gain[rounds[-1].hit]
-    return Lesson(chart.guide(hopeful=False), chart.moves, gains.sum() ** 2 / max(gains @ gains, 1e-300))
+    return Lesson(chart.guide(hopeful=False), chart.moves, chart.log_start)
 
 
 def _run(proposal: ForcedJumps, rng: Generator, deadline: float) -> _Moves:
@@ -93,13 +98,17 @@ def _run(proposal: ForcedJumps, rng: Generator, deadline: float) -> _Moves:
 
     PathSampler(proposal, OPEN).sample(rng, _ROOTS, deadline, observe)
     largest = max(-1e300, *(float(turn[-1].max()) for turn in turns))
-    parts, later = [], (np.empty(0, np.intp), np.empty(0), np.empty(0))
+    parts, later = [], (np.empty(0, np.intp), turns[0][0][:, :0], np.empty(0), np.empty(0))
     for memo, parents, hit, ended, log_weights in reversed(turns):
         next_mode, gain = np.full(len(hit), np.nan), np.exp(log_weights - largest)
-        next_mode[later[0]], gain[later[0]] = later[1:]
+        lanes, sequel = later[:2]
+        next_mode[lanes], gain[lanes] = sequel[MODE], later[2]
+        # A jump that would come anyway, as its window holds much hazard, needs little room.
+        crowd = exprel(-memo[HAZARD]) * (memo[SHARE_LEFT] < 1)
+        crowd[lanes] += later[3] * np.isclose(sequel[CLOSES], memo[CLOSES, lanes], rtol=_SAME_TIME, atol=0)
         known = (ended | ~np.isnan(next_mode)) & (memo[LOG_RATIO] > -np.inf)
-        parts.append((memo[:, known], next_mode[known], hit[known], gain[known]))
-        later = parents, memo[MODE], gain
+        parts.append((memo[:, known], next_mode[known], hit[known], gain[known], crowd[known]))
+        later = parents, memo, gain, crowd
     return _Moves(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
 
 
@@ -134,7 +143,7 @@ class _Chart:
         log_worths = np.where(self.tried, self.log_worths, 0.0 if hopeful else self.worth)
         if hopeful and self.log_start == -math.inf:  # only an outcome that ends the path is known to be worthless
             log_worths[self._cells_that_go_on()] = 0.0
-        return Guide(self.modes, log_worths, self._hastes(), self.log_start if self.log_start > -math.inf else 0.0)
+        return Guide(self.modes, log_worths, self._hastes())
 
     def _cells(self, memo: Floats) -> Ints:
         return memo[KIND].astype(np.intp) * len(self.modes) + np.searchsorted(self.modes, memo[MODE])
@@ -145,13 +154,14 @@ class _Chart:
 
     def _hastes(self) -> Floats:
         """The mean of −log(share left) is 1 / haste. Each round counts by its effective number of jumps."""
-        count, total = np.zeros((2, self.tried.size))
+        count, depths, hits, crowds = np.zeros((4, self.tried.size))
         for each in self.rounds:
             cells, depth = self._cells(each.memo), np.minimum(-log(each.memo[SHARE_LEFT]), _FAR_END)
-            gain, squares, deep = (
-                np.bincount(cells, x, count.size) for x in (each.gain, each.gain**2, each.gain * depth)
-            )
-            scale = np.divide(gain, squares, out=np.zeros(count.size), where=squares > 0)
-            count, total = count + scale * gain, total + scale * deep
-        fitted = log((count + 1) / (total + 1)) * count / (count + _FEW_JUMPS)
-        return np.exp(np.where(np.abs(fitted) > math.log(_PLAIN_HASTE), fitted, 0.0)).reshape(self.tried.shape)
+            gain, squares, deep = (np.bincount(cells, each.gain * by, len(count)) for by in (1, each.gain, depth))
+            scale = np.divide(gain, squares, out=np.zeros(len(count)), where=squares > 0)
+            count, depths = count + scale * gain, depths + scale * deep
+            hits += np.bincount(cells[each.gain > 0], minlength=len(count))
+            crowds += np.bincount(cells, each.crowd * (each.gain > 0), len(count))
+        counted = np.maximum(crowds / np.maximum(hits, 1.0), 1.0)
+        fitted = (count + _FEW_JUMPS) / (depths + _FEW_JUMPS / counted)
+        return np.where(np.abs(np.log(fitted)) > math.log(_PLAIN_HASTE), fitted, 1.0).reshape(self.tried.shape)

@@ -19,7 +19,7 @@ from lundberg.runtime.methods.forcing.proposal import ForcedJumps
 from lundberg.runtime.methods.plain.by_rules import Patience
 from lundberg.runtime.spec import Simulation
 
-_WINDOW = Window(low=1e-3, high=8.0)  # wide below, as a worth knows nothing of the time that is left
+_WINDOW = Window(low=0.5, high=math.inf)  # roulette for the very old, and no splitting
 _LANES = 2048
 _EVEN_SHARE = 0.1  # the most; long paths get less, so that about one of their moves is picked evenly
 _MOST_MOVES = 5000  # of a usual path
@@ -71,7 +71,7 @@ def _by_cycles(problem: Problem, proposal: ForcedJumps) -> Plan | None:
     lesson = learn(cycling, problem.budget)
     hits = _sampler(replace(cycling, watch=replace(cycling.watch, formula=None)), lesson)
     timing = replace(timing, even_share=min(_EVEN_SHARE, 1 / lesson.moves) / 2, patience=Patience(_CYCLE_MOVES))
-    lifetime = Lifetime(hits, PathSampler(timing, _WINDOW, _LANES), lesson.guide.log_start, terms[0], terms[1])
+    lifetime = Lifetime(hits, PathSampler(timing, _WINDOW, _LANES), lesson.log_chance, terms[0], terms[1])
     detail = f"each of {_TRIAL_CYCLES} pilot paths, with rare jumps forced, hit or came back to the start"
     ending = ", in cycles from the start, whose mean length is divided by their chance of a hit"
     return _plan_of(Simulation(lifetime), lesson, ending, Finding("cycles", "holds", detail))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.methods.forcing.hazards import race
-from lundberg.runtime.methods.forcing.windows import DEADLINE, ENDINGS, Clocks
+from lundberg.runtime.methods.forcing.windows import DEADLINE, ENDINGS, PAUSE, Clocks
 from lundberg.runtime.methods.plain.by_rules import Patience
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import log
@@ -22,7 +22,7 @@ from lundberg.runtime.paths.origins import Origins
 from lundberg.runtime.paths.watch import Watch
 
 # The rows of the memo. From MODE on they describe the latest move, for the pilot.
-AGE, LOG_WORTH, CREDIT, MODE, KIND, LOG_RATIO, SHARE_LEFT, DURATION = range(8)
+AGE, LOG_WORTH, MODE, KIND, LOG_RATIO, SHARE_LEFT, DURATION, CLOSES, HAZARD = range(9)
 _UNHURRIED = 0.1  # the share of jumps whose time follows the model's own law
 _END_OF_TIME = 1e100  # a path that has waited so long is stuck
 _SAME = 1e-12  # of a walk's usual size
@@ -30,7 +30,7 @@ _SAME = 1e-12  # of a walk's usual size
 
 @dataclass(frozen=True)
 class Modes:
-    """Tells apart the situations of paths by what is enabled and by the states, with like parts only counted."""
+    """Tells apart the situations of paths by what is enabled, the states, and what ends the window."""
 
     kinds: Ints  # of each outcome: the rules, then the endings of a window
     rule_codes: Floats  # whole numbers, whose sums over what is enabled and over the states seldom coincide
@@ -40,8 +40,8 @@ class Modes:
     def kind_count(self) -> int:
         return int(self.kinds[-1]) + 1
 
-    def of(self, paths: Paths, enabled: Bools) -> Floats:
-        return np.asarray(self.rule_codes @ enabled + self.state_codes @ paths.states + paths.met)
+    def of(self, paths: Paths, enabled: Bools, endings: Ints) -> Floats:
+        return np.asarray(self.rule_codes @ enabled + self.state_codes @ paths.states + ENDINGS * paths.met + endings)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,6 @@ class Guide:
     modes: Floats  # sorted, and infinite at the end
     log_worths: Floats  # (kinds, modes): the chance of the event after that outcome
     hastes: Floats  # the share of a rule's chance that passes before it fires is drawn from Beta(1, haste)
-    log_start: float = 0.0
 
     @staticmethod
     def blank(kinds: int, haste: float = 1.0) -> Guide:
@@ -90,9 +89,7 @@ class ForcedJumps:
     times_cycles: bool = False  # every path that ends is a hit, whose value is its time
 
     def start(self, rng: Generator, count: int) -> Paths:
-        paths = self.origins.draw(rng, count, memo_rows=DURATION + 1)
-        paths.memo[LOG_WORTH] = self.guide.log_start
-        return paths
+        return self.origins.draw(rng, count, memo_rows=HAZARD + 1)
 
     def advance(self, rng: Generator, paths: Paths) -> Fates:
         try:
@@ -112,7 +109,8 @@ class ForcedJumps:
         return 10 + 2 * len(self.modes.kinds) + 40 * len(self.varying)
 
     def log_importance(self, paths: Paths) -> Floats:
-        return np.asarray(paths.memo[LOG_WORTH] + paths.memo[CREDIT] + self.patience.log_value(paths))
+        """Its worth undoes the path's weight, so that roulette ends only paths that may be endless."""
+        return np.asarray(paths.memo[LOG_WORTH] + self.patience.log_value(paths))
 
     def value(self, paths: Paths) -> Floats | None:
         return paths.time if self.times_cycles else self.watch.value(paths)
@@ -121,13 +119,17 @@ class ForcedJumps:
         return self
 
     def _move(self, rng: Generator, paths: Paths) -> tuple[Stretch, Bools]:
-        running = race(self.jumps, self.varying, self.clocks.windows(paths))
+        whole = self.clocks.windows(paths)
+        running = race(self.jumps, self.varying, whole)
         windows, lanes, rules = running.windows, np.arange(len(paths)), len(self.modes.rule_codes)
         chances = np.vstack([running.chances, np.zeros((ENDINGS, len(paths)))])
         chances[rules + windows.ending, lanes] = np.exp(-running.hazard)
-        modes = self.modes.of(paths, chances[:rules] > 0)
+        modes = self.modes.of(paths, chances[:rules] > 0, whole.ending)
         columns = self.guide.columns(modes)
-        chosen, picked = self._pick(rng, chances, self.guide.log_worths[:, columns][self.modes.kinds])
+        log_worths = self.guide.log_worths[:, columns][self.modes.kinds]
+        # A pause loses time, which no mode shows. Jumps in haste come as if their rates were so many times higher.
+        log_worths[rules + PAUSE] -= (self.guide.hastes.max(axis=0)[columns] - 1) * running.hazard
+        chosen, picked = self._pick(rng, chances, log_worths)
         kinds, fired = self.modes.kinds[chosen], np.flatnonzero(chosen < rules)
 
         shares_left, log_hurry = np.ones(len(paths)), np.zeros(len(paths))
@@ -136,9 +138,10 @@ class ForcedJumps:
         offsets[fired], ratios[fired] = running.offsets(chosen[fired], fired, 1 - shares_left[fired])
         log_ratios = log(ratios / picked)
         paths.log_weight = paths.log_weight + log_ratios - log_hurry
-        self._note_worth(paths, self.guide.log_worths[kinds, columns], log_hurry)
+        paths.memo[LOG_WORTH] -= np.where(ratios > 0, log_ratios - log_hurry, 0.0)
         paths.memo[AGE] += 1
-        paths.memo[MODE:] = modes, kinds, log_ratios, shares_left, offsets
+        paths.memo[MODE:CLOSES] = modes, kinds, log_ratios, shares_left, offsets
+        paths.memo[CLOSES:] = paths.time + whole.length, running.hazard
 
         end = windows.reached(offsets)
         end[-1] = np.where(chosen == rules + DEADLINE, self.clocks.deadline(paths.time), end[-1])
@@ -160,12 +163,6 @@ class ForcedJumps:
         passed = shares.cumsum(axis=0)
         chosen = np.count_nonzero(passed < (1 - rng.random(len(best))) * passed[-1], axis=0)
         return chosen, shares[chosen, np.arange(len(best))]
-
-    def _note_worth(self, paths: Paths, log_worths: Floats, log_hurry: Floats) -> None:
-        """A jump that comes early weighs less, and leaves as much more time for the next, until the path falls back."""
-        known = np.where(log_worths > -np.inf, log_worths, paths.memo[LOG_WORTH])
-        paths.memo[CREDIT] = np.where(known < paths.memo[LOG_WORTH], 0.0, paths.memo[CREDIT]) + log_hurry
-        paths.memo[LOG_WORTH] = known
 
 
 def _hurried(rng: Generator, hastes: Floats) -> tuple[Floats, Floats]:
