@@ -239,7 +239,7 @@ def _shown_by_the_plan(problem: Problem, plan: Plan, query: Query) -> Iterator[F
     if value == "exactly 0":
         zero = f"the {'exponent' if isinstance(query, Exponent) else 'probability'} is 0"
         yield Finding(_REACHABLE, "fails", f"{reason}, so {zero}; check the target and the rules that lead to it")
-    elif plan.method in ("exact", "grid", "tilt", "factors"):
+    elif plan.method in ("exact", "grid", "tilt", "forcing", "factors"):
         yield Finding(_REACHABLE, "holds", "a way into the target was found")
     else:
         yield Finding(_REACHABLE, "unknown", "no proof either way; a run that never hits says so")

@@ -65,17 +65,19 @@ def explore_in_stages(
     *,
     depth: float = math.inf,
     cells: int = MOVE_CELLS,
+    successors: Successors | None = None,
 ) -> Iterator[Chain]:
     """What `explore` gives for each of the rising limits, from one search, for as long as the chain grows."""
     require_chain(process)
-    search, moves = _Search(process, stop_at or FALSE, start, depth if depth <= _SHALLOW else math.inf, cells), -1
+    successors = successors or Successors(process, cells=cells)
+    search, moves = _Search(successors, stop_at or FALSE, start, depth if depth <= _SHALLOW else math.inf), -1
     for limit in limits:
         try:
             search.run(limit, deadline)
         except ModelFault:
             if search.depth == depth:
                 raise
-            search = _Search(process, stop_at or FALSE, start, depth, cells)
+            search = _Search(successors, stop_at or FALSE, start, depth)
             search.run(limit, deadline)
         if search.move_count != moves:
             moves = search.move_count
@@ -83,9 +85,9 @@ def explore_in_stages(
 
 
 class _Search:
-    def __init__(self, process: Process, stop_at: Expr, start: StartLaw, depth: float, cells: int) -> None:
-        self.process, self.stop_at, self.start, self.depth = process, stop_at, start, depth
-        self.successors = Successors(process, cells=cells)
+    def __init__(self, successors: Successors, stop_at: Expr, start: StartLaw, depth: float) -> None:
+        process, cells = successors.process, successors.cells
+        self.process, self.successors, self.stop_at, self.start, self.depth = process, successors, stop_at, start, depth
         self.most_states = min(STATE_LIMIT, cells // max(len(process.states), 1))
         self.moves_a_round = min(_MOVES_A_ROUND, cells // _PIECES // max(len(process.states), 1))
         self.states = Numbering(len(process.states))

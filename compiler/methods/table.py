@@ -21,6 +21,7 @@ METHODS = (
     Method("big-jump", ("event", "paths")),
     Method("factors", ("event",)),
     Method("draws", ("event",)),
+    Method("forcing", ("event", "paths")),
     Method("splitting", ("event", "paths"), planning=2e8),
     Method("plain", ("event", "paths"), planning=math.inf),
     Method("regenerative", ("exponent",)),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from lundberg.compiler.algebra import apply, number, substitute
 from lundberg.compiler.chains.dependence import (
+    choice_formulas,
     event_formulas,
     part_moving,
     require_chain,
@@ -73,6 +74,22 @@ def question_of(process: Process, event: Event) -> Question:
     if len(event.goals) > MOST_GOALS:
         raise NotApplicable(f"the query has {len(event.goals)} targets, and the limit is {MOST_GOALS}")
     return Question(process, event, coefficients or (), timed)
+
+
+def varying_in_time(process: Process, event: Event) -> tuple[Process, Event] | None:
+    """The part that bears on the event, if in continuous time `t` enters in a way that no `Question` can hold."""
+    read = (
+        [*event_formulas(event), *(formula for rule in process.stages[0] for formula in choice_formulas(rule))]
+        if process.continuous and process.stages
+        else []
+    )
+    if Time() not in leaves(*read):
+        return None
+    process, event = _relevant(process, event)
+    varying = [event.stop or FALSE, *(formula for rule in process.stages[0] for formula in choice_formulas(rule))]
+    if event.first < event.last:
+        varying += [*event.goals, Time() if event.value and polynomial_in_time(event.value) is None else ZERO]
+    return (process, event) if Time() in leaves(*varying) else None
 
 
 def with_counts(question: Question) -> Question:

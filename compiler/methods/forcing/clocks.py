@@ -46,7 +46,7 @@ def unguided(problem: Problem) -> ForcedJumps:
     if not leaves(*choices) & moving:
         raise NotApplicable("no rule reads a clock or `t`")
     for leaf in relevant_variables(process, *conditions):
-        if isinstance(leaf, Walk) and not (leaf in moving and all(_only_winds(rule, leaf) for rule in rules)):
+        if isinstance(leaf, Walk) and not all(_only_winds(rule, leaf, leaf in moving) for rule in rules):
             raise NotApplicable(f"`{process.walks[leaf.index].name}` is no clock, as it adds up jumps")
     watch = watch_for(process, event)
     interpreter = interpreter_for(process, watch)
@@ -81,14 +81,13 @@ def home_of(problem: Problem, proposal: ForcedJumps) -> Home | None:
     return Home(np.array(rows, dtype=np.intp), np.array(values, dtype=float), sizes[rows])
 
 
-def _only_winds(rule: Rule, clock: Walk) -> bool:
-    """Whether the rule at most sets the clock, or winds it by a known amount, or by a draw once it has looked at it."""
+def _only_winds(rule: Rule, clock: Walk, runs: bool) -> bool:
+    """A clock may be set. One that runs may be wound too: by a known amount, or by a draw as a part changes its state."""
     added = [change.value for change in rule.increments if change.index == clock.index]
-    return (
-        not any(uses(amount, Draw) for amount in added)
-        or clock in leaves(rule.guard, *added)
-        or any(State(change.index) in leaves(rule.guard) for change in rule.states)
-    )
+    if not added or clock in leaves(*added):
+        return True
+    changing = {clock, *(State(change.index) for change in rule.states)}
+    return runs and (not any(uses(amount, Draw) for amount in added) or bool(changing & leaves(rule.guard)))
 
 
 def _is_flat(surface: Surface, moving: set[Leaf]) -> bool:

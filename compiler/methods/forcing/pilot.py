@@ -27,6 +27,7 @@ from lundberg.runtime.methods.forcing.proposal import (
     SHARE_LEFT,
     ForcedJumps,
     Guide,
+    haste_for,
 )
 from lundberg.runtime.methods.plain.by_rules import Patience
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
@@ -35,13 +36,13 @@ from lundberg.runtime.solvers.elimination import Elimination
 from lundberg.runtime.solvers.network import Network
 
 OPEN = Window(low=1e-300, high=math.inf)
-_ROOTS, _MOST_MOVES = 600, 120  # of a round, and of each path in it
+_ROOTS, _MOST_MOVES = 600, 80  # of a round, and of each path in it
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 14
 _EVEN_SHARES = (1.0, 0.5, 0.3, 0.2, 0.1)  # in the first rounds, and from then on
 _TRIAL_HASTES = (1.0, 0.15, 4.0)  # in turn, until a path hits: its jumps may have to be late, or early
 _MOST_MODES = 3000
 _SETTLED = 0.3  # the change in the log of the start's worth that ends the rounds
-_FEW_JUMPS = 8.0  # effective ones; the count of the crowd has the say of so many in the fit of a haste
+_FEW_JUMPS, _CLEAR_ERRORS = 3.0, 2.5  # a haste leans to 1 as if by so many jumps, and stays there within these errors
 _PLAIN_HASTE = 1.25  # one nearer to 1 than this factor would only add noise to long paths
 _LOG_LEAK = -1e4  # lets every mode end, far below any worth
 _SAME_TIME = 1e-12
@@ -52,6 +53,7 @@ _FAR_END = 30.0  # in logs: shares left below this count as this
 class Lesson:
     guide: Guide
     moves: float  # of a path under the model's own law
+    depth: float  # the moves of a path that hits
     log_chance: float  # of the event, roughly
 
 
@@ -85,7 +87,8 @@ def learn(proposal: ForcedJumps, budget: Budget) -> Lesson:
         before = chart.log_start
     if chart.log_start == -math.inf:
         raise NotApplicable("no pilot path hit, though each rule was forced in its window")
-    return Lesson(chart.guide(hopeful=False), chart.moves, chart.log_start)
+    ages = np.concatenate([each.memo[AGE, each.hit] for each in rounds])
+    return Lesson(chart.guide(hopeful=False), chart.moves, float(np.median(ages)), chart.log_start)
 
 
 def _run(proposal: ForcedJumps, rng: Generator, deadline: float) -> _Moves:
@@ -103,9 +106,10 @@ def _run(proposal: ForcedJumps, rng: Generator, deadline: float) -> _Moves:
         next_mode, gain = np.full(len(hit), np.nan), np.exp(log_weights - largest)
         lanes, sequel = later[:2]
         next_mode[lanes], gain[lanes] = sequel[MODE], later[2]
-        # A jump that would come anyway, as its window holds much hazard, needs little room.
-        crowd = exprel(-memo[HAZARD]) * (memo[SHARE_LEFT] < 1)
-        crowd[lanes] += later[3] * np.isclose(sequel[CLOSES], memo[CLOSES, lanes], rtol=_SAME_TIME, atol=0)
+        crowd = 1.0 * (memo[SHARE_LEFT] < 1)
+        # A later jump that would come anyway, as its window holds much more hazard, needs little room.
+        need = np.minimum(exprel(-sequel[HAZARD]) / exprel(-memo[HAZARD, lanes]), 1.0)
+        crowd[lanes] += later[3] * need * np.isclose(sequel[CLOSES], memo[CLOSES, lanes], rtol=_SAME_TIME, atol=0)
         known = (ended | ~np.isnan(next_mode)) & (memo[LOG_RATIO] > -np.inf)
         parts.append((memo[:, known], next_mode[known], hit[known], gain[known], crowd[known]))
         later = parents, memo, gain, crowd
@@ -143,7 +147,10 @@ class _Chart:
         log_worths = np.where(self.tried, self.log_worths, 0.0 if hopeful else self.worth)
         if hopeful and self.log_start == -math.inf:  # only an outcome that ends the path is known to be worthless
             log_worths[self._cells_that_go_on()] = 0.0
-        return Guide(self.modes, log_worths, self._hastes())
+        crowds = self._crowds()
+        return Guide(
+            self.modes, log_worths, crowds.reshape(log_worths.shape), self._hastes(crowds).reshape(log_worths.shape)
+        )
 
     def _cells(self, memo: Floats) -> Ints:
         return memo[KIND].astype(np.intp) * len(self.modes) + np.searchsorted(self.modes, memo[MODE])
@@ -152,16 +159,23 @@ class _Chart:
         cells = np.concatenate([self._cells(each.memo[:, ~np.isnan(each.next_mode)]) for each in self.rounds])
         return np.bincount(cells, minlength=self.tried.size).reshape(self.tried.shape) > 0
 
-    def _hastes(self) -> Floats:
-        """The mean of −log(share left) is 1 / haste. Each round counts by its effective number of jumps."""
-        count, depths, hits, crowds = np.zeros((4, self.tried.size))
+    def _crowds(self) -> Floats:
+        """The mean over the paths that hit, unweighted, as their weights are too uneven at first."""
+        cells = np.concatenate([self._cells(each.memo[:, each.gain > 0]) for each in self.rounds])
+        crowds = np.concatenate([each.crowd[each.gain > 0] for each in self.rounds])
+        counts, totals = (np.bincount(cells, weights, self.tried.size) for weights in (None, crowds))
+        return np.asarray(np.maximum(totals / np.maximum(counts, 1), 1.0))
+
+    def _hastes(self, crowds: Floats) -> Floats:
+        """The mean of −log(share left) is 1 / haste. Each round counts by its effective jumps beyond the first."""
+        count, depths = np.full((2, len(crowds)), _FEW_JUMPS)
         for each in self.rounds:
-            cells, depth = self._cells(each.memo), np.minimum(-log(each.memo[SHARE_LEFT]), _FAR_END)
+            cells = self._cells(each.memo)
+            depth = np.minimum(-log(each.memo[SHARE_LEFT]), _FAR_END) * haste_for(crowds[cells], each.memo[HAZARD])
             gain, squares, deep = (np.bincount(cells, each.gain * by, len(count)) for by in (1, each.gain, depth))
-            scale = np.divide(gain, squares, out=np.zeros(len(count)), where=squares > 0)
-            count, depths = count + scale * gain, depths + scale * deep
-            hits += np.bincount(cells[each.gain > 0], minlength=len(count))
-            crowds += np.bincount(cells, each.crowd * (each.gain > 0), len(count))
-        counted = np.maximum(crowds / np.maximum(hits, 1.0), 1.0)
-        fitted = (count + _FEW_JUMPS) / (depths + _FEW_JUMPS / counted)
-        return np.where(np.abs(np.log(fitted)) > math.log(_PLAIN_HASTE), fitted, 1.0).reshape(self.tried.shape)
+            seen = squares > 0
+            say = gain[seen] ** 2 / squares[seen] - 1
+            count[seen] += say
+            depths[seen] += say * deep[seen] / gain[seen]
+        clear = np.abs(np.log(count / depths)) > np.maximum(math.log(_PLAIN_HASTE), _CLEAR_ERRORS / np.sqrt(count))
+        return np.where(clear, count / depths, 1.0)

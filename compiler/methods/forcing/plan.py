@@ -40,7 +40,8 @@ def _sampler(proposal: ForcedJumps, lesson: Lesson) -> PathSampler:
         raise NotApplicable(f"a path makes more than {_MOST_MOVES:,} moves before the event is decided")
     endless = proposal.clocks.last == math.inf
     patience = Patience(_PATIENCE * lesson.moves + _LEAST_PATIENCE if endless else math.inf)
-    guided = replace(proposal, guide=lesson.guide, even_share=min(_EVEN_SHARE, 1 / lesson.moves), patience=patience)
+    share = min(_EVEN_SHARE, 1 / (lesson.moves + 2 * lesson.depth))
+    guided = replace(proposal, guide=lesson.guide, even_share=share, patience=patience)
     return PathSampler(guided, _WINDOW, _LANES)
 
 

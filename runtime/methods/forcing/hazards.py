@@ -1,8 +1,8 @@
 """Which rule fires first in a window, and when: rule j at offset s has the density r_j(s) exp(−H(s)).
 
-H is the integral of the total rate. Where rates vary it comes from the tanh-sinh rule, which copes with a hazard that
-is infinite at age 0, and a window is shortened until that rule agrees with the one of half as many nodes. An offset is
-drawn from a power law between each two nodes, and its weight is the true density over that one.
+H is the integral of the total rate. Where rates vary it comes from a quadrature that must agree with the one on half
+its nodes; otherwise a finer one is taken, and then a shorter window. An offset is drawn from a density through the
+nodes, and its weight is the true density over that one.
 """
 
 from dataclasses import dataclass, replace
@@ -11,20 +11,18 @@ import numpy as np
 
 from lundberg.runtime.formulas.evaluate import evaluate, holds
 from lundberg.runtime.formulas.ranges import bounds
+from lundberg.runtime.methods.forcing.quadrature import TanhSinh
 from lundberg.runtime.methods.forcing.windows import PAUSE, Windows
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.jumps import Jumps
 from lundberg.runtime.process import ModelFault, Rule
 
-_SPACING = 0.3
-_ARGUMENTS = _SPACING * np.arange(-14, 9)  # the nodes then run from 1e-45 to 1 - 3e-8 of the window
-_NODES = (1 / (1 + np.exp(-np.pi * np.sinh(_ARGUMENTS))))[:, None]
-_WEIGHTS = _SPACING * np.pi * np.cosh(_ARGUMENTS) * (_NODES * (1 - _NODES))[:, 0]
-_ERRORS = _WEIGHTS * (-1) ** np.arange(len(_WEIGHTS))  # give the difference from the rule on every other node
-_EDGES = np.log(np.vstack([_NODES[:-1], [1.0]]))
-_WIDTHS = np.diff(_EDGES, axis=0)
-_TOLERANCE, _ROUGH = 1e-4, 0.01  # of the coarser rule: in H, and as a share of each rule's own part of it
-_MOST_HAZARD = 6.0  # in a window; with more, the density falls too steeply between nodes
+_COARSE, _FINE = TanhSinh.of(0.3), TanhSinh.of(0.1)
+_TOLERANCE, _ROUGH = (
+    1e-3,
+    0.01,
+)  # of the coarser rule, as shares of 1 + H and of a rule's own hazard; the finer squares them
+_MOST_HAZARD = 30.0  # in a window; with more, the density falls too steeply between nodes
 _HIDDEN_PEAK, _PEAKS_FROM = 4.0, 0.01  # a bound this far above the nodes, past this share of the window, may be a peak
 _CUT, _MOST_CUTS = 4, 60
 _ROUNDED = 1e-12  # of the time: an age such as `t - born` may be rounded to 0 below this
@@ -64,40 +62,32 @@ class VaryingRace:
     steady: Floats  # (rules, paths), with 0 for those that vary
     enabled: dict[int, Bools]  # for each rule that varies
     rates: Floats  # (rules, nodes, paths)
+    grid: TanhSinh
 
     @property
     def hazard(self) -> Floats:
-        return np.asarray(_WEIGHTS @ self.rates.sum(axis=0) * self.windows.length)
+        return np.asarray(self.grid.weights @ self.rates.sum(axis=0) * self.windows.length)
 
     @property
     def chances(self) -> Floats:
-        survival = self._rough_survival(slice(None)) * _WEIGHTS[:, None]
+        survival = self._rough_survival(slice(None)) * self.grid.weights[:, None]
         return np.asarray(np.einsum("rnp,np->rp", self.rates, survival) * self.windows.length)
 
     def offsets(self, rules: Ints, lanes: Ints, shares: Floats) -> tuple[Floats, Floats]:
-        length, every = self.windows.length[lanes], np.arange(len(lanes))
-        density = self.rates[rules, :, lanes].T * self._rough_survival(lanes)
-        masses, logs = _power_laws(np.maximum(density / (_WEIGHTS @ density), _FLOOR))
-        passed = masses.cumsum(axis=0)
-        wanted = shares * passed[-1]
-        cell = np.minimum((passed < wanted).sum(axis=0), len(masses) - 1)
-        part = np.clip(1 - (passed[cell, every] - wanted) / masses[cell, every], 1e-15, 1 - 1e-15)
-        rise = _off_zero(logs[cell + 1, every] - logs[cell, every])
-        risen = np.log1p(part * np.expm1(rise))
-        offsets = length * np.exp(_EDGES[cell, 0] + _WIDTHS[cell, 0] * risen / rise)
-        drawn = np.exp(logs[cell, every] + risen) / (passed[-1] * offsets)
+        length, density = self.windows.length[lanes], self.rates[rules, :, lanes].T * self._rough_survival(lanes)
+        points, drawn = self.grid.quantiles(np.maximum(density / (self.grid.weights @ density), _FLOOR), shares)
+        offsets = length * points
         rate, hazard = self.steady[rules, lanes], self.steady[:, lanes].sum(axis=0) * offsets
         for number, on in self.enabled.items():
             own = np.flatnonzero(on[lanes])
-            values = _rates(self.rules[number], self.windows, offsets[own] * _NODES, lanes[own])
-            hazard[own] += _WEIGHTS @ values * offsets[own]
+            values = _rates(self.rules[number], self.windows, offsets[own] * self.grid.nodes, lanes[own])
+            hazard[own] += self.grid.weights @ values * offsets[own]
             rate[own] += values[-1] * (rules[own] == number)
-        return offsets, rate * np.exp(-hazard) / drawn
+        return offsets, rate * np.exp(-hazard) * length / drawn
 
     def _rough_survival(self, lanes: Ints | slice) -> Floats:
         total = self.rates[:, :, lanes].sum(axis=0) * self.windows.length[lanes]
-        hazards = _power_laws(np.maximum(total, 1e-200))[0].cumsum(axis=0)
-        return np.exp(-np.vstack([np.zeros(hazards.shape[1]), hazards]))
+        return np.exp(-self.grid.passed(np.maximum(total, 1e-200)))
 
 
 def race(jumps: Jumps, varying: tuple[int, ...], windows: Windows) -> SteadyRace | VaryingRace:
@@ -111,20 +101,23 @@ def race(jumps: Jumps, varying: tuple[int, ...], windows: Windows) -> SteadyRace
     steady[list(varying)] = 0.0
     with np.errstate(divide="ignore"):
         length = np.minimum(windows.length, _MOST_HAZARD / steady.sum(axis=0))
-    rates = np.repeat(steady[:, None], len(_NODES), axis=1)
-    for cuts in range(_MOST_CUTS + 1):
-        hazard, rough = np.zeros(len(length)), np.zeros(len(length), dtype=bool)
-        for number, on in enabled.items():
-            own = lanes[on[lanes]]
-            rates[number][:, own] = values = _rates(rules[number], windows, length[own] * _NODES, own)
-            hazard[own] += _WEIGHTS @ values * length[own]
-            rough[own] |= _is_rough(rules[number], windows, length[own], own, values)
-        lanes = np.flatnonzero(rough | (hazard > _MOST_HAZARD))
-        if not len(lanes) or cuts == _MOST_CUTS:
+    for grid in (_COARSE, _FINE):
+        rates, lanes = np.repeat(steady[:, None], len(grid.nodes), axis=1), np.arange(len(length))
+        for cuts in range(_MOST_CUTS + 1):
+            hazard, rough = np.zeros(len(length)), np.zeros(len(length), dtype=bool)
+            for number, on in enabled.items():
+                own = lanes[on[lanes]]
+                rates[number][:, own] = values = _rates(rules[number], windows, length[own] * grid.nodes, own)
+                hazard[own] += grid.weights @ values * length[own]
+                rough[own] |= _is_rough(rules[number], windows, length[own], own, values, grid)
+            lanes = np.flatnonzero((hazard > _MOST_HAZARD) | (rough & (grid is _FINE)))
+            if not len(lanes) or cuts == _MOST_CUTS or (grid is _COARSE and np.any(rough & (hazard <= _MOST_HAZARD))):
+                break
+            length[lanes] /= np.maximum(_CUT, np.sqrt(_CUT * hazard[lanes] / _MOST_HAZARD))
+        if not rough.any():
             break
-        length[lanes] /= _CUT
     ending = np.where(length < windows.length, PAUSE, windows.ending)
-    return VaryingRace(replace(windows, length=length, ending=ending), rules, steady, enabled, rates)
+    return VaryingRace(replace(windows, length=length, ending=ending), rules, steady, enabled, rates, grid)
 
 
 def _rates(rule: Rule, windows: Windows, offsets: Floats, lanes: Ints) -> Floats:
@@ -140,27 +133,16 @@ def _rates(rule: Rule, windows: Windows, offsets: Floats, lanes: Ints) -> Floats
     return values
 
 
-def _is_rough(rule: Rule, windows: Windows, length: Floats, lanes: Ints, values: Floats) -> Bools:
+def _is_rough(rule: Rule, windows: Windows, length: Floats, lanes: Ints, values: Floats, grid: TanhSinh) -> Bools:
     assert rule.weight is not None
-    mean, error = _WEIGHTS @ values, np.abs(_ERRORS @ values)
+    mean, error = grid.weights @ values, np.abs(grid.errors @ values)
     first = np.argmax(values > 0, axis=0)
     earliest = values[first, np.arange(len(lanes))]
-    if np.any((earliest * _NODES[first, 0] > _UNSEEN * mean) & (_NODES[first, 0] < _ROUNDED**0.5)):
+    if np.any((earliest * grid.nodes[first, 0] > _UNSEEN * mean) & (grid.nodes[first, 0] < _ROUNDED**0.5)):
         hint = "start the clock a little above 0, or cap the rate with `min(..., most)`"
         raise ModelFault(rule.site, "the rate rises too steeply toward age 0 for its integral to be found", hint)
     ends = [windows.start[:, lanes] + windows.velocity[:, lanes] * (share * length) for share in (_PEAKS_FROM, 1.0)]
     box = (windows.drift.frame(windows.states[:, lanes], corner(*ends)) for corner in (np.minimum, np.maximum))
     greatest = bounds(rule.weight, *box)[1]
     peaked = (greatest > _HIDDEN_PEAK * values.max(axis=0)) & (greatest < np.inf)
-    return np.asarray(peaked | (error * length > _TOLERANCE) | (error > _ROUGH * mean))
-
-
-def _power_laws(density: Floats) -> tuple[Floats, Floats]:
-    """The masses between the nodes of a window of length 1, and the log of density × offset at the nodes."""
-    logs = np.log(density) + _EDGES
-    rise = _off_zero(np.diff(logs, axis=0))
-    return np.exp(logs[:-1]) * _WIDTHS * np.expm1(rise) / rise, logs
-
-
-def _off_zero(rise: Floats) -> Floats:
-    return np.where(rise == 0, 1e-100, rise)
+    return np.asarray(peaked | (error * length > _TOLERANCE * (1 + mean * length)) | (error > _ROUGH * mean))

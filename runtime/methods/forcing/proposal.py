@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import exprel
 
 from lundberg.runtime.methods.forcing.hazards import race
-from lundberg.runtime.methods.forcing.windows import DEADLINE, ENDINGS, PAUSE, Clocks
+from lundberg.runtime.methods.forcing.windows import DEADLINE, ENDINGS, Clocks
 from lundberg.runtime.methods.plain.by_rules import Patience
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import log
@@ -50,11 +51,12 @@ class Guide:
 
     modes: Floats  # sorted, and infinite at the end
     log_worths: Floats  # (kinds, modes): the chance of the event after that outcome
-    hastes: Floats  # the share of a rule's chance that passes before it fires is drawn from Beta(1, haste)
+    crowds: Floats  # how many jumps, this one among them, must fit into the window
+    hastes: Floats  # a factor for what the crowd does not explain
 
     @staticmethod
-    def blank(kinds: int, haste: float = 1.0) -> Guide:
-        return Guide(np.array([np.inf]), np.zeros((kinds, 1)), np.full((kinds, 1), haste))
+    def blank(kinds: int) -> Guide:
+        return Guide(np.array([np.inf]), np.zeros((kinds, 1)), np.ones((kinds, 1)), np.ones((kinds, 1)))
 
     def columns(self, modes: Floats) -> Ints:
         places = np.searchsorted(self.modes, modes)
@@ -127,13 +129,13 @@ class ForcedJumps:
         modes = self.modes.of(paths, chances[:rules] > 0, whole.ending)
         columns = self.guide.columns(modes)
         log_worths = self.guide.log_worths[:, columns][self.modes.kinds]
-        # A pause loses time, which no mode shows. Jumps in haste come as if their rates were so many times higher.
-        log_worths[rules + PAUSE] -= (self.guide.hastes.max(axis=0)[columns] - 1) * running.hazard
         chosen, picked = self._pick(rng, chances, log_worths)
         kinds, fired = self.modes.kinds[chosen], np.flatnonzero(chosen < rules)
 
         shares_left, log_hurry = np.ones(len(paths)), np.zeros(len(paths))
-        shares_left[fired], log_hurry[fired] = _hurried(rng, self.guide.hastes[kinds[fired], columns[fired]])
+        cells = kinds[fired], columns[fired]
+        hastes = self.guide.hastes[cells] * haste_for(self.guide.crowds[cells], running.hazard[fired])
+        shares_left[fired], log_hurry[fired] = _hurried(rng, hastes)
         offsets, ratios = windows.length.copy(), chances[chosen, lanes]
         offsets[fired], ratios[fired] = running.offsets(chosen[fired], fired, 1 - shares_left[fired])
         log_ratios = log(ratios / picked)
@@ -165,8 +167,13 @@ class ForcedJumps:
         return chosen, shares[chosen, np.arange(len(best))]
 
 
+def haste_for(crowds: Floats, hazards: Floats) -> Floats:
+    """The first of k points in a window comes at a share Beta(1, k) of it. Where jumps come anyway, less haste does."""
+    return np.asarray(np.maximum(crowds * exprel(-hazards), 1.0))
+
+
 def _hurried(rng: Generator, hastes: Floats) -> tuple[Floats, Floats]:
-    """Draws of the share of a rule's chance that is left when it fires, and the log of their density."""
+    """Draws of the share of a rule's chance that is left when it fires, from Beta(haste, 1), and the log of their density."""
     powers = np.where(rng.random(len(hastes)) < _UNHURRIED, 1.0, hastes)
     left = (1 - rng.random(len(hastes))) ** (1 / powers)
     return left, np.log(_UNHURRIED + (1 - _UNHURRIED) * hastes * left ** (hastes - 1))
