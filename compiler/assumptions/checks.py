@@ -54,7 +54,7 @@ def check(problem: Problem, query: Query, make_plan: Callable[[], Outcome]) -> l
         findings = [finding for finding in findings if finding.name != "finite moments"]
     if any(finding.name == "every route" for finding in plan.findings):  # the theorem on one tilt is only a limit
         findings = [finding for finding in findings if finding.name != "one tilt"]
-    if plan.method == "factors":  # which asks that only of the model given its factors
+    if plan.method in ("factors", "forcing"):  # one asks that only given its factors, and the other not at all
         findings = [finding for finding in findings if finding.name != "Markov additive"]
     if undecided and not isinstance(query, Decay):
         known = {finding.name for finding in findings}

@@ -37,7 +37,7 @@ class Forward:
     rates: Callable[[float], Floats]
     deadline: float
 
-    def run(self, law: Floats, start: float, end: float, floors: Floats, work: float = 0.0) -> tuple[Floats, float]:
+    def run(self, law: Floats, start: float, end: float, floor: float, work: float = 0.0) -> tuple[Floats, float]:
         """The law at the end, and the work so far."""
         size, length = len(law), end - start
         nearest = min(max(_INSIDE * start, _EARLIEST), length / (2 * _PROBE))
@@ -57,11 +57,11 @@ class Forward:
         solver: OdeSolver
         cost = _CALL_COST + len(self.source)
         if size <= _DENSE:
-            solver = LSODA(slope, 0, law, 1, 1e-12, rtol=STEP_ERROR, atol=floors, jac=lambda *at: matrix(*at).toarray())
+            solver = LSODA(slope, 0, law, 1, 1e-12, rtol=STEP_ERROR, atol=floor, jac=lambda *at: matrix(*at).toarray())
         elif max(float(-matrix(u, law).diagonal().min()) for u in (0.0, 0.5, 1.0)) < _STIFF:
-            solver = DOP853(slope, 0, law, 1, rtol=STEP_ERROR, atol=floors, first_step=1e-12)
+            solver = DOP853(slope, 0, law, 1, rtol=STEP_ERROR, atol=floor, first_step=1e-12)
         else:
-            solver = BDF(slope, 0, law, 1, rtol=STEP_ERROR, atol=floors, jac=matrix, first_step=1e-12)
+            solver = BDF(slope, 0, law, 1, rtol=STEP_ERROR, atol=floor, jac=matrix, first_step=1e-12)
             cost *= _FACTOR_COST
         with np.errstate(all="ignore"):
             while solver.status == "running":

@@ -223,7 +223,7 @@ class _Course:
         sources = np.concatenate([source, source, source[hits], source[hits]])
         destinations = np.concatenate([source, np.where(entering, size + _HIT, destination), *totals])
         forward = Forward(sources, destinations, entries, self.deadline)
-        self.law, self.work = forward.run(self.law, start, end, np.full(size, self.floor), self.work)
+        self.law, self.work = forward.run(self.law, start, end, self.floor, self.work)
         self.integrated = True
 
     def _finished(self, time: float) -> bool:

@@ -46,7 +46,7 @@ def unguided(problem: Problem) -> ForcedJumps:
     if not leaves(*choices) & moving:
         raise NotApplicable("no rule reads a clock or `t`")
     for leaf in relevant_variables(process, *conditions):
-        if isinstance(leaf, Walk) and not all(_only_winds(rule, leaf, leaf in moving) for rule in rules):
+        if isinstance(leaf, Walk) and not all(_only_winds(process, rule, leaf, leaves(*conditions)) for rule in rules):
             raise NotApplicable(f"`{process.walks[leaf.index].name}` is no clock, as it adds up jumps")
     watch = watch_for(process, event)
     interpreter = interpreter_for(process, watch)
@@ -81,13 +81,40 @@ def home_of(problem: Problem, proposal: ForcedJumps) -> Home | None:
     return Home(np.array(rows, dtype=np.intp), np.array(values, dtype=float), sizes[rows])
 
 
-def _only_winds(rule: Rule, clock: Walk, runs: bool) -> bool:
-    """A clock may be set. One that runs may be wound too: by a known amount, or by a draw as a part changes its state."""
+def _only_winds(process: Process, rule: Rule, clock: Walk, watched: set[Leaf]) -> bool:
+    """A clock may be set, or wound once it has run out.
+
+    If the event does not read it, it may also be wound by a known amount, or as a part changes its state.
+    """
     added = [change.value for change in rule.increments if change.index == clock.index]
-    if not added or clock in leaves(*added):
+    if not added or any(_sets(amount, clock) for amount in added):
         return True
-    changing = {clock, *(State(change.index) for change in rule.states)}
-    return runs and (not any(uses(amount, Draw) for amount in added) or bool(changing & leaves(rule.guard)))
+    if process.drift[clock.index] == ZERO:
+        return False
+    known = not any(uses(amount, Draw) for amount in added)
+    switching = any(State(change.index) in leaves(rule.guard) for change in rule.states)
+    return _has_run_out(rule.guard, clock) or (clock not in watched and (known or switching))
+
+
+def _sets(amount: Expr, clock: Walk) -> bool:
+    """Whether adding the amount takes the clock's own value away."""
+    match amount:
+        case Op("neg", (taken,)) | Op("sub", (_, taken)):
+            return taken == clock
+        case Op("mul", (Const(factor), taken)):
+            return factor == -1 and taken == clock
+        case Op("add", terms):
+            return any(_sets(term, clock) for term in terms)
+    return False
+
+
+def _has_run_out(guard: Expr, clock: Walk) -> bool:
+    match guard:
+        case Op("and", parts):
+            return any(_has_run_out(part, clock) for part in parts)
+        case Op("not", (Op("lt" | "ne", (left, right)),)):
+            return (left, right) in ((ZERO, clock), (clock, ZERO))
+    return guard in (Op("le", (clock, ZERO)), Op("eq", (clock, ZERO)), Op("eq", (ZERO, clock)))
 
 
 def _is_flat(surface: Surface, moving: set[Leaf]) -> bool:

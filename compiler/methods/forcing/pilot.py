@@ -153,7 +153,7 @@ class _Chart:
         )
 
     def _cells(self, memo: Floats) -> Ints:
-        return memo[KIND].astype(np.intp) * len(self.modes) + np.searchsorted(self.modes, memo[MODE])
+        return np.asarray(memo[KIND] * len(self.modes) + np.searchsorted(self.modes, memo[MODE]), dtype=np.intp)
 
     def _cells_that_go_on(self) -> Bools:
         cells = np.concatenate([self._cells(each.memo[:, ~np.isnan(each.next_mode)]) for each in self.rounds])

@@ -8,7 +8,7 @@ import numpy as np
 from lundberg.compiler.methods.exact.question import polynomial_in_time
 from lundberg.compiler.methods.forcing.clocks import home_of, unguided
 from lundberg.compiler.methods.forcing.pilot import OPEN, Lesson, learn
-from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.words import count
@@ -17,6 +17,7 @@ from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.forcing.lifetime import Lifetime
 from lundberg.runtime.methods.forcing.proposal import ForcedJumps
 from lundberg.runtime.methods.plain.by_rules import Patience
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import Simulation
 
 _WINDOW = Window(low=0.5, high=math.inf)  # roulette for the very old, and no splitting
@@ -24,6 +25,7 @@ _LANES = 2048
 _EVEN_SHARE = 0.1  # the most; long paths get less, so that about one of their moves is picked evenly
 _MOST_MOVES = 5000  # of a usual path
 _PATIENCE, _LEAST_PATIENCE = 20, 200  # times the usual moves, and moves, after which a path may be endless
+_TRIAL_ROOTS, _TRIAL_MOVES, _FEWEST_HITS = 1500, 100, 5  # paths this short are tried, and must be worth so many hits
 _TRIAL_CYCLES, _CYCLE_MOVES, _TRIAL_SHARE = 300, 200, 0.2  # all must end in so many moves, with this even share
 
 
@@ -32,7 +34,16 @@ def plan(problem: Problem) -> Plan:
     if found := _by_cycles(problem, proposal):
         return found
     lesson = learn(proposal, problem.budget)
-    return _plan_of(Simulation(_sampler(proposal, lesson)), lesson, "")
+    sampler = _sampler(proposal, lesson)
+    if not problem.budget.alone and lesson.moves < _TRIAL_MOVES:
+        _require_even_weights(sampler, problem.budget)
+    return _plan_of(Simulation(sampler), lesson, "")
+
+
+def _require_even_weights(sampler: PathSampler, budget: Budget) -> None:
+    logs = sampler.sample(pilot_generator(budget).spawn(1)[0], _TRIAL_ROOTS, budget.deadline).log_weights
+    if logs.max() == -math.inf or 2 * log_sum(logs) - log_sum(2 * logs) < math.log(_FEWEST_HITS):
+        raise NotApplicable("a trial's weights are very uneven, so the modes miss what makes the event rare")
 
 
 def _sampler(proposal: ForcedJumps, lesson: Lesson) -> PathSampler:
@@ -49,8 +60,8 @@ def _plan_of(spec: Simulation, lesson: Lesson, ending: str, *findings: Finding) 
     modes = count(len(lesson.guide.modes) - 1, "mode")
     clocks = Finding("clocks", "holds", "between jumps the walks move in straight lines, so each window is known")
     notes = (
-        "in a window, rule j fires first with the chance p_j = ∫ r_j(s) exp(−H(s)) ds, where H integrates all rates",
-        f"it is picked in proportion to p_j × the chance of the event afterwards, which a pilot found for {modes}",
+        "In a window, rule j fires first with the chance p_j = ∫ r_j(s) exp(−H(s)) ds, where H integrates all rates",
+        f"It is picked in proportion to p_j × the chance of the event afterwards, which a pilot found for {modes}",
     )
     summary = f"rare jumps are forced inside their windows{ending}"
     return Plan("forcing", summary, spec, findings=(clocks, *findings), notes=notes)

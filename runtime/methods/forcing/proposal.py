@@ -152,8 +152,8 @@ class ForcedJumps:
             before = narrowed(self.clocks.drift.frame(paths.states, end), fired)
             after, _ = self.jumps.jump(rng, chosen[fired], before, np.arange(len(fired)))
             states[:, fired], walks[:, fired] = after.states, after.walks
-        points = (np.stack(pair, axis=1) for pair in ((paths.states, states), (paths.walks, walks)))
-        return Stretch(np.array([paths.time, end[-1]]), *points, end[:-1, None]), end[-1] > _END_OF_TIME
+        states, walks = np.stack([paths.states, states], axis=1), np.stack([paths.walks, walks], axis=1)
+        return Stretch(np.array([paths.time, end[-1]]), states, walks, end[:-1, None]), end[-1] > _END_OF_TIME
 
     def _pick(self, rng: Generator, chances: Floats, log_worths: Floats) -> tuple[Ints, Floats]:
         """An outcome for each path, and the chance with which it was picked."""
@@ -173,7 +173,7 @@ def haste_for(crowds: Floats, hazards: Floats) -> Floats:
 
 
 def _hurried(rng: Generator, hastes: Floats) -> tuple[Floats, Floats]:
-    """Draws of the share of a rule's chance that is left when it fires, from Beta(haste, 1), and the log of their density."""
+    """The share of a rule's chance that is left when it fires, drawn from Beta(haste, 1), and its log density."""
     powers = np.where(rng.random(len(hastes)) < _UNHURRIED, 1.0, hastes)
     left = (1 - rng.random(len(hastes))) ** (1 / powers)
     return left, np.log(_UNHURRIED + (1 - _UNHURRIED) * hastes * left ** (hastes - 1))
