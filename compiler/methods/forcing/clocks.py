@@ -32,7 +32,7 @@ from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.paths.drift import Drift, Surface
 from lundberg.runtime.process import Process, Rule
 
-_FEW_RULES = 12  # with more, the rules of one statement and the states of one array are only counted
+_FEW_RULES = 6  # with more, the rules of one statement and the states of one array are only counted
 _CODES = 1 << 36  # sums of thousands of these are still exact in doubles
 
 

@@ -138,13 +138,13 @@ class _Chart:
         self.moves = math.exp(min(float(factors.solve(group_sum(ratio, source, size))[first].max()), 700))
         cells, after = self._cells(memo), np.where(hit, 0.0, np.where(goes_on, worth[destination] - lateness, -np.inf))
         tried = group_sum(ratio, cells, kinds * size).reshape(kinds, size)
-        self.tried, self.worth = tried > -np.inf, worth
+        self.tried = tried > -np.inf
         self.log_worths = group_sum(ratio + after, cells, kinds * size).reshape(kinds, size) - np.where(
             self.tried, tried, 0
         )
 
     def guide(self, hopeful: bool) -> Guide:
-        log_worths = np.where(self.tried, self.log_worths, 0.0 if hopeful else self.worth)
+        log_worths = np.where(self.tried, self.log_worths, 0.0 if hopeful else self.log_worths.max(axis=0))
         if hopeful and self.log_start == -math.inf:  # only an outcome that ends the path is known to be worthless
             log_worths[self._cells_that_go_on()] = 0.0
         crowds = self._crowds()
