@@ -82,7 +82,7 @@ def compile_and_save(text):
     if name := re.match(r"# (\S+\.rare)", text):
         Path(name[1]).write_text(text, encoding="utf-8")
     model = lundberg.loads(text)
-    for query in model.queries:
+    for query in filter(model.program.is_direct, model.queries):
         plan_query(model.program, query, "auto", Budget())
 
 

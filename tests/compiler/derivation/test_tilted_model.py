@@ -177,7 +177,8 @@ def test_each_light_tailed_example(name, tmp_path):
         if data.name.endswith(".csv"):
             (tmp_path / data.name).write_bytes(data.read_bytes())
     explanation = model.explain(model.queries[0])
-    if "big-jump: " in str(explanation) or name == "flood_defence.rare":  # a copula has no derived cumulant
+    untilted = "big-jump: " in str(explanation) or explanation.derivation.method == "factors"
+    if untilted or name == "flood_defence.rare":  # a copula has no derived cumulant
         assert explanation.tilted_model is None
     else:
         assert_reproduces_the_drift(explanation, tmp_path)
