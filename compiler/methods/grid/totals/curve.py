@@ -13,7 +13,7 @@ from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.methods.grid.settling import Rung, settle
 from lundberg.compiler.methods.grid.totals.design import design, least_size, log_tail_bounds
 from lundberg.compiler.methods.grid.totals.parts import Part
-from lundberg.compiler.methods.grid.totals.window import Lattice, Window
+from lundberg.compiler.methods.grid.totals.window import LevelWindow, TiltedLattice
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log
@@ -30,7 +30,7 @@ _FAR = 1.04 ** np.arange(1300) - 1  # where the rest of an integral is bounded, 
 
 Function = Callable[[Floats], Floats]
 Reading = Callable[
-    [Lattice, float], tuple[float, float]
+    [TiltedLattice, float], tuple[float, float]
 ]  # given the log of a unit: a value and its doubt, in that unit
 
 
@@ -67,17 +67,17 @@ class Amount:
 
 class TailCurve:
     def __init__(self, total: Part) -> None:
-        self.total, self._windows = total, list[Window]()
+        self.total, self._windows = total, list[LevelWindow]()
         discrete = all(leaf.discrete for leaf in total.leaves) and not total.smoothed
         self.span = common_span(np.concatenate([[0.0], *(leaf.atoms for leaf in total.leaves)])) if discrete else None
-        self.finest: Lattice | None = None  # behind the latest value
+        self.finest: TiltedLattice | None = None  # behind the latest value
 
     def chance(self, level: float, strict: bool, budget: Budget, log_negligible: float = -math.inf) -> Amount:
         """P(S > level), or P(S ≥ level)."""
         if self._beyond(level, strict):
             return Amount()
 
-        def reading(lattice: Lattice, log_unit: float) -> tuple[float, float]:
+        def reading(lattice: TiltedLattice, log_unit: float) -> tuple[float, float]:
             value, doubt = lattice.tail(level, strict, log_unit, _slack(budget) * 1e-3)
             return value, doubt + _error(lattice, self._aim(level, strict, lattice.window), log_unit)
 
@@ -88,7 +88,7 @@ class TailCurve:
         if self._beyond(level, True):
             return Amount()
 
-        def reading(lattice: Lattice, log_unit: float) -> tuple[float, float]:
+        def reading(lattice: TiltedLattice, log_unit: float) -> tuple[float, float]:
             if (clipped := lattice.log_clipped_excess()) == math.inf:
                 raise NotApplicable("the mean is infinite")
             value = lattice.integral(lambda y: y, level, level + lattice.period, log_unit)
@@ -118,10 +118,10 @@ class TailCurve:
     def _stretch(self, f: Function, low: float, high: float, budget: Budget) -> tuple[Amount, float]:
         """The integral as far as one window serves, and that end."""
 
-        def edges(window: Window) -> Floats:
+        def edges(window: LevelWindow) -> Floats:
             return np.linspace(low, min(window.design.reach, high), 17)
 
-        def reading(lattice: Lattice, log_unit: float) -> tuple[float, float]:
+        def reading(lattice: TiltedLattice, log_unit: float) -> tuple[float, float]:
             own = edges(lattice.window)
             errors = [_error(lattice, self._aim(y, True, lattice.window), log_unit) for y in own.tolist()]
             doubt = np.abs(np.diff(f(own))) @ np.maximum(errors[1:], errors[:-1])
@@ -157,7 +157,7 @@ class TailCurve:
         budget: Budget,
         log_negligible: float = -math.inf,
         fresh: bool = False,
-    ) -> tuple[Amount, Window]:
+    ) -> tuple[Amount, LevelWindow]:
         """From a kept window that reaches the target here, or else from a new one."""
         most = _MOST_ALONE if budget.alone else _MOST_WORK
         if self.total.work * _LEAST_POINTS > most * (1 + 7 * all(leaf.discrete for leaf in self.total.leaves)):
@@ -175,7 +175,7 @@ class TailCurve:
         return found, window
 
     def _settled(
-        self, window: Window, level: float, strict: bool, reading: Reading, budget: Budget, log_negligible: float
+        self, window: LevelWindow, level: float, strict: bool, reading: Reading, budget: Budget, log_negligible: float
     ) -> Amount:
         """Where nothing settles, the amount is 0 within the bound on the tail at the level."""
         log_unit, seen = window.design.log_bound(self._aim(level, strict, window)), list[float]()
@@ -203,23 +203,25 @@ class TailCurve:
             return unknown
         return Amount(math.copysign(1, seen[-1]), math.expm1(error), log_unit + value)
 
-    def _new_window(self, level: float, strict: bool, budget: Budget, log_negligible: float, most: float) -> Window:
+    def _new_window(
+        self, level: float, strict: bool, budget: Budget, log_negligible: float, most: float
+    ) -> LevelWindow:
         """Designed again if the tail turns out far below its bound."""
         aim, slack = self._aim(level, strict, None), _slack(budget)
-        window = Window(self.total, design(self.total, aim, slack, budget.deadline), most)
+        window = LevelWindow(self.total, design(self.total, aim, slack, budget.deadline), most)
         if window.design.log_bound(aim) > max(log_negligible, window.design.log_unlisted + 1):
             first = self._rough(window, level, strict)
             if first > -math.inf and not self._serves(window, level, strict, 3 * slack):
-                window = Window(self.total, design(self.total, aim, slack, budget.deadline, first), most)
+                window = LevelWindow(self.total, design(self.total, aim, slack, budget.deadline, first), most)
         return window
 
-    def _serves(self, window: Window, level: float, strict: bool, share: float) -> bool:
+    def _serves(self, window: LevelWindow, level: float, strict: bool, share: float) -> bool:
         if abs(level - window.design.level) > window.design.period + (self.span or 0):
             return False
         error = window.design.log_error(self._aim(level, strict, window), window.design.period)
         return error <= window.design.log_bound(level) and error <= self._rough(window, level, strict) + math.log(share)
 
-    def _rough(self, window: Window, level: float, strict: bool) -> float:
+    def _rough(self, window: LevelWindow, level: float, strict: bool) -> float:
         """The log of the tail on the first lattice that roughly agrees with the one before."""
         log_unit, before = window.design.log_bound(level), math.inf
         for lattice in window.lattices():
@@ -233,7 +235,7 @@ class TailCurve:
             before = value
         return -math.inf
 
-    def _aim(self, level: float, strict: bool, window: Window | None) -> float:
+    def _aim(self, level: float, strict: bool, window: LevelWindow | None) -> float:
         """On a lattice, the middle of the gap below the first value that counts, which is inside the total's range."""
         span = self.span
         if not span or (window and not window.exact):
@@ -251,5 +253,5 @@ def _slack(budget: Budget) -> float:
     return min(budget.rel_error / _SLACK, _FINEST_SLACK)
 
 
-def _error(lattice: Lattice, level: float, log_unit: float) -> float:
+def _error(lattice: TiltedLattice, level: float, log_unit: float) -> float:
     return math.exp(min(lattice.window.design.log_error(level, lattice.period) - log_unit, 700))

@@ -73,7 +73,7 @@ class Sketch:
 
 
 @dataclass(frozen=True)
-class Design:
+class TransformDesign:
     level: float
     slack: float  # the share of the tail that the errors may take
     sketch: Sketch
@@ -143,7 +143,7 @@ class Design:
         return float((self.clipped + self.pulls * level).min())
 
 
-def design(total: Part, level: float, slack: float, deadline: float, log_tail: float | None = None) -> Design:
+def design(total: Part, level: float, slack: float, deadline: float, log_tail: float | None = None) -> TransformDesign:
     """`log_tail` is a first value, if there is one."""
     size = abs(level) + least_size(total)
     if total.top > level:
@@ -167,7 +167,7 @@ def design(total: Part, level: float, slack: float, deadline: float, log_tail: f
     leaves = sketch.leaves(tilt)
     counts = {leaf: math.exp(min(total.log_expected(leaves, tilt, {leaf: 0 * tilt})[0], 700)) for leaf in leaves}
     period = float(periods[choice])
-    found = Design(level, slack, sketch, tilts, cumulants, pulls, clipped, float(tilt[0]), period, counts)
+    found = TransformDesign(level, slack, sketch, tilts, cumulants, pulls, clipped, float(tilt[0]), period, counts)
     if not (0 < period < math.inf and found.rounding < _MOST_ROUNDING):
         raise NotApplicable("the total has so many claims that rounding leaves its transform no digits")
     return found

@@ -19,7 +19,7 @@ from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.points import Finite
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.methods.grid.totals.modulated import Modulated
-from lundberg.compiler.methods.grid.totals.parts import Added, Claim, Counted, Part, Reader, Renewed
+from lundberg.compiler.methods.grid.totals.parts import Added, Counted, Part, Reader, Renewed, SingleClaim
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
@@ -35,7 +35,7 @@ def total_at(kernel: Kernel, normal: Floats, horizon: float, ends: Bools) -> tup
         steps = [step + Increment.constant(np.array([-common])) for step in steps]
     copies: dict[Part, float] = {}
     if variances.min() > 0:
-        copies[Claim(LineLaw.normal(math.sqrt(variances.min() * horizon)))] = 1
+        copies[SingleClaim(LineLaw.normal(math.sqrt(variances.min() * horizon)))] = 1
     if kernel.graph.states > 1:
         parts = [reader.step(step if law in kernel.law else steps[kernel.law[0]]) for law, step in enumerate(steps)]
         flows = drifts - drifts[0], variances - variances.min()
@@ -82,13 +82,13 @@ def highest(rates: Floats, steps: list[Increment], premium: float, variance: flo
         raise NotApplicable("ladder heights need a drift that leads away from the target")
     reader = Reader()
     claims = [(rate, reader.step(step)) for rate, step in zip(rates, steps, strict=True) if not _is_still(step)]
-    laws = [(math.log(rate / premium), part.law) for rate, part in claims if isinstance(part, Claim)]
+    laws = [(math.log(rate / premium), part.law) for rate, part in claims if isinstance(part, SingleClaim)]
     if len(laws) < len(claims) or not laws:
         raise NotApplicable("ladder heights need claims that are single draws")
     if any(_top(step.mapped(-np.ones((1, 1)))) > 1e-12 * abs(step.offset.item()) for step in steps):
         raise NotApplicable("ladder heights need claims that are never negative")
-    climbs: dict[Part, float] = {Claim(LineLaw.exponential(variance / 2 / premium)): 1.0} if variance else {}
-    height = Added({Claim(LineLaw.of_heights(laws)): 1, **climbs})
+    climbs: dict[Part, float] = {SingleClaim(LineLaw.exponential(variance / 2 / premium)): 1.0} if variance else {}
+    height = Added({SingleClaim(LineLaw.of_heights(laws)): 1, **climbs})
     return Added({Renewed(load, height): 1, **climbs})
 
 

@@ -83,7 +83,7 @@ class Part:
             return np.where(np.isfinite(found), np.log(found.imag.clip(_UNDERFLOW) / _STEP) + top, np.inf)
 
 
-class Claim(Part):
+class SingleClaim(Part):
     def __init__(self, law: LineLaw, partial: bool = False) -> None:
         self.law, self.leaves, self.work = law, (law,), 1.0
         self.log_unlisted = max(law.log_unlisted, _LOG_PARTIAL if partial else -math.inf)
@@ -167,20 +167,20 @@ class Reader:
         if fixed.any():
             values, whole = np.array([step.offset.item() for step in steps])[fixed], weights[fixed].sum()
             law = LineLaw.on_points(values, np.log(weights[fixed] / whole))
-            parts.append((whole, Claim(law, any(step.partial for step in steps))))
+            parts.append((whole, SingleClaim(law, any(step.partial for step in steps))))
         return parts[0][1] if len(parts) == 1 else Mixed(np.array([w for w, _ in parts]), [p for _, p in parts])
 
     def step(self, step: Increment) -> Part:
         """The offset joins a law of its own kind where it can, since each leaf on the lattice adds to the blur."""
         copies, offset = Counter[Part](), float(step.offset.item())
         if step.covariance.item() > 0:
-            copies[Claim(LineLaw.normal(math.sqrt(step.covariance.item())).moved(offset))], offset = 1, 0.0
+            copies[SingleClaim(LineLaw.normal(math.sqrt(step.covariance.item())).moved(offset))], offset = 1, 0.0
         for term in step.terms:
             takes = offset if _is_leaf(term.atom) else 0.0
             copies[self._term(term.atom, term.loading, takes)] += 1
             offset -= takes
         if offset or step.partial:
-            copies[Claim(point(offset), step.partial)] = 1
+            copies[SingleClaim(point(offset), step.partial)] = 1
         return next(iter(copies)) if copies.total() == 1 else Added(copies)
 
     def _term(self, atom: Atom, loading: Floats, offset: float) -> Part:
@@ -195,8 +195,8 @@ class Reader:
         if isinstance(atom, RandomSum):
             return Counted(atom.count, self._term(atom.size, loading, 0.0))
         if not _is_leaf(atom):
-            return Counted(atom, Claim(point(float(loading.item()))))
-        return Claim(LineLaw.of(atom, loading[0]).moved(offset))
+            return Counted(atom, SingleClaim(point(float(loading.item()))))
+        return SingleClaim(LineLaw.of(atom, loading[0]).moved(offset))
 
 
 def point(value: float) -> LineLaw:

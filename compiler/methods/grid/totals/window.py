@@ -15,7 +15,7 @@ import numpy as np
 
 from lundberg.compiler.grid.line_law import TIED, LineLaw
 from lundberg.compiler.laws.geometry import common_span
-from lundberg.compiler.methods.grid.totals.design import Design, least_size
+from lundberg.compiler.methods.grid.totals.design import TransformDesign, least_size
 from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Complexes, Part, safe_log
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
@@ -29,21 +29,21 @@ _NARROW = 4  # a law whose median is this many spreads from 0 gives the total a 
 _SMEARING = 10.0  # claims off a lattice that it takes to smear out that lattice's comb
 
 
-class Window:
+class LevelWindow:
     """`most_work` bounds a lattice's points times the work on each."""
 
-    def __init__(self, total: Part, design: Design, most_work: float) -> None:
+    def __init__(self, total: Part, design: TransformDesign, most_work: float) -> None:
         self.total, self.design, self.most_work = total, design, most_work
         self.ranges = design.ranges()
         atoms = [leaf.atoms[(leaf.atoms >= low) & (leaf.atoms <= high)] for leaf, (low, high) in self.ranges.items()]
         self._atoms = np.concatenate([np.empty(0), *atoms])
         self.span = common_span(self._atoms)
-        self._lattices: dict[float, Lattice] = {}
+        self._lattices: dict[float, TiltedLattice] = {}
         self._least_step = 0.0
         discrete = self.span and not total.smoothed and all(leaf.discrete for leaf in total.leaves)
         self.exact = bool(discrete and self._affords(self.span or 1.0, self._points(self.span or 1.0)))
 
-    def lattices(self) -> Iterator[Lattice]:
+    def lattices(self) -> Iterator[TiltedLattice]:
         """The one on which the total lies, or else ever finer ones for as long as they can be afforded."""
         unit = self.span or self._kink or least_size(self.total)
         step = unit * 2.0 ** math.floor(math.log2(self.design.period / _FIRST_POINTS / unit))
@@ -51,7 +51,7 @@ class Window:
         points = self._points(step)
         while self._affords(step, points) and step >= self._least_step:
             if step not in self._lattices:
-                self._lattices[step] = Lattice(self, step, points)
+                self._lattices[step] = TiltedLattice(self, step, points)
             yield self._lattices[step]
             if self.exact:
                 return
@@ -120,10 +120,10 @@ class Window:
         return points <= _MOST_POINTS and self.work(step, points) <= self.most_work
 
 
-class Lattice:
+class TiltedLattice:
     """Tails are given in units of exp(`log_unit`), which the caller picks near their size."""
 
-    def __init__(self, window: Window, step: float, points: int) -> None:
+    def __init__(self, window: LevelWindow, step: float, points: int) -> None:
         self.window, self.step, self.points, self.tilt = window, step, points, window.design.tilt
         self.period, self.work = step * points, window.work(step, points)
         self._log_scale, self._tails = self._transformed(LineLaw.log_shares)

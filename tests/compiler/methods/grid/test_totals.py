@@ -40,8 +40,8 @@ def test_a_quantile():
 
 
 def test_a_sweep_of_the_level_shares_its_transforms(monkeypatch):
-    made, make = [], window.Lattice.__init__
-    monkeypatch.setattr(window.Lattice, "__init__", lambda *args: made.append(make(*args)))
+    made, make = [], window.TiltedLattice.__init__
+    monkeypatch.setattr(window.TiltedLattice, "__init__", lambda *args: made.append(make(*args)))
     model = load(BOOK)
     model.run("tail")
     for_one, levels = len(made), list(range(30, 50))
