@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.driven.lattice import Lattice
+from lundberg.compiler.driven.lattice import StateGrid
 from lundberg.compiler.driven.nodes import Nodes
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -48,7 +48,7 @@ def require_tame(nodes: Nodes, thetas: Floats, values: Floats) -> None:
                 )
 
 
-def _shrinks(nodes: Nodes, lattice: Lattice, axis: int, side: int, theta: Floats, value: float) -> bool:
+def _shrinks(nodes: Nodes, lattice: StateGrid, axis: int, side: int, theta: Floats, value: float) -> bool:
     process, state = nodes.form.process, nodes.form.process.states[axis]
     middle, width = (lattice.low[axis] + lattice.high[axis]) / 2, lattice.high[axis] - lattice.low[axis]
     places = middle + side * width * _DISTANCES

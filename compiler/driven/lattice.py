@@ -47,7 +47,7 @@ class NodePoints:
 
 
 @dataclass(frozen=True)
-class Lattice:
+class StateGrid:
     form: NormalForm
     low: Floats
     high: Floats
@@ -56,7 +56,7 @@ class Lattice:
     score_step: float
 
     @staticmethod
-    def around(form: NormalForm, habits: Habits, reach: float, fineness: int) -> Lattice:
+    def around(form: NormalForm, habits: Habits, reach: float, fineness: int) -> StateGrid:
         """It extends `reach` times the pilot's range to each side, or as far as the real state can go."""
         states = form.process.states
         real = np.array([state.real for state in states], dtype=np.bool_)
@@ -70,7 +70,7 @@ class Lattice:
             raise NotApplicable("the states range too widely for a grid")
         low, high = np.where(real, habits.low, least), np.where(real, habits.high, most)
         probe = tuple(np.where(real, _PROBES + 1, sizes).astype(int).tolist())
-        found = Lattice(form, low, high, probe, _SCORE + _SCORE_REACH * reach, _SCORE_STEP)
+        found = StateGrid(form, low, high, probe, _SCORE + _SCORE_REACH * reach, _SCORE_STEP)
         for _ in range(_GROWTHS * bool(real.any())):
             ends = np.hstack([found.moves(rule, found.nodes).after for s in form.process.stages for rule in s])
             low = np.fmin(found.low, np.maximum(np.fmin.reduce(ends, axis=1), least))

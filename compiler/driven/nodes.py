@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from lundberg.compiler.algebra import look_up
 from lundberg.compiler.driven.habits import Habits
-from lundberg.compiler.driven.lattice import Lattice, NodePoints
+from lundberg.compiler.driven.lattice import NodePoints, StateGrid
 from lundberg.compiler.driven.rules import STANDARD, NormalForm, closed_family, normal_form, updates
 from lundberg.compiler.driven.transfer import Transfer, leaning_of
 from lundberg.compiler.driven.twist import Columns, Leaning
@@ -34,7 +34,7 @@ _STEP, _STEP_OF_RATES = 200.0, 30.0  # rates are summed without logs, and bear l
 
 
 @dataclass(frozen=True)
-class _Moves:
+class _RuleOnNodes:
     """One rule's points, on the nodes that can be reached."""
 
     rule: Rule
@@ -67,7 +67,7 @@ class Nodes(Transfer):
         except NoClosedForm:
             integrals = self._integrate(normal_form(process, updates))
         try:
-            self.lattice = Lattice.around(self.form, habits, reach, fineness)
+            self.lattice = StateGrid.around(self.form, habits, reach, fineness)
             self.kept = self._reachable(habits.usual)
         except ModelFault as fault:
             raise NotApplicable(f"the rules fail at a node of the grid: {fault.message}") from None
@@ -109,14 +109,14 @@ class Nodes(Transfer):
             raise NotApplicable(f"a grid for its states would have more than {_MOST_NODES} nodes")
         return kept
 
-    def _moves(self, rule: Rule, integral: Integral) -> _Moves:
+    def _moves(self, rule: Rule, integral: Integral) -> _RuleOnNodes:
         points, size = self.lattice.moves(rule, self.nodes), len(self.kept)
         reading, outside = self.lattice.reading(points.after)
         cells = sparse.coo_array(reading := reading[:, self.kept])
         spread = (cells.data, (points.source[cells.row] * size + cells.col, cells.row))
         jacobian = sparse.csr_array(spread, shape=(size * size, len(outside)))
         exponent = self.workings.compiled([integral.value])(points.frame)
-        return _Moves(
+        return _RuleOnNodes(
             rule, points, integral, exponent, reading, jacobian, _incidence(points.source, size), outside | points.far
         )
 
@@ -153,7 +153,7 @@ class Nodes(Transfer):
     def _at_nodes(self, formulas: tuple[Expr, ...]) -> Floats:
         return np.array([evaluate(formula, Frame(self.nodes)) + 0 * self.one for formula in formulas]).T
 
-    def _derivatives(self, stage: list[_Moves], weights: list[Floats], thetas: Floats) -> tuple[Floats, Floats]:
+    def _derivatives(self, stage: list[_RuleOnNodes], weights: list[Floats], thetas: Floats) -> tuple[Floats, Floats]:
         size, count = len(self.kept), len(thetas)
         jacobians, gradients = np.zeros((size * size, count)), np.zeros((size, count * (thetas.shape[1] + 1)))
         for moves, weight in zip(stage, weights, strict=True):
@@ -194,7 +194,7 @@ class Nodes(Transfer):
             after = before
         return found
 
-    def _leaning(self, moves: _Moves, logs: Floats, before: Floats, thetas: Floats, columns: Columns) -> Leaning:
+    def _leaning(self, moves: _RuleOnNodes, logs: Floats, before: Floats, thetas: Floats, columns: Columns) -> Leaning:
         """A normal draw gets its mean and variance under the twist, and any other the slope of the exponent on it."""
         source, sums = moves.points.source, self._log_sums(moves.points.source, logs)
         shares, stand_ins = np.exp(logs - sums[source]), self._stand_ins(source)

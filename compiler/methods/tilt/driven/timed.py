@@ -39,7 +39,7 @@ _PAST_END = 1 + 1e-9  # a hit at a member's own time must count, whatever its ro
 
 
 @dataclass(frozen=True)
-class Clock:
+class _Countdown:
     """The times 0, `step`, ..., `steps` × `step`."""
 
     model: DrivenModel
@@ -101,7 +101,9 @@ def timed_members(model: DrivenModel, steady: Members | None) -> Members:
     return _members(clock, tables, lasts, int(planes[best]), float(ends[best]), steady if far else None)
 
 
-def _members(clock: Clock, tables: Floats, ends: Floats, planes: int, steps: float, steady: Members | None) -> Members:
+def _members(
+    clock: _Countdown, tables: Floats, ends: Floats, planes: int, steps: float, steady: Members | None
+) -> Members:
     model, affine = clock.model, clock.model.affine
     size, continuous = len(affine.one), model.process.continuous
     whole = tables[:, :, [*range(size), *(size + walk for walk in affine.free)]].transpose(2, 0, 1)
@@ -148,16 +150,16 @@ def _memory(model: DrivenModel) -> float:
     return 1 / rate if rate else math.inf
 
 
-def _clock(model: DrivenModel, last: float) -> Clock:
+def _clock(model: DrivenModel, last: float) -> _Countdown:
     if not 0 < last < math.inf:
         raise NotApplicable("a tilt that changes with the time needs a horizon above 0")
     if not model.process.continuous:
-        return Clock(model, int(last), 1.0)
+        return _Countdown(model, int(last), 1.0)
     steps = max(math.ceil(_CELLS_A_MEMORY * last / _memory(model)), _CELLS)
-    return Clock(model, steps, last / steps)
+    return _Countdown(model, steps, last / steps)
 
 
-def _aimed(clock: Clock, starts: Starts, piece: Polyhedron) -> tuple[Floats, Ints, Floats, Ints]:
+def _aimed(clock: _Countdown, starts: Starts, piece: Polyhedron) -> tuple[Floats, Ints, Floats, Ints]:
     """For each time: the final coefficients, which make the exponent 0 on the plane, the log bound and its planes."""
     model, affine = clock.model, clock.model.affine
     first, last = (
