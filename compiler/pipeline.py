@@ -57,7 +57,8 @@ def _plan(program: Program, name: str, method: str, budget: Budget, proofs: bool
     query, problem = program.queries[name], problem_of(program, name, budget)
     if isinstance(query, Solve):
         return _plan(program, query.query, method, budget, proofs)
-    validate(problem.process, problem.event)
+    if not problem.of_sources:  # whose states were all listed, source by source
+        validate(problem.process, problem.event)
     if isinstance(query, Exponent):
         return by_starts.in_the_long_run(problem, method, partial(choose, problem))
     if isinstance(query, Decay):

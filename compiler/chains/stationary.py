@@ -14,6 +14,7 @@ from lundberg.compiler.chains.chain import StartLaw
 from lundberg.compiler.chains.dependence import part_moving, require_chain
 from lundberg.compiler.chains.long_run import TOLERABLE, long_run_law
 from lundberg.compiler.chains.numbering import Numbering
+from lundberg.compiler.chains.parts.independent import independent_parts
 from lundberg.compiler.laws.starts import listed_starts, opening_rule, origins_at
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.runtime.numerics.logs import group_sum
@@ -22,6 +23,7 @@ from lundberg.runtime.process import Drawn, Process, Rule
 from lundberg.runtime.solvers.limits import Unsolvable
 
 _MOST_STARTS = 2_000_000  # about 16 MB for each state
+_MANY_PARTS, _LARGEST_PRODUCT = 8, 70_000  # fewer are soon solved together; more joint states take long to lay out
 
 
 def origins_of(process: Process, log_negligible: float = TOLERABLE) -> Origins:
@@ -60,7 +62,7 @@ def undrawn_law(process: Process, log_negligible: float = TOLERABLE, deadline: f
         return StartLaw(given, np.zeros(1))
     part = part_moving(process, free)
     try:
-        joint = long_run_law(part.process, log_negligible, deadline)
+        joint = _product_law(part.process, deadline) or long_run_law(part.process, log_negligible, deadline)
     except (NotApplicable, Unsolvable) as obstacle:
         message = f"the stationary start cannot be computed: {obstacle}"
         if isinstance(obstacle, NoValidMethod):
@@ -73,6 +75,24 @@ def undrawn_law(process: Process, log_negligible: float = TOLERABLE, deadline: f
     values = np.repeat(given, len(marginal), axis=1)
     values[free] = marginal.values
     return replace(joint, values=values, log_probabilities=group_sum(joint.log_probabilities, groups, len(marginal)))
+
+
+def _product_law(process: Process, deadline: float) -> StartLaw | None:
+    """The stationary law of many finite parts that do not interact, whose joint chain would take long to solve."""
+    finite = all(math.isfinite(state.high - state.low) for state in process.states)
+    if len(process.states) < _MANY_PARTS or not finite or len(parts := independent_parts(process)) < _MANY_PARTS:
+        return None
+    laws = [long_run_law(part.process, TOLERABLE, deadline) for part in parts]
+    if not all(law.complete and not law.lossy for law in laws):
+        return None
+    if math.prod(law.size for law in laws) > _LARGEST_PRODUCT:
+        raise NotApplicable(f"its {len(parts)} independent parts have more than {_LARGEST_PRODUCT:,} joint states")
+    picks = np.indices([law.size for law in laws]).reshape(len(laws), -1)
+    values, logs = np.empty((len(process.states), picks.shape[1])), np.zeros(picks.shape[1])
+    for part, law, pick in zip(parts, laws, picks, strict=True):
+        values[list(part.kept)] = law.values[:, pick]
+        logs += law.log_probabilities[pick]
+    return StartLaw(values, logs)
 
 
 def start_of_chain(process: Process, deadline: float = math.inf) -> StartLaw:

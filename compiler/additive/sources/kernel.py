@@ -62,7 +62,10 @@ class Sources(Kernel):
 
 def sources_of(process: Process, distance: float, horizon: float) -> Sources | None:
     """None unless the model is a sum of irreducible sources whose joint states are too many to list quickly."""
-    if any(state.real for state in process.states) or len(processes := summands(process)) < 2:
+    box = sum(math.log(state.high - state.low + 1) for state in process.states)
+    if not math.log(_QUICK_LIST) < box < math.inf or any(state.real for state in process.states):
+        return None
+    if len(processes := summands(process)) < 2:
         return None
     try:
         parts = [kernel_of(each, distance, horizon) for each in processes]

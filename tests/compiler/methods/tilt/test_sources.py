@@ -56,7 +56,8 @@ def test_sources_in_discrete_time():
 
 
 def test_sources_that_raise_a_rate_of_claims_beside_noise():
-    rest = "walk Q = 0 | drift Q = -9 | noise Q = Normal(sd=1) | rate 1 + {}: Q += Exponential(mean=1) | query q = P(ever Q > 15)"
+    rest = "walk Q = 0 | drift Q = -9 | noise Q = Normal(sd=1) | rate 1 + {}: Q += Exponential(mean=1)"
+    rest += " | query q = P(ever Q > 15)"
     apart = "state on[11] in 0..1 = 0 | for i in 0..10 rate 0.2 + 0.8 * on[i]: on[i] = 1 - on[i]"
     counted = "state on in 0..11 = 0 | rate 0.2 * (11 - on): on += 1 | rate on: on -= 1"
     truth = run(f"time continuous | {counted} | {rest.format('on')}", rel_error=0.02)
@@ -65,8 +66,8 @@ def test_sources_that_raise_a_rate_of_claims_beside_noise():
 
 def test_stationary_sources_reach_a_corner():
     text = (
-        "time continuous | state on[20] in 0..1 | for i in 0..19 rate 2 + on[i]: on[i] = 1 - on[i] | start stationary | "
-        "walk A = 0, B = 0 | drift A = 3 * sum(on) - 30.5 | drift B = 4 * sum(on) - 47.5 | "
+        "time continuous | state on[20] in 0..1 | for i in 0..19 rate 2 + on[i]: on[i] = 1 - on[i] | "
+        "start stationary | walk A = 0, B = 0 | drift A = 3 * sum(on) - 30.5 | drift B = 4 * sum(on) - 47.5 | "
         "query q = P(ever A > 10 and B > 10)"
     )
     assert_agrees(run(text, "tilt", paths=5000), 5.949348753e-7, 2e-3)  # of `fluid_sources`, by a separate simulation
