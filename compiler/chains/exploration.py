@@ -26,6 +26,10 @@ STATE_LIMIT = 600_000  # bounds the memory and time spent on a chain that may be
 _PIECES = 6  # moves listed at once aim at this fraction of their room, as their number is only foreseen
 _MOVES_A_ROUND = 500_000  # moves listed at once: enough to hide Python's overhead, in little memory
 _WIDE = 100  # variables; with more, a round may not run past the limit to finish its frontier
+_TELLING, _SURELY_PAST = (
+    2000,
+    1.5,
+)  # so many states of a frontier may show that the next passes the limit by this factor
 _THIN = 48  # the widest frontier from which the search leaps
 _PATIENCE = 48  # rounds before the first leap, so that small chains need none
 _SHALLOW = 100  # a search of at most this depth makes no leaps, as they lose count of the steps
@@ -95,6 +99,7 @@ class _Search:
         self.frontier = self._open_since(0)
         self.moves: list[tuple[Ints, Ints, Floats]] = [(self.starts[:0], self.starts[:0], np.empty(0))]
         self.move_count = self.expanded = self.rounds = 0
+        self.ways_in = 1.0  # moves from the frontier before into a state of this one
         self.next_leap, self.pause = _PATIENCE, 1
         self.span = _FIRST_SPAN  # how many repeats of the pattern the next leap guesses
 
@@ -110,16 +115,21 @@ class _Search:
 
     def _advance(self, deadline: float) -> None:
         """Lists the moves of the frontier, in pieces that fit the memory."""
-        known, waiting = len(self.states), self.frontier
+        known, waiting, onward = len(self.states), self.frontier, 0
         while len(waiting):
             check_deadline(deadline)
             lanes = self._lanes_a_round()
             piece, waiting = waiting[:lanes], waiting[lanes:]
             moves = self.successors.of(self.states.values[:, piece])
             self._record(piece[moves.origin], moves.values, moves.weight, len(piece))
-            if len(self.states) > self.most_states * (2 if len(self.process.states) <= _WIDE else 1):
+            onward += np.count_nonzero(self.moves[-1][1] >= known)
+            done = len(self.frontier) - len(waiting)
+            # The next frontier, were twice as many moves to lead to each of its states as in this one.
+            foreseen = known + onward * len(self.frontier) / done / (2 * self.ways_in) if done >= _TELLING else 0
+            most = self.most_states * (2 if len(self.process.states) <= _WIDE else 1)
+            if len(self.states) > most or foreseen > _SURELY_PAST * self.most_states:
                 raise NotApplicable(f"the chain has more than {self.most_states:,} states, the limit for listing them")
-        self.frontier = self._open_since(known)
+        self.frontier, self.ways_in = self._open_since(known), max(onward / max(len(self.states) - known, 1), 1.0)
 
     def _lanes_a_round(self) -> int:
         return max(1, self.moves_a_round * (self.expanded + 1) // (self.move_count + _ASSUMED_MOVES))

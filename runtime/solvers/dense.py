@@ -12,6 +12,7 @@ from lundberg.runtime.numerics.logs import log, log_product, log_sum
 from lundberg.runtime.spec import check_deadline
 
 _BY_HAND = 32  # blocks up to this size are inverted a state at a time
+_ONE_BIT, _BITS_OF_ONE = np.uint64(1), np.float64(1).view(np.uint64)
 
 
 class NumberSystem(Protocol):
@@ -48,7 +49,7 @@ class _Doubles:
 
     def product(self, left: Floats, right: Floats) -> Floats:
         # BLAS need not report an underflow or an overflow, so rule them out first.
-        least = [float(np.where(matrix > 0, matrix, 1.0).min(initial=1.0)) for matrix in (left, right)]
+        least = [_least_positive(matrix) for matrix in (left, right)]
         if least[0] * least[1] < 1e-300 or float(left.max(initial=0)) * float(right.max(initial=0)) > 1e300:
             raise FloatingPointError
         return left @ right
@@ -59,6 +60,12 @@ class _Unchecked(_Doubles):
 
     def product(self, left: Floats, right: Floats) -> Floats:
         return left @ right
+
+
+def _least_positive(matrix: Floats) -> float:
+    """Or 1, if that is less. The bits of such doubles are in their order, and less 1 those of 0 come last."""
+    bits = (matrix.view(np.uint64) - _ONE_BIT).min(initial=_BITS_OF_ONE)
+    return float(bits.view(np.float64))
 
 
 class _Logs:

@@ -14,7 +14,7 @@ from lundberg.runtime.spec import check_deadline
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-LEAF = 160  # a part this small is eliminated as one dense block
+LEAF = 240  # a part this small is eliminated as one dense block
 _HUB = 8  # a hub has this many times the usual moves, and touches one such part of all states: no level avoids it
 _WIDEST_SEPARATOR = 0.45  # as a share of the states; a wider one saves too little over one dense block
 

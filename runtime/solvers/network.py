@@ -26,7 +26,8 @@ class Network:
     log_weight: Floats
 
     def only(self, moves: Bools) -> Network:
-        return Network(self.size, self.source[moves], self.destination[moves], self.log_weight[moves])
+        kept = np.flatnonzero(moves)  # which is quicker than a mask for each array
+        return Network(self.size, self.source.take(kept), self.destination.take(kept), self.log_weight.take(kept))
 
     def within(self, states: Bools) -> Network:
         """The moves among these states, which are numbered afresh in their order."""
