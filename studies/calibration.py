@@ -42,6 +42,13 @@ _NOT_IN_THE_GALLERY = {
         rate 1: U -= Exponential(mean=1)
         query ruin = P(ever U < 0)
         query slope = elasticity(ruin, c)""",
+    "fixed rebuild": """time continuous
+        state lost in 0..1 = 0
+        walk left = 0
+        when left > 0 drift left = -1
+        when left <= 0 rate 2e-7: left += 24
+        when left > 0 rate 1e-7: lost = 1
+        query loss = P(ever lost == 1 within 87600)""",
     "workload": """time continuous
         walk W in 0..inf = 0
         drift W = -1
@@ -222,6 +229,7 @@ CASES = (
     Case("factors", "equal loans", "many", 4.081391642e-7),
     Case("draws", "four branches", "fails", 4.549509499e-6),
     Case("draws", "ARCH", "high", 8.997653828e-11),
+    Case("forcing", "fixed rebuild", "loss", 4.204198689e-8),
     Case("splitting", "tandem", "overflow", 4.042995548e-15, {"size": 25}),
     Case("splitting", "Lindley", "long_wait", (math.exp(0.5) - 0.5) / (2 * math.exp(10) - 0.5)),
     Case("splitting", "rare shock", "over", 4.655548154e-9),

@@ -8,6 +8,7 @@ from functools import partial
 from studies.hunt.kinds import (
     cauchy,
     chains,
+    clocks,
     derived,
     driven,
     edges,
@@ -46,6 +47,8 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "rare-regime": gaussian.rare_regime,
     "lattice-regime": passages.stormy_walk,
     "outage": passages.outage_backlog,
+    "ageing": clocks.ageing,
+    "fixed-repairs": clocks.fixed_repairs,
     "bursts": chains.bursts,
     "capped-sum": totals.capped_sum,
     "capped-ruin": totals.capped_ruin,
