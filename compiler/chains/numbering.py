@@ -6,7 +6,6 @@ import numpy as np
 
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
-
 _CODE_BITS = 53  # of the whole numbers that a double holds
 
 

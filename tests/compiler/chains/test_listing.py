@@ -9,6 +9,7 @@ from support import program
 
 from lundberg.compiler.chains.effects import tabulate
 from lundberg.compiler.chains.exploration import explore
+from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.chains.stationary import origins_of, start_of_chain
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
@@ -148,3 +149,16 @@ def test_an_unstable_queue_has_no_stationary_law():
 def test_a_fixed_start():
     values, chances = start_law(process("time discrete\nstate x in 0..5 = 3, y in real = 0.5\nstep: y = y / 2"))
     assert values.tolist() == [[3], [0.5]] and math.prod(chances) == 1
+
+
+def test_states_keep_their_numbers_when_their_codes_no_longer_fit():
+    states = Numbering(2)
+    assert states.add(np.array([[0.0, 1, 0], [5, 5, 5]])).tolist() == [0, 1, 0]
+    assert states.find(np.array([[1.0, -1, 0.5], [5, 5, 5]])).tolist() == [1, -1, -1]
+    assert states.add(np.array([[-1.0, 1, 2.0**26], [5, 5, 4]])).tolist() == [2, 1, 3]
+
+
+def test_a_wide_frontier_that_leads_no_further_is_not_refused():
+    rule = "for i in 0..39 when x[i] == 0 and sum(x) < 3 rate 1 + i: x[i] = 1"
+    process = program(f"time continuous | state x[40] in 0..1 = 0 | {rule}").process
+    assert explore(process, start_of_chain(process), cells=500_000).size == 1 + 40 + 780 + 9880
