@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -39,7 +40,20 @@ def lower(model: tree.Model, overrides: Mapping[str, Override] | None = None) ->
 
     Raises `InvalidModel` with the first mistake of each statement.
     """
-    return _Lowering(model, overrides or {}).run()
+    with _collector_paused():
+        return _Lowering(model, overrides or {}).run()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Formulas have no cycles, yet each full collection would walk all that are built, which outgrows the building."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def with_params(program: Program, params: Mapping[str, Override]) -> Program:
