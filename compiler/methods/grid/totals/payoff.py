@@ -20,7 +20,7 @@ from lundberg.compiler.methods.grid.totals.curve import Amount, TailCurve
 from lundberg.compiler.methods.grid.totals.design import centre, least_size
 from lundberg.compiler.methods.grid.totals.parts import Part
 from lundberg.compiler.plan import Budget, NotApplicable
-from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Expr, Lookup, Op, Variable, children, uses
 from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
@@ -28,6 +28,8 @@ from lundberg.runtime.numerics.arrays import Floats
 _OFFSETS = 2.0 ** np.arange(-100, 260, 0.125)  # from each known knot, at which a change of branch is looked for
 _MOST_KNOTS = 40  # each costs a window
 _BESIDE = 100 * TIED  # clear of a tie with a knot
+_CLEAR = 4  # widths of a tie
+_COMPARISONS = ("lt", "le", "eq", "ne")
 _SIGNED = {"abs": 0, "sqrt": 0, "log": 0, "pow": 0, "div": 1}  # the operand at whose 0 the formula bends or ends
 _NEGLIGIBLE = 1e-3  # of the error that is allowed
 _ROUNDING = 1e-14
@@ -35,35 +37,48 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Payoff:
-    """`formula` is in `Variable`, and changes branch at the `knots`. `size` is that of the numbers in it."""
+    """`formula` is in `Variable`, and changes branch at the `knots`. `size` is that of the total's numbers."""
 
     formula: Expr
     knots: Floats
     size: float
+    ties: tuple[tuple[float, float], ...]  # where a comparison turns, and how far from there its sides are tied
 
     @staticmethod
-    def of(formula: Expr, shift: float, total: Part) -> Payoff:
+    def of(formula: Expr, shift_size: float, total: Part) -> Payoff:
         """Each switch is searched between the knots of its operands."""
-        known: dict[int, Floats] = {}
+        known, ties = dict[int, Floats](), list[tuple[float, float]]()
 
         def knots_of(node: Expr) -> Floats:
             if id(node) not in known:
                 inner = np.unique(np.concatenate([np.empty(0), *map(knots_of, children(node))]))
-                known[id(node)] = _distinct(np.concatenate([inner, *(_roots(gap, inner) for gap in _switches(node))]))
+                roots = np.concatenate([np.empty(0), *(_roots(gap, inner) for gap in _switches(node))])
+                if isinstance(node, Op) and node.name in _COMPARISONS:
+                    widths = _tie_widths(node, roots)
+                    # A total often has an atom at 0, and rounding must not leave it on one side of the knot.
+                    roots = np.where(np.abs(roots) < _ROUNDING / TIED * widths, 0.0, roots)
+                    ties.extend(zip(roots.tolist(), widths.tolist(), strict=True))
+                known[id(node)] = _distinct(np.concatenate([inner, roots]))
             return known[id(node)]
 
-        return Payoff(formula, knots_of(formula), abs(shift) + least_size(total))
+        return Payoff(formula, knots_of(formula), shift_size + least_size(total), tuple(ties))
 
     def __call__(self, y: Floats) -> Floats:
         return evaluate(self.formula, Frame(variable=y)) + 0 * y
 
     def mirrored(self) -> Payoff:
-        return Payoff(substitute(self.formula, {Variable(): apply("neg", Variable())}), -self.knots[::-1], self.size)
+        formula = substitute(self.formula, {Variable(): apply("neg", Variable())})
+        return Payoff(formula, -self.knots[::-1], self.size, tuple((-root, width) for root, width in self.ties))
+
+    def _clearance(self, knot: float, size: float) -> float:
+        """How far from a knot the formula is clear of its ties."""
+        widths = (_CLEAR * width for root, width in self.ties if abs(root - knot) <= _CLEAR * width)
+        return max([_BESIDE * (abs(knot) + size), *widths])
 
     def limit(self, knot: float, side: int) -> float:
         """From one side, along the line through two points beside it."""
         room = np.abs(self.knots[self.knots != knot] - knot).min(initial=np.inf) / 4
-        near, far = self(knot + side * min(_BESIDE * (abs(knot) + self.size), room) * np.array([1.0, 2.0])).tolist()
+        near, far = self(knot + side * min(self._clearance(knot, self.size), room) * np.array([1.0, 2.0])).tolist()
         found, own = 2 * near - far, float(self(np.array(knot)))
         return own if abs(found - own) < 10 * abs(near - far) else 0.0 if abs(found) < abs(near - far) else found
 
@@ -72,7 +87,7 @@ class Payoff:
         values = self(y)
         for end, side in ((low, 1), (high, -1)):
             if math.isfinite(end):
-                values[np.abs(y - end) <= _BESIDE * abs(end)] = self.limit(end, side)
+                values[np.abs(y - end) <= self._clearance(end, 0.0)] = self.limit(end, side)
         return values
 
     def slope(self, low: float, high: float) -> float | None:
@@ -142,7 +157,7 @@ def _switches(node: Expr) -> list[Expr]:
         return []
     if isinstance(node, Lookup) or isinstance(node.name, OfLaw) or node.name in ("floor", "tan", "sin", "cos"):
         raise NotApplicable("the formula may change branch anywhere, as with `floor`, an index or a wave")
-    if node.name in ("lt", "le", "eq", "ne", "min", "max"):
+    if node.name in (*_COMPARISONS, "min", "max"):
         return [apply("sub", a, b) for i, a in enumerate(node.operands) for b in node.operands[:i]]
     return [node.operands[_SIGNED[node.name]]] if node.name in _SIGNED else []
 
@@ -166,9 +181,16 @@ def _roots(gap: Expr, knots: Floats) -> Floats:
     return np.where(first == 0, low, high)
 
 
+def _tie_widths(comparison: Op, roots: Floats) -> Floats:
+    """The least distance from each root at which the sides differ. It is wide where large terms cancel."""
+    places = roots[:, None, None] + _OFFSETS[:, None] * [-1, 1]
+    apart = holds(Op("ne", comparison.operands), Frame(variable=places)).any(axis=2)
+    return np.asarray(_OFFSETS[np.argmax(apart, axis=1)])
+
+
 def _is_straight(node: Expr, frame: Frame) -> bool:
     """On the branch that holds at this point."""
-    if not isinstance(node, Op) or node.name in ("lt", "le", "eq", "ne", "and", "or", "not"):
+    if not isinstance(node, Op) or node.name in (*_COMPARISONS, "and", "or", "not"):
         return True
     if node.name == "where":
         return _is_straight(node.operands[1 if evaluate(node.operands[0], frame) else 2], frame)

@@ -96,10 +96,11 @@ def _mean(kernel: Kernel, normal: Floats, horizon: float, formula: Expr, curves:
             key = (sign * normal + 0.0).tobytes(), horizon, ends.tobytes()
             return _kept(curves, key, partial(total_at, kernel, sign * normal, horizon, ends))
 
-        shift = side(1)[0] + float(normal @ kernel.origin)
+        shifts = [side(1)[0], *(normal * kernel.origin).tolist()]  # kept apart, so that a tie sees what cancels
         walks: dict[Leaf, Expr] = {Walk(i): ZERO for i in range(len(normal))}
-        walks[Walk(main)] = apply("add", Variable(), number(shift))
-        found += mean_of(Payoff.of(substitute(own, walks), shift, side(1)[1].total), lambda s: side(s)[1], budget)
+        walks[Walk(main)] = apply("add", Variable(), *map(number, shifts))
+        payoff = Payoff.of(substitute(own, walks), sum(map(abs, shifts)), side(1)[1].total)
+        found += mean_of(payoff, lambda s: side(s)[1], budget)
     return found
 
 
