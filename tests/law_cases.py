@@ -12,7 +12,8 @@ from support import program
 from lundberg.compiler.laws.compound import Blend
 from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.laws.increments import decompose
-from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.ties import TIE
 
 INF = math.inf
 

@@ -16,7 +16,7 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.rationals import ULPS, Fractions, fractions
 from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.additive.simplex import Generator, separating
-from lundberg.runtime.formulas.evaluate import TIE
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _ABOVE_ZERO = 1e-300  # a strict row must be passed by this at least, as on a simulated path

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.runtime.formulas.evaluate import TIE
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _HAIR = 100 * TIE  # of a mark's size: formulas are read this far from it to get their limits, clear of any tie

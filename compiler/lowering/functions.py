@@ -16,6 +16,7 @@ from lundberg.compiler.lowering.values import Array, Value, describe, doubles, s
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.runtime.formulas.expr import ZERO, Const, Operator
+from lundberg.runtime.formulas.ties import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,10 @@ def _ceil(arithmetic: Arithmetic, x: Value) -> Value:
 def _mod(arithmetic: Arithmetic, a: Value, b: Value) -> Value:
     """Written with `floor`, whose steps every analysis knows."""
     turns = arithmetic.elementwise("floor", arithmetic.elementwise("div", a, b))
-    return arithmetic.elementwise("sub", a, arithmetic.elementwise("mul", b, turns))
+    left = arithmetic.elementwise("sub", a, arithmetic.elementwise("mul", b, turns))
+    if isinstance(left, Array) and left.in_doubles:  # a later comparison could not see the terms that cancelled
+        return Array(np.where(np.abs(left.entries) < ROUNDING * np.abs(doubles(a)), 0.0, left.entries))
+    return left
 
 
 def _connective(function: str, name: Operator) -> Function:

@@ -21,7 +21,8 @@ from lundberg.compiler.standalone.scope import duration, plain_aims
 from lundberg.compiler.standalone.text import array_text, chosen, docstring, indented, prose, template, wrapped
 from lundberg.compiler.words import vector, walk_names
 from lundberg.compiler.writing import Writer
-from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Floats
 

@@ -13,8 +13,9 @@ from lundberg.compiler.laws.starts import sample_of_starts
 from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.targets.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
-from lundberg.runtime.formulas.evaluate import TIE, evaluate
+from lundberg.runtime.formulas.evaluate import evaluate
 from lundberg.runtime.formulas.expr import TRUE, Const, Draw, Expr, Time, Walk, uses
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.numerics.arrays import Bools, Floats

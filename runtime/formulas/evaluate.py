@@ -9,18 +9,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lundberg.runtime.formulas import ties
 from lundberg.runtime.formulas.draws import gathered, lane_axes
 from lundberg.runtime.formulas.expr import Const, Draw, Expr, Lookup, Op, State, Time, Variable, Walk
 from lundberg.runtime.formulas.folding import MANY, Column, Fold, Shared, folded_operands
 from lundberg.runtime.formulas.margin import OfLaw, normal_cdf, normal_quantile
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
-# Two sides closer than this share of their terms' sizes are equal. Sums of decimals such as 0.1 drift by
-# about 1e-16 a step, and on a lattice that drift would otherwise decide between > and >=.
-TIE = 1e-11
-
 _NONE = np.empty((0, 1))
-_Reading = Literal["value", "truth", "_size"]
+_Reading = Literal["value", "settled", "truth", "_size"]
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,12 @@ def evaluate(expr: Expr, frame: Frame) -> Floats:
     """The values, not broadcast: a constant stays a scalar. An undefined value is NaN, for the caller to report."""
     with np.errstate(all="ignore"):
         return np.asarray(_Evaluator(frame).value(expr), dtype=np.float64)
+
+
+def settled(expr: Expr, frame: Frame) -> Floats:
+    """The values to store in a real state."""
+    with np.errstate(all="ignore"):
+        return np.asarray(_Evaluator(frame).settled(expr), dtype=np.float64)
 
 
 def holds(condition: Expr, frame: Frame) -> Bools:
@@ -67,7 +70,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "tan": np.tan,
     "normal_cdf": normal_cdf,
     "normal_quantile": normal_quantile,
-    "floor": lambda x: np.floor(x + 1e-14 * np.abs(x)),  # 0.3 / 0.1 falls just short of 3 in doubles
+    "floor": lambda x: ties.floor(x, ties.ROUNDING * np.abs(x)),
 }
 
 
@@ -94,6 +97,13 @@ class _Evaluator:
             self.known[id(expr)] = self._look_up(expr) if isinstance(expr, Lookup) else self._apply(expr)
         return self.known[id(expr)]
 
+    def settled(self, expr: Expr) -> Any:
+        """With 0 for a tie with 0, since a later comparison could not see the terms that cancelled."""
+        value = self.value(expr)
+        if not ties.adds_to_a_state(expr):
+            return value
+        return np.where(np.abs(value) < ties.TIE * self._size(expr), 0.0, value)
+
     def truth(self, expr: Expr) -> Any:
         match expr:
             case Op("and"):
@@ -111,6 +121,9 @@ class _Evaluator:
             return op.name(*map(self.value, op.operands))
         if op.name in ("add", "mul", "min", "max"):
             return self._joined(ARITHMETIC[op.name], "value", op)
+        if op.name == "floor":
+            (operand,) = op.operands
+            return ties.floor(self.value(operand), ties.floor_share(operand) * self._size(operand))
         if op.name in ARITHMETIC:
             function, values = ARITHMETIC[op.name], [self.value(operand) for operand in op.operands]
             return function(values[0]) if len(values) == 1 else reduce(function, values)
@@ -153,9 +166,9 @@ class _Evaluator:
 
     def _compare(self, name: str, left: Expr, right: Expr) -> Any:
         a, b = self.value(left), self.value(right)
-        if _is_whole(left) and _is_whole(right):
+        if ties.is_whole(left) and ties.is_whole(right):
             return {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}[name](a, b)
-        slack = TIE * (self._size(left) + self._size(right))
+        slack = ties.TIE * (self._size(left) + self._size(right))
         slack = np.where(np.isfinite(slack), slack, 0.0)
         if name in ("lt", "le"):
             return np.less(a, b - slack) if name == "lt" else np.less_equal(a, b + slack)
@@ -164,8 +177,10 @@ class _Evaluator:
 
     def _size(self, expr: Expr) -> Any:
         """The size of the terms that were added up, which bounds the rounding error."""
-        if isinstance(expr, Op) and expr.name in ("add", "sub", "neg", "abs"):
-            return self._joined(np.add, "_size", expr)
+        if isinstance(expr, Op):
+            if expr.name in ties.SUMS:
+                return self._joined(np.add, "_size", expr)
+            return ties.size_through(expr, lambda part: np.abs(self.value(part)), self._size)
         if isinstance(expr, Walk) and self.frame.walk_scales is not None:
             return np.abs(self.value(expr)) + self.frame.walk_scales[expr.index]
         return np.abs(self.value(expr))
@@ -245,9 +260,9 @@ class SomeMembers(_Members):
         self.members, self.lanes = members, lanes
         self.draws: dict[int, Floats] = {}
 
-    def read(self, template: Expr) -> Floats:
+    def read(self, template: Expr, reading: _Reading = "value") -> Floats:
         with np.errstate(all="ignore"):
-            return np.atleast_1d(np.asarray(self.value(template), dtype=np.float64))
+            return np.atleast_1d(np.asarray(getattr(self, reading)(template), dtype=np.float64))
 
     def _column(self, column: Column) -> Any:
         if isinstance(column.first, Const):
@@ -267,19 +282,3 @@ class SomeMembers(_Members):
 def _padded(rows: Any, axes: int) -> Any:
     """With so many axes after the first."""
     return rows.reshape(rows.shape[:1] + (1,) * (axes + 1 - rows.ndim) + rows.shape[1:])
-
-
-def _is_whole(expr: Expr) -> bool:
-    """Whether the formula is a sum of integers, which needs no allowance for rounding."""
-    match expr:
-        case Const(value):
-            return value % 1 == 0
-        case State(_, whole):
-            return whole
-        case Column(part) | Shared(part):
-            return _is_whole(part)
-        case Op("add" | "sub" | "neg", operands):
-            if "folds" in vars(expr):
-                operands = tuple(fold.templates[0] for fold in folded_operands(expr))
-            return all(map(_is_whole, operands))
-    return False

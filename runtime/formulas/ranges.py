@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from lundberg.runtime.formulas.evaluate import ARITHMETIC, TIE, Frame, evaluate
+from lundberg.runtime.formulas import ties
+from lundberg.runtime.formulas.evaluate import ARITHMETIC, Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr, Lookup, Op, Time, Walk, children
 from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
@@ -66,6 +67,10 @@ class _Enclosure:
             return _sidewise(ARITHMETIC[op.name], spans)
         if op.name in ("and", "or"):
             return _sidewise(np.minimum if op.name == "and" else np.maximum, [_truth(span) for span in spans])
+        if op.name == "floor":
+            share, size = ties.floor_share(op.operands[0]), self._size(op.operands[0])
+            least, most = (ties.floor(end, share * np.fmax(size, np.abs(end))) for end in spans[0])
+            return least, most
         if op.name == "where":
             surely, maybe = _truth(spans[0])
             return _hull([maybe > 0, surely == 0], spans[1:])
@@ -85,7 +90,7 @@ class _Enclosure:
     def _compare(self, op: Op) -> Span:
         left, right = op.operands
         least, most = _subtract(self.span(left), self.span(right))
-        slack = TIE * (self._size(left) + self._size(right))
+        slack = ties.TIE * (self._size(left) + self._size(right))
         slack = np.where(np.isfinite(slack), slack, 0.0)
         if op.name == "lt":
             return (most < -slack) * 1.0, ~(least >= -slack) * 1.0
@@ -96,8 +101,10 @@ class _Enclosure:
 
     def _size(self, expr: Expr) -> Any:
         """The least size of the terms that were added up, so that a wide box does not widen the tie."""
-        if isinstance(expr, Op) and expr.name in ("add", "sub", "neg", "abs"):
-            return sum(map(self._size, expr.operands))
+        if isinstance(expr, Op):
+            if expr.name in ties.SUMS:
+                return sum(map(self._size, expr.operands))
+            return ties.size_through(expr, lambda part: _absolute(self.span(part))[0], self._size)
         size = _absolute(self.span(expr))[0]
         if isinstance(expr, Walk) and self.low.walk_scales is not None:
             return size + self.low.walk_scales[expr.index]
@@ -213,7 +220,6 @@ _RULES: dict[str, Callable[..., Span]] = {
     "not": _negate,
     "abs": _absolute,
     "exp": _rising("exp"),
-    "floor": _rising("floor"),
     "log": _rising("log", start=0.0),
     "sqrt": _rising("sqrt", start=0.0),
     "sin": _wave("sin", crest=np.pi / 2),

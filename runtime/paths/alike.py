@@ -42,7 +42,8 @@ class Alike:
             with np.errstate(over="ignore", divide="ignore"):
                 some.draws[drawing.key] = drawer.family.draw(rng, arguments, len(members))[None]
         for turn, (slots, template) in enumerate(zip(self.slots, templates, strict=True)):
-            values, of_state = np.broadcast_to(some.read(template), len(members)), turn < len(first.states)
+            values = np.broadcast_to(some.read(template, slots.reading), len(members))
+            of_state = turn < len(first.states)
             if not (valid := slots.admit(values, members)).all():
                 rule, alone, own = self._alone(some, int(valid.argmin()))
                 checked(partial(self._check, (rule.states + rule.increments)[turn], of_state), alone, lanes[own])

@@ -13,9 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.runtime.formulas.evaluate import TIE, AllMembers, Frame, evaluate, holds
+from lundberg.runtime.formulas.evaluate import AllMembers, Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Expr, Op
 from lundberg.runtime.formulas.folding import MANY, Fold, fold
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 
 _DUST = 1e-13  # a sum below this share of its terms is 0

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.formulas.draws import Draws
-from lundberg.runtime.formulas.evaluate import AllMembers, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import AllMembers, Frame, evaluate, settled
 from lundberg.runtime.formulas.expr import Draw, Expr, Table, leaves
 from lundberg.runtime.formulas.folding import MANY, Fold, Shapes, fold_alike, groups
 from lundberg.runtime.laws.arguments import law_leaves
@@ -35,15 +36,20 @@ class Slots:
 
     indices: Ints
     ranges: Floats | None  # (2, assignments), for integer states
+    real: bool  # whether they are real states
 
     @staticmethod
     def of(process: Process, changes: Sequence[Assignment], of_states: bool) -> Slots:
         states = [process.states[change.index] for change in changes] if of_states else []
         ranges = np.array([(state.low, state.high) for state in states]).T if states and not states[0].real else None
-        return Slots(np.array([change.index for change in changes]), ranges)
+        return Slots(np.array([change.index for change in changes]), ranges, bool(states) and ranges is None)
 
     def admit(self, values: Floats, members: Ints) -> Bools:
         return np.isfinite(values) if self.ranges is None else within_range(values, *self.ranges[:, members])
+
+    @property
+    def reading(self) -> Literal["value", "settled"]:
+        return "settled" if self.real else "value"
 
     def stored(self, values: Floats) -> Floats:
         return values if self.ranges is None else np.rint(values)
@@ -68,10 +74,11 @@ class _Change:
 
     def values(self, frame: Frame, count: int) -> Floats:
         if self.fold is None:
-            values = evaluate(self.changes[0].value, frame)
+            values = (settled if self.slots.real else evaluate)(self.changes[0].value, frame)
             check_change(self.process, self.changes[0], self.of_states, values, frame)
             return self.slots.stored(values)
-        values = AllMembers(frame, self.fold).read("value", self.fold.templates[0]).reshape(len(self.changes), -1)
+        values = AllMembers(frame, self.fold).read(self.slots.reading, self.fold.templates[0])
+        values = values.reshape(len(self.changes), -1)
         valid = self.slots.admit(values, np.arange(len(values))[:, None]).all(axis=1)
         if not valid.all():
             member = int(valid.argmin())

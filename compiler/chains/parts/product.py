@@ -13,8 +13,9 @@ import numpy as np
 from lundberg.compiler.chains.chain import StartLaw
 from lundberg.compiler.chains.dependence import Part
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr, Lookup, Op, State, children
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import group_sum, log_sum
 from lundberg.runtime.spec import check_deadline

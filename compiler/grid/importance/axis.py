@@ -17,7 +17,7 @@ from lundberg.compiler.additive.kernel import Kernel
 from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.grid.importance.clouds import Cloud, sum_of_pairs
 from lundberg.compiler.grid.importance.strata import Slicer, Strata
-from lundberg.runtime.formulas.evaluate import TIE
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 Stride = list[dict[int, Cloud]]  # by the state at its start, and then at its end

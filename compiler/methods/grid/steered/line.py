@@ -18,7 +18,6 @@ from lundberg.compiler.methods.grid.steered.variables import variables_of
 from lundberg.compiler.methods.grid.totals import table
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.formulas.evaluate import TIE
 from lundberg.runtime.formulas.expr import (
     FALSE,
     ONE,
@@ -34,6 +33,7 @@ from lundberg.runtime.formulas.expr import (
     nodes,
     uses,
 )
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.process import Compound, Drawing, Drawn
 
