@@ -12,9 +12,9 @@ import numpy as np
 
 from lundberg.compiler.chains.chain import StartLaw
 from lundberg.compiler.chains.dependence import part_moving, require_chain
+from lundberg.compiler.chains.independent import independent_parts
 from lundberg.compiler.chains.long_run import TOLERABLE, long_run_law
 from lundberg.compiler.chains.numbering import Numbering
-from lundberg.compiler.chains.parts.independent import independent_parts
 from lundberg.compiler.laws.starts import listed_starts, opening_rule, origins_at
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.runtime.numerics.logs import group_sum

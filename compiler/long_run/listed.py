@@ -13,9 +13,9 @@ import numpy as np
 from lundberg.compiler.chains.chain import LOG_NEAR_UNDERFLOW, MAY_BE_ABOVE_ZERO, UNDERFLOW, StartLaw
 from lundberg.compiler.chains.dependence import require_chain
 from lundberg.compiler.chains.drift.boxes import greatest_size
+from lundberg.compiler.chains.independent import independent_parts
 from lundberg.compiler.chains.parts import has_many_states
 from lundberg.compiler.chains.parts.alike import counted
-from lundberg.compiler.chains.parts.independent import independent_parts
 from lundberg.compiler.chains.parts.laws import product_laws
 from lundberg.compiler.chains.time_average import time_averages
 from lundberg.compiler.long_run.subject import Average

@@ -12,7 +12,7 @@ from lundberg.compiler.chains.dependence import (
     rule_with,
     state_indices,
 )
-from lundberg.compiler.chains.parts.independent import independent_parts
+from lundberg.compiler.chains.independent import independent_parts
 from lundberg.runtime.formulas.expr import TRUE, ZERO, Draw, Expr, State, leaves, uses
 from lundberg.runtime.process import Process, Rule
 

@@ -1,6 +1,6 @@
 """Chains of many parts, without a list of their joint states.
 
-`independent` finds the parts that do not interact, and `product` multiplies their laws. `alike` replaces parts that can
+`product` multiplies the laws of the parts that `chains/independent` finds. `alike` replaces parts that can
 change places by their counts. Both are exact, and both are tried only where a plain list would be long.
 """
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.algebra import apply
+from lundberg.compiler.chains.independent import independent_parts
 from lundberg.compiler.chains.parts import has_many_states
-from lundberg.compiler.chains.parts.independent import independent_parts
 from lundberg.compiler.chains.parts.laws import product_laws
 from lundberg.compiler.methods.exact import chain
 from lundberg.compiler.methods.exact.question import Question, question_of
