@@ -1,0 +1,203 @@
+"""Rounds of pilot paths and fits, from a v that heads steeply for the goal.
+
+Each route is first fitted alone, on paths of its own and away from all borders, so that a likelier one cannot hide it.
+In a Jackson network this finds the tilt that fills one queue and leaves the others' service alone. Then their sum is
+fitted to the whole equation, with factors that may bend more in each round. A single route whose weights stay uneven is
+cut into slices along its way, which lets each state's factor change as the path goes, as it must in a population.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from lundberg.compiler.methods.steering.balance import Balance
+from lundberg.compiler.methods.steering.gauging import Gauged
+from lundberg.compiler.methods.steering.knots import Knots, places_among
+from lundberg.compiler.methods.steering.pilot import Round, Visits, follow
+from lundberg.compiler.methods.steering.routes import Heading, headings
+from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.formulas.expr import FALSE
+from lundberg.runtime.methods.steering.proposal import SteeredMoves
+from lundberg.runtime.numerics.arrays import Floats, Ints
+from lundberg.runtime.numerics.logs import log_sum
+
+_LONE_ROUNDS, _JOINT_ROUNDS = 2, 8
+_PATHS, _MOST_PATHS, _LEAST_LONE_PATHS = 256, 2048, 32  # in a round; short paths get more company
+_ROUND_MOVES = 16_000  # by which that company is sized
+_STATES, _LONE_STATES, _STATE_CELLS = 3000, 1000, 3e6  # in one fit, and the most readings of routes among them
+_HEIGHTS, _MOST_HEIGHTS = 360, 1500  # that are fitted together, as a rule and at most; the work is their square
+_FEWEST_KNOTS, _MOST_KNOTS = 7, 24
+_FIRST_LIMIT, _LIMIT_GROWTH, _SHORT = 40_000, 3, 200  # moves: in the first round, over the usual, and ever allowed
+_FIRST_SHARE = 0.15  # of the moves are drawn evenly in the first round
+_EVEN_MOVES, _MOST_EVEN_SHARE = 0.5, 0.1  # in a later path's life, and their greatest share
+_STEEPER = 2.0  # the first slope, beyond the log of the ratio of the rates
+_FIRM, _SOFTER = 1e5, 10.0  # how much a factor off its route's heading resists bending at first, and the fall a round
+_MEMORY = 0.2  # the weight in a fit of the states of the fit before
+_GOOD, _GAIN = 0.5, 0.1  # a shortfall that ends the rounds; up to twice it does, unless it falls by so much
+_SLICES, _SLICED_LIFE = 6, 100  # shorter paths have no use for slices
+_LOST = 0.5  # a round in which fewer paths hit, as a share of the best before, has led astray
+
+
+class Training:
+    def __init__(self, gauged: Gauged, origins: Floats, last: float, departs: bool, rng: Generator, deadline: float) -> None:
+        """`origins` are the gauges of the starts for which v must serve."""
+        self.chain, self.borders, self.origins = gauged.chain, gauged.borders(), origins
+        self.last, self.departs, self.rng, self.deadline = last, departs, rng, deadline
+        self.headings = headings(gauged, origins[:, 0])
+        self.knots, self.heights = _steep(gauged, self.headings, origins[:, 0])
+        self.haste, self.life = 1 / last, math.inf
+        self.rounds: list[Round] = []
+
+    @property
+    def log_surely(self) -> float:
+        return max(own.log_surely for own in self.rounds)
+
+    def run(self) -> Round:
+        """The best round. Raises `NotApplicable` if no path of any meets the goal."""
+        for _ in range(_LONE_ROUNDS):
+            visits = self._fit_alone()
+        joint: list[Round] = []
+        for turn in range(_JOINT_ROUNDS):
+            self._fit(visits, max(_FIRM / _SOFTER**turn, 1.0))
+            joint.append(found := self._pilot(None))
+            if self.log_surely == -math.inf:
+                raise NotApplicable("no pilot path that it steered reached the target")
+            *earlier, latest = (own.shortfall(self.log_surely) for own in joint)
+            if earlier and (latest < _GOOD or min(earlier) - _GAIN < latest < 2 * _GOOD) and not self._hurried(found):
+                break
+            visits = found.visits.thinned(self.rng, _STATES).join(visits, _MEMORY)
+            if len(self.headings) == 1 and self.life > _SLICED_LIFE and turn:
+                self._slice()
+        return min(joint, key=lambda own: own.shortfall(self.log_surely) + self._hurried(own))
+
+    def _hurried(self, found: Round) -> bool:
+        """Whether its haste is far from what the horizon needs."""
+        return bool(found.hit.any()) and not 0.2 < float((found.times[found.hit] <= self.last).mean())
+
+    def _fit_alone(self) -> Visits:
+        count = len(self.headings)
+        routes = np.arange(max(self._company(), _LEAST_LONE_PATHS * count)) % count
+        found = self._pilot(routes)
+        visits = found.visits.thinned(self.rng, _STATES)
+        self._place_knots(visits)
+        free, firmness = replace(self.chain, goal=FALSE, stop=FALSE), self._firmness(_FIRM, _FIRM)
+        for route, heading in enumerate(self.headings):
+            own = routes[found.owners] == route
+            under_way = np.any([sign * (found.visits.gauges[g] - self.origins[g, 0]) > 0 for g, (sign, _) in heading.items()], axis=0)
+            seen = found.visits.only(own & under_way).thinned(self.rng, _LONE_STATES)
+            balance = Balance(self.knots, free, replace(seen, weights=count * seen.weights), self.haste)
+            self.heights[:, [route]] = balance.fit(self.heights[:, [route]], firmness[:, [route]], self.deadline)
+        self._level(found, routes)
+        return visits
+
+    def _level(self, found: Round, routes: Ints) -> None:
+        """Scales each route to 1 at its levels. One that only fills a queue may not exceed the others at the start."""
+        products = self.knots.products(self.heights)
+
+        def logs(gauges: Floats) -> Floats:
+            return np.asarray(products.log_factors[products.cells(gauges[self.chain.gauge_of])[: len(gauges)]].sum(axis=0))
+
+        excess, ending = np.zeros(len(self.headings)), np.zeros(len(self.headings), dtype=bool)
+        for route, heading in enumerate(self.headings):
+            own = routes[found.owners] == route
+            hits = found.visits.gauges[:, own & found.last_states]
+            ending[route] = hits.size > 0
+            ends = hits.copy() if hits.size else self.origins[:, :1].copy()
+            for gauge, (sign, level) in heading.items():
+                ends[gauge] = ends[gauge] + sign * (sign * (level - ends[gauge]) > 0) if hits.size else level
+            excess[route] = np.median(logs(ends)[:, route])
+        at_start = logs(self.origins[:, :1])[0] - excess
+        excess += ~ending * np.maximum(at_start - at_start.max(where=ending | ~ending.any(), initial=-np.inf), 0.0)
+        self.heights[: len(self.knots.places[0])] -= excess
+
+    def _fit(self, visits: Visits, firm: float) -> None:
+        cells = (len(self.chain.gauge_of) + len(self.chain.moves)) * len(self.headings)
+        visits = visits.thinned(self.rng, int(min(_STATES, _STATE_CELLS / cells)))
+        self._place_knots(visits)
+        balance = Balance(self.knots, self.chain, visits, self.haste)
+        self.heights = balance.fit(self.heights, self._firmness(firm, 1.0), self.deadline)
+
+    def _firmness(self, others: float, watched: float) -> Floats:
+        firmness = np.full((len(self.origins), len(self.headings)), others)
+        firmness[self.chain.watched] = watched
+        for route, heading in enumerate(self.headings):
+            firmness[list(heading), route] = 1.0
+        return firmness
+
+    def _slice(self) -> None:
+        """Copies of the route, times bells along its longest gauge that add up to 1, so that v stays as it is."""
+        places = self.knots.places
+        gauge = max(self.headings[0], key=lambda own: np.ptp(places[own]))
+        bells = -np.square(np.linspace(0, _SLICES - 1, len(places[gauge]))[:, None] - np.arange(_SLICES))
+        first = sum(map(len, places[:gauge]))
+        self.heights, self.headings = np.repeat(self.heights, _SLICES, axis=1), self.headings * _SLICES
+        self.heights[first : first + len(bells)] += bells - log_sum(bells)[:, None]
+
+    def _place_knots(self, visits: Visits) -> None:
+        chain = self.chain
+        options, ends = chain.options(visits.gauges), np.array([visits.gauges.min(axis=1), visits.gauges.max(axis=1)])
+        taken = abs(self.knots.changes).T @ (options.rates * ~options.hits * ~options.stops) > 0
+        np.minimum.at(ends[0], chain.gauge_of, np.where(taken, options.readings, np.inf).min(axis=1))
+        np.maximum.at(ends[1], chain.gauge_of, np.where(taken, options.readings, -np.inf).max(axis=1))
+        wide = max(int((ends[1] - ends[0] >= _FEWEST_KNOTS).sum()), 1)
+        most = min(max(_HEIGHTS // (len(self.headings) * wide), _FEWEST_KNOTS), _MOST_KNOTS)
+        rows = zip(visits.gauges, np.rint(ends.T), self.borders, strict=True)
+        knots = replace(self.knots, places=tuple(places_among(row, visits.weights, own, borders, most) for row, own, borders in rows))
+        self.knots, self.heights = knots, knots.heights_from(self.knots, self.heights)
+        if self.heights.size > _MOST_HEIGHTS:
+            raise NotApplicable(f"its guess at the chance would have more than {_MOST_HEIGHTS:,} numbers to fit")
+
+    def _company(self) -> int:
+        return int(min(max(_ROUND_MOVES / self.life, _PATHS), _MOST_PATHS))
+
+    def _pilot(self, routes: Ints | None) -> Round:
+        proposal = SteeredMoves(
+            self.chain,
+            self.knots.products(self.heights),
+            self.origins[:, 0],
+            even_share=min(_EVEN_MOVES / self.life, _MOST_EVEN_SHARE) if self.rounds else _FIRST_SHARE,
+            haste=self.haste,
+            timed=self.last < math.inf,
+            departs=self.departs,
+        )
+        numbers = np.arange(self._company() if routes is None else len(routes))
+        # The paths that show how good v is all have the first start.
+        starts = self.origins[:, numbers // len(self.headings) % self.origins.shape[1] * (2 * numbers >= len(numbers))]
+        limit = min(_LIMIT_GROWTH * self.life + _SHORT, _FIRST_LIMIT)
+        found = follow(proposal, starts, routes, self.life, limit, self.rng, self.deadline)
+        if found.hit.mean() >= _LOST * max((own.hit.mean() for own in self.rounds), default=0.0):
+            self.life = found.life
+            self._hasten(found.times[found.hit])
+        self.rounds.append(found)
+        if __import__("os").environ.get("DBG"): print(f"   {'J' if routes is None else 'L'} K={len(self.headings)} hit={found.hit.mean():.2f} life={found.life:.0f} lp={found.log_chance/2.3026:.2f} var={found.variance:.1f} short={found.shortfall(self.log_surely):.2f} haste={proposal.haste:.2g} t={__import__('time').process_time():.1f}", file=__import__("sys").stderr)
+        return found
+
+    def _hasten(self, times: Floats) -> None:
+        """Newton's step toward hits that come at the horizon, which is exact if their times have a gamma law."""
+        if self.last < math.inf and len(times) > 1 and times.var() > 0:
+            step = (times.mean() - self.last) / times.var() * times.mean() / self.last
+            self.haste = max(self.haste + float(step), self.haste / 4, 1 / self.last)
+
+
+def _steep(gauged: Gauged, routes: list[Heading], start: Floats) -> tuple[Knots, Floats]:
+    """Each route's factors rise along its heading, faster than any rate can make up for, and are 1 at its levels."""
+    chain = gauged.chain
+    options = chain.options(start[:, None])
+    near = options.readings[chain.after][:, (options.rates > 0) & ~options.hits & ~options.stops]
+    rates = np.append(options.rates, chain.options(near[:, :_PATHS]).rates)
+    if not (rates > 0).any():
+        raise NotApplicable("no rule can fire at the start")
+    slope = _STEEPER + math.log(rates.max()) - math.log(rates[rates > 0].min())
+    levels = [np.unique([at, *(own[g][1] for own in routes if g in own)]) for g, at in enumerate(start)]
+    knots = Knots(chain, tuple(np.concatenate([own[:1] - 1, own, own[-1:] + 1]) for own in levels), gauged.reach(start))
+    heights = []
+    for heading in routes:
+        lines = [np.zeros(len(own)) for own in knots.places]
+        for gauge, (sign, level) in heading.items():
+            steps = np.abs(chain.shifts[chain.gauge_of == gauge])
+            ahead = sign * (knots.places[gauge] - level) / (np.median(steps[steps > 0]) if steps.any() else 1.0)
+            lines[gauge] = slope * (np.minimum(ahead, 0) if len(heading) > 1 else ahead)
+        heights.append(np.concatenate(lines))
+    return knots, np.array(heights).T
