@@ -1,4 +1,4 @@
-"""Long-run averages from cycles between visits to one state, with splitting where few cycles add to them.
+"""Long-run averages from cycles between visits to one state, with steering or splitting where few cycles add to them.
 
 It assumes that every path comes to that state again and again, in a time of finite variance. That is known for a buffer
 with light inputs and no rare moves. Elsewhere it is judged from a pilot, and the answer says so: a trap or a second
@@ -20,7 +20,8 @@ from lundberg.compiler.means.formula import support
 from lundberg.compiler.methods.regenerative.regeneration import Cycle, cycle_from, frequent_points
 from lundberg.compiler.methods.splitting import plan as splitting
 from lundberg.compiler.methods.splitting.starts import FarStarts
-from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.methods.steering.plan import plan_entries
+from lundberg.compiler.plan import Finding, NotApplicable, Plan, first_plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import approximations, interpreter_for
 from lundberg.compiler.stepping.pilots import pilot_generator
@@ -40,14 +41,15 @@ _TRIAL_CYCLES, _TRIAL_STEPS = 2000, 4e6  # a state whose cycles need more moves 
 _TRIAL_STARTS = 200  # paths from the model's own start, which must all get to that state
 _LOG_RARE_START = -30.0  # forced starts reach a little beyond this
 _FAR_STEPS, _FAR_FACTOR = 1e5, 30  # their moves: so many, and so many times those of the usual starts
-_RARE = 0.01  # if a smaller share of the cycles adds to the average, splitting takes paths there
-_SEEN = 10  # cycles of the trial that must add to it, to do without splitting if that refuses
+_RARE = 0.01  # if a smaller share of the cycles adds to the average, a sampler of rare events takes paths there
+_SEEN = 10  # cycles of the trial that must add to it, to do without that sampler if it refuses
 _PROBE = 0.3  # a tilt, over a move's spread: it shows a draw of chance 1e-5 that has 1 % of the variance
 _MOST_NAMED = 6  # variables in the description of a state; more would bury the message
 _COMMON = 1e-3  # a move with this share of all is made often in any run
 
 
-def plan(average: Average, buffer: Buffer | None) -> Plan:
+def plan(average: Average, buffer: Buffer | None, steered: bool = False) -> Plan:
+    """`steered` asks for that method in the numerator, however common the formula is."""
     if average.conditional:
         raise NotApplicable("the mean has a condition; divide `E(EXPR * (A) at inf)` by `P(A at inf)`")
     if average.process.noise:
@@ -61,17 +63,19 @@ def plan(average: Average, buffer: Buffer | None) -> Plan:
     values = ratio.sample(rng, _TRIAL_CYCLES, deadline).values
     assert values is not None
     seen, rare = np.count_nonzero(values), None
-    if seen < _RARE * _TRIAL_CYCLES:
+    if steered or seen < _RARE * _TRIAL_CYCLES:
         try:
-            ratio, rare = _with_splitting(average, cycle, ratio, rng)
+            ratio, rare = _with_entries(average, cycle, ratio, steered, rng)
         except NotApplicable as refusal:
+            if steered:
+                raise
             if seen < _SEEN:
                 raise NotApplicable(f"few cycles from {cycle.description} add to the value, and {refusal}") from None
     finding = _recurrence(buffer, cycle)
     doubts = () if finding.status == "holds" else (finding.detail,)
     return Plan(
-        method="regenerative",
-        summary=f"a ratio over cycles from {cycle.description}" + ", with splitting for its numerator" * bool(rare),
+        method="steering" if steered else "regenerative",
+        summary=f"a ratio over cycles from {cycle.description}" + (f", with {rare.method} for its numerator" if rare else ""),
         spec=Simulation(ratio),
         findings=(finding, *(rare.findings if rare else ())),
         warnings=(*doubts, *(rare.warnings if rare else approximations(ratio.cycles.interpreter))),
@@ -132,15 +136,23 @@ def _with_integral(average: Average, process: Process, pace: float) -> Process:
     return replace(process, walks=(*process.walks, total), stages=stages, drift=(*process.drift, drift))
 
 
-def _with_splitting(average: Average, cycle: Cycle, ratio: CycleRatio, rng: Generator) -> tuple[CycleRatio, Plan]:
+def _with_entries(average: Average, cycle: Cycle, ratio: CycleRatio, steered: bool, rng: Generator) -> tuple[CycleRatio, Plan]:
     adding = apply("and", average.condition, support(average.value or ONE))
-    found = splitting.plan(Problem(cycle.process, Event((adding,), cycle.returned, site=average.site), average.budget))
+    problem = Problem(cycle.process, Event((adding,), cycle.returned, site=average.site), average.budget)
+
+    def by_steering() -> Plan:
+        if average.process.walks:
+            raise NotApplicable("steering needs a model of states alone")
+        from_home = replace(average.process, states=cycle.process.states[:-1])
+        return plan_entries(Problem(from_home, replace(problem.event, stop=None), replace(average.budget, alone=steered)))
+
+    found = by_steering() if steered else first_plan(by_steering, lambda: splitting.plan(problem))
     assert isinstance(found.spec, Simulation) and isinstance(found.spec.sampler, PathSampler)
     whole = found.spec.sampler.proposal.for_an_observer()  # whose paths hold the states, and not their numbers
     entries = replace(found.spec.sampler, proposal=whole)
     log_total = float(log_sum(entries.sample(rng, _TRIAL_CYCLES, average.budget.deadline).log_weights))
     if log_total == -math.inf:
-        raise NotApplicable("no path of a trial with splitting gets there")
+        raise NotApplicable(f"no path of a trial with {found.method} gets there")
     return replace(ratio, entries=entries, log_unit=log_total - math.log(_TRIAL_CYCLES)), found
 
 

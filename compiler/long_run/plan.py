@@ -42,7 +42,7 @@ def _forms(average: Average, method: str, plan_event: PlanEvent) -> Iterator[tup
     if method in ("auto", "exact") or not average.variables:
         yield "exact", lambda: listed.plan(average)
     buffer = buffer_of(average)
-    if buffer and method != "regenerative":
+    if buffer and method not in ("regenerative", "steering"):
         yield "time reversal", lambda: _reversed(buffer, plan_event)
     if method == "grid" or (method == "auto" and not average.budget.counts_paths):
         yield "grid", lambda: _on_a_grid(average, alone=method == "grid")
@@ -50,9 +50,9 @@ def _forms(average: Average, method: str, plan_event: PlanEvent) -> Iterator[tup
         return
     from lundberg.compiler.long_run import cycles, late
 
-    if method in ("auto", "simulate", "regenerative"):
-        yield "regenerative", lambda: cycles.plan(average, buffer)
-    if method != "regenerative":
+    if method in ("auto", "simulate", "regenerative", "steering"):
+        yield "regenerative", lambda: cycles.plan(average, buffer, method == "steering")
+    if method not in ("regenerative", "steering"):
         yield "a late time", lambda: late.plan(average, plan_event)
 
 

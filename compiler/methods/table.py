@@ -20,6 +20,7 @@ METHODS = (
     Method("tilt", ("event", "paths")),
     Method("big-jump", ("event", "paths")),
     Method("factors", ("event",)),
+    Method("steering", ("event",), planning=5e7),
     Method("draws", ("event",)),
     Method("forcing", ("event", "paths")),
     Method("splitting", ("event", "paths"), planning=2e8),

@@ -55,8 +55,6 @@ class Gauged:
 
 def gauged(process: Process, goal: Expr, stop: Expr) -> Gauged:
     """Raises `NotApplicable` unless the moves can be listed, and the conditions compare whole numbers."""
-    if len(process.stages) != 1:
-        raise NotApplicable("a step runs several rules in turn, so its moves cannot be weighed one by one")
     gauges = _Gauges(process)
     goal, stop = gauges.restated(goal), gauges.restated(stop)
     listed = [(place, *move) for place, rule in enumerate(process.stages[0]) for move in _moves(rule)]

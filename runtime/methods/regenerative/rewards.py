@@ -72,6 +72,8 @@ class CycleRatio:
             np.concatenate([getattr(paths, name) for _, paths in hits], axis=-1)
             for name in ("states", "walks", "log_weight")
         )
+        size = len(self.cycles.interpreter.start.states) - 1  # the last says that the path has moved
+        states = np.vstack([states[:size], np.ones(len(owners))])
         entered = replace(Paths.at_start(states, np.zeros(1), 1), walks=np.vstack([walks, np.zeros(len(owners))]))
         ended, more = run_out(self.cycles, rng, entered, deadline)
         weighed = np.exp(log_weights - self.log_unit) * ended.walks[-1]
