@@ -25,7 +25,7 @@ from lundberg.runtime.spec import check_deadline
 _STEPS = 12  # in one round; more would fit states that the next paths no longer visit
 _ENOUGH = 0.9  # a step that leaves more of the loss than this is the last
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-2, 1e5, 8.0
-_LEVEL = 1e-4
+_LEVEL = 1e-4  # of a step's heights in its size, beside its slopes
 _STIFFNESS = 0.1  # of a factor's line, against residuals at one state a path; it decides where no path goes
 _RIDGE = 1e-3  # shapes that fewer visits see, in each path, are not projected on
 _LEAST_ROUGH = 0.02  # of the whole residual in the loss, as the projection alone leaves some heights loose

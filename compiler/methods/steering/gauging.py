@@ -57,6 +57,8 @@ def gauged(process: Process, goal: Expr, stop: Expr) -> Gauged:
     """Raises `NotApplicable` unless the moves can be listed, and the conditions compare whole numbers."""
     gauges = _Gauges(process)
     goal, stop = gauges.restated(goal), gauges.restated(stop)
+    if isinstance(goal, Const):
+        raise NotApplicable("the target holds in all states, or in none")
     listed = [(place, *move) for place, rule in enumerate(process.stages[0]) for move in _moves(rule)]
     listed = [(*move, changes) for move in listed if (changes := gauges.changes(move[1]))]
     if not listed:

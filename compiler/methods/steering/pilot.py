@@ -18,11 +18,13 @@ from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import check_deadline
 
 _DENSE_MOVES = 48  # at first every state of a path is noted, and then ever fewer
-_STRAGGLERS, _STRAGGLING = 0.25, 1.5  # when so few of the paths that follow v are left, they get so many times the moves
+_STRAGGLERS, _LONE_STRAGGLERS = 0.25, 0.1  # when so few of the paths that follow v are left,
+_STRAGGLING = 1.5  # all get so many times the moves so far
+MOST_MOVES = 40_000  # of a path
+_HEADWAY = 0.07  # of what log v lacks; paths that have made it in the later half of their moves get twice as many
 _HANDICAP = 4.0  # the greatest standard deviation of what is added to the log of a route
-_STRAY, _MOST_STRAY = 8.0, 1.0  # the same for the log of a move's chance: over the root of a path's moves, and at most
 _OFF = -1e9  # the handicap of the routes that a lone path does not follow
-_LOW = 5.0  # a weight that is more e-folds below the event's probability counts as none
+_ORDINARY, _LUCKY = 2.0, 2  # times the mean, up to which a weight counts; and weights of another round that do not
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,18 @@ class Visits:
 
 
 @dataclass(frozen=True)
+class Lone:
+    """Each path follows one route, and is done at the levels of its heading, even if the goal does not lie there."""
+
+    routes: Ints
+    signs: Floats  # (gauges, paths), and 0 off the heading
+    levels: Floats
+
+    def is_done(self, gauges: Floats, numbers: Ints) -> Bools:
+        return np.asarray((self.signs[:, numbers] * (gauges - self.levels[:, numbers]) >= 0).all(axis=0))
+
+
+@dataclass(frozen=True)
 class Round:
     """The figures are of the paths that follow v, and the states of all."""
 
@@ -66,36 +80,49 @@ class Round:
     def log_chance(self) -> float:
         return float(log_sum(self.log_weights)) - math.log(len(self.moves))
 
-    @property
-    def log_surely(self) -> float:
-        """Without the largest weights, so that the probability is hardly lower."""
-        return float(log_sum(np.sort(self.log_weights)[:-2])) - math.log(len(self.moves))
+    def discounted(self, discount: float) -> Floats:
+        """Log weights for the mean of exp(−discount × the time of the hit), for which v stands."""
+        return self.log_weights - discount * self.times
 
     @property
     def variance(self) -> float:
         """Relative."""
-        return float(np.exp(2 * (self.log_weights - self.log_chance)).mean() - 1) if self.hit.any() else math.inf
+        logs = self.discounted(self.proposal.discount)
+        return float(np.exp(log_sum(2 * logs) - 2 * log_sum(logs)) * len(logs) - 1) if self.hit.any() else math.inf
 
     @property
     def life(self) -> float:
         return float(self.moves[self.hit].mean() if self.hit.any() else self.moves.mean())
 
-    def shortfall(self, log_chance: float) -> float:
-        """How far the usual log weight lies below the event's. Unlike the variance, it grows when a route is missed."""
-        return float(np.clip(log_chance - self.log_weights, -1.0, _LOW).mean())
+    def log_mean(self, rounds: list[Round]) -> float:
+        """Of the discounted weights. A round that misses a route is too low, so the others may raise it.
+
+        They do so without their largest weights, which may be luck.
+        """
+        discount = self.proposal.discount
+        samples = [self.discounted(discount), *(np.sort(own.discounted(discount))[:-_LUCKY] for own in rounds)]
+        return max(float(log_sum(logs)) - math.log(len(logs)) for logs in samples)
+
+    def evenness(self, rounds: list[Round]) -> float:
+        """The share of that mean which ordinary weights carry. Unlike the variance, it shows a route that is missed."""
+        if not self.hit.any():
+            return 0.0
+        logs = self.discounted(self.proposal.discount) - self.log_mean(rounds)
+        return float(np.exp(np.minimum(logs, math.log(_ORDINARY))).mean())
 
 
 def follow(
-    proposal: SteeredMoves, origins: Floats, routes: Ints | None, life: float, limit: float, rng: Generator, deadline: float
+    proposal: SteeredMoves, origins: Floats, lone: Lone | None, stray: float, limit: int, rng: Generator, deadline: float
 ) -> Round:
-    """A path starts at each of the `origins`. With `routes`, each follows only that one."""
+    """A path starts at each of the `origins`. `stray` is the greatest standard deviation of the log of a favour."""
     count = origins.shape[1]
-    half, straying = count // 2, replace(proposal, quirks=_quirks(proposal, count, routes, life, rng))
+    half, straying = count // 2, replace(proposal, quirks=_quirks(proposal, count, lone, stray, rng))
     paths, numbers = proposal.start(rng, count), np.arange(count)
     paths.memo[NUMBER], paths.states = numbers, origins
     log_weights, moves, times, log_start = np.full(count, -np.inf), np.zeros(count), np.zeros(count), 0.0
     notes: list[tuple[Floats, Ints, Floats, Bools]] = []
     move = due = 0
+    log_halfway, halfway, patient = -math.inf, limit // 2, True
     while len(paths) and move < limit:
         check_deadline(deadline)
         before, stride = paths.states, 1 + move // _DENSE_MOVES
@@ -107,20 +134,25 @@ def follow(
             notes.append((before[:, noted], numbers[noted], np.where(fates.hit, 1.0, stride)[noted], fates.hit[noted]))
             due += int(rng.integers(1, 2 * stride)) * (move == due)  # at random, as the chain may be periodic
         moves[numbers] = move = move + 1
-        if (ended := fates.hit | fates.lost).any():
+        if (ended := fates.hit | fates.lost | (lone.is_done(paths.states, numbers) if lone else False)).any():
             done = numbers[fates.hit]
             log_weights[done], times[done] = paths.log_weight[fates.hit], paths.time[fates.hit]
             paths, numbers = paths.take(np.flatnonzero(~ended)), numbers[~ended]
-            if routes is None and (numbers < half).sum() < _STRAGGLERS * half and len(done):
-                limit = min(limit, _STRAGGLING * move + _DENSE_MOVES)
+            if (numbers < half).sum() < (_LONE_STRAGGLERS if lone else _STRAGGLERS) * half:
+                limit, patient = min(limit, int(_STRAGGLING * move) + _DENSE_MOVES), False
+        if patient and move in (halfway, limit):
+            log_now = float(np.median(paths.memo[LOG_CHANCE, numbers < half]))
+            if move == limit and limit < MOST_MOVES and log_now < 0 and log_now - log_halfway > -_HEADWAY * log_now:
+                limit *= 2
+            log_halfway = log_now
     gauges, owners, weights, last = (np.concatenate(part, axis=-1) for part in zip(*notes, strict=True))
     visits = Visits(gauges, weights / count)
     return Round(proposal, log_weights[:half], moves[:half], times[:half], log_start, visits, owners, last)
 
 
-def _quirks(proposal: SteeredMoves, count: int, routes: Ints | None, life: float, rng: Generator) -> Quirks:
+def _quirks(proposal: SteeredMoves, count: int, lone: Lone | None, stray: float, rng: Generator) -> Quirks:
     sizes = np.where(np.arange(count) < count // 2, 0.0, rng.random(count))
     every = np.arange(proposal.products.log_factors.shape[1])
     handicaps = _HANDICAP * sizes[:, None] * rng.standard_normal((count, len(every)))
-    favours = min(_STRAY / math.sqrt(life), _MOST_STRAY) * sizes * rng.standard_normal((len(proposal.chain.moves), count))
-    return Quirks(handicaps if routes is None else np.where(routes[:, None] == every, 0.0, _OFF), np.exp(favours))
+    favours = stray * sizes * rng.standard_normal((len(proposal.chain.moves), count))
+    return Quirks(np.where(lone.routes[:, None] == every, 0.0, _OFF) if lone else handicaps, np.exp(favours))

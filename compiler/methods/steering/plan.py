@@ -30,7 +30,7 @@ _SOURCE = "L'Ecuyer and Tuffin (2011); Dupuis, Sezer and Wang (2007)"
 _WINDOW = Window(low=1e-300)  # no roulette: it would end the very paths on a route that v underrates
 _CELLS, _FEWEST_LANES, _MOST_LANES = 150_000, 256, 4096  # readings of routes that stay in the cache, and their paths
 _FEW_STATES = 40_000  # splitting lists so many in a moment, and its v is then exact
-_POOR = 2.5  # a shortfall from which the weights are too uneven to trust
+_POOR = 0.15  # an evenness below which the weights are not to be trusted
 _PATIENCE = 4  # times the moves of the longest pilot path, after which roulette begins
 _SHORT_STROLL, _LONGEST_STROLL = 500, 30_000  # moves of an ordinary path up to the horizon
 _MEMORIES, _CYCLES = 3, 50  # of the longest return, and of a cycle as time sees it, that make a horizon long
@@ -117,15 +117,15 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
     last = subject.event.last
     training = Training(own, origins, last, departs, rng, subject.budget.deadline)
     best = training.run()
-    shortfall = best.shortfall(training.log_surely)
+    evenness = best.evenness(training.rounds)
     detail = f"a pilot's weights have a relative variance of {best.variance:.2g}, and {best.hit.mean():.0%} of its paths hit"
     doubts: tuple[str, ...] = ()
-    if shortfall > _POOR:
-        detail = f"the fitted chance is poor, as a pilot's usual weight is under 1/{math.exp(_POOR):.0f} of the mean"
+    if evenness < _POOR:
+        detail = f"the fitted chance is poor, as ordinary weights carry only {evenness:.0%} of a pilot's mean"
         doubts = (f"do not trust the value: {detail}, so it may be too low",)
         if not subject.budget.alone:
             raise NotApplicable(detail)
-    anchor = max(best.log_start, training.log_surely)
+    anchor = max(best.log_start, best.log_mean(training.rounds))
     proposal = replace(best.proposal, last=last, patience=_PATIENCE * float(best.moves.max()), log_anchor=anchor)
     routes = count(proposal.products.log_factors.shape[1], "product")
     found = Plan(

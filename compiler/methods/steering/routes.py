@@ -52,7 +52,7 @@ def _ways(gauged: Gauged, goal: Expr) -> list[Heading] | None:
             if name == "or":
                 return [way for ways in parts for way in ways]
             return [{gauge: aim for way in chosen for gauge, aim in way.items()} for chosen in product(*parts)]
-    raise NotApplicable("the target holds in all states, or in none")
+    return []
 
 
 def _queues(gauged: Gauged, start: Floats) -> dict[int, float]:

@@ -2,8 +2,8 @@
 
 Each route is first fitted alone, on paths of its own and away from all borders, so that a likelier one cannot hide it.
 In a Jackson network this finds the tilt that fills one queue and leaves the others' service alone. Then their sum is
-fitted to the whole equation, with factors that may bend more in each round. A single route whose weights stay uneven is
-cut into slices along its way, which lets each state's factor change as the path goes, as it must in a population.
+fitted to the whole equation, with factors that may bend more in each round. If the weights stay uneven, the routes are
+cut into slices along their ways, which lets each state's factor change as the path goes, as it must in a population.
 """
 
 import math
@@ -15,9 +15,10 @@ from numpy.random import Generator
 from lundberg.compiler.methods.steering.balance import Balance
 from lundberg.compiler.methods.steering.gauging import Gauged
 from lundberg.compiler.methods.steering.knots import Knots, places_among
-from lundberg.compiler.methods.steering.pilot import Round, Visits, follow
+from lundberg.compiler.methods.steering.pilot import Lone, Round, Visits, follow
 from lundberg.compiler.methods.steering.routes import Heading, headings
 from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import FALSE
 from lundberg.runtime.methods.steering.proposal import SteeredMoves
 from lundberg.runtime.numerics.arrays import Floats, Ints
@@ -29,30 +30,31 @@ _ROUND_MOVES = 16_000  # by which that company is sized
 _STATES, _LONE_STATES, _STATE_CELLS = 3000, 1000, 3e6  # in one fit, and the most readings of routes among them
 _HEIGHTS, _MOST_HEIGHTS = 360, 1500  # that are fitted together, as a rule and at most; the work is their square
 _FEWEST_KNOTS, _MOST_KNOTS = 7, 24
-_FIRST_LIMIT, _LIMIT_GROWTH, _SHORT = 40_000, 3, 200  # moves: in the first round, over the usual, and ever allowed
+_LIMIT_GROWTH, _SHORT = 3, 200  # a path may make so many times the usual moves, and so many more, unless it makes headway
 _FIRST_SHARE = 0.15  # of the moves are drawn evenly in the first round
-_EVEN_MOVES, _MOST_EVEN_SHARE = 0.5, 0.1  # in a later path's life, and their greatest share
+_EVEN_MOVES, _MOST_EVEN_SHARE = 0.4, 0.1  # in a later path's life, and their greatest share
 _STEEPER = 2.0  # the first slope, beyond the log of the ratio of the rates
 _FIRM, _SOFTER = 1e5, 10.0  # how much a factor off its route's heading resists bending at first, and the fall a round
+_FAR_PART, _SHORT_WAY = 0.4, 12  # a lone route is fitted beyond this part of its way, unless that is so short
 _MEMORY = 0.2  # the weight in a fit of the states of the fit before
-_GOOD, _GAIN = 0.5, 0.1  # a shortfall that ends the rounds; up to twice it does, unless it falls by so much
-_SLICES, _SLICED_LIFE = 6, 100  # shorter paths have no use for slices
+_GOOD, _FAIR = 0.75, 0.6  # an evenness that ends the rounds, and one that does if the next is no better
+_TIMELY = 0.3  # of the hits should come before the horizon
+_STRAY, _MOST_STRAY, _CALMER = 8.0, 1.0, 0.7  # over the root of a path's moves, at most, and its fall in a round
+_SLICES, _FEWEST_SLICES, _MOST_SLICED = 6, 3, 3  # of all the routes, of one, and the most routes that are cut
+_SLICED_LIFE = 100  # moves; shorter paths have no use for slices
+_MOST_LOST = 4  # rounds with no hit, after which it is given up
 _LOST = 0.5  # a round in which fewer paths hit, as a share of the best before, has led astray
 
 
 class Training:
     def __init__(self, gauged: Gauged, origins: Floats, last: float, departs: bool, rng: Generator, deadline: float) -> None:
         """`origins` are the gauges of the starts for which v must serve."""
-        self.chain, self.borders, self.origins = gauged.chain, gauged.borders(), origins
+        self.gauged, self.chain, self.borders, self.origins = gauged, gauged.chain, gauged.borders(), origins
         self.last, self.departs, self.rng, self.deadline = last, departs, rng, deadline
         self.headings = headings(gauged, origins[:, 0])
         self.knots, self.heights = _steep(gauged, self.headings, origins[:, 0])
         self.haste, self.life = 1 / last, math.inf
         self.rounds: list[Round] = []
-
-    @property
-    def log_surely(self) -> float:
-        return max(own.log_surely for own in self.rounds)
 
     def run(self) -> Round:
         """The best round. Raises `NotApplicable` if no path of any meets the goal."""
@@ -61,32 +63,35 @@ class Training:
         joint: list[Round] = []
         for turn in range(_JOINT_ROUNDS):
             self._fit(visits, max(_FIRM / _SOFTER**turn, 1.0))
-            joint.append(found := self._pilot(None))
-            if self.log_surely == -math.inf:
-                raise NotApplicable("no pilot path that it steered reached the target")
-            *earlier, latest = (own.shortfall(self.log_surely) for own in joint)
-            if earlier and (latest < _GOOD or min(earlier) - _GAIN < latest < 2 * _GOOD) and not self._hurried(found):
+            joint.append(found := self._pilot(None, _STRAY * _CALMER**turn))
+            *earlier, latest = map(self._merit, joint)
+            if earlier and (latest > _GOOD or max(earlier) > max(latest, _FAIR)):
                 break
+            if len(joint) >= _MOST_LOST and not any(own.hit.any() for own in joint):
+                raise NotApplicable("no pilot path that it steered reached the target")
             visits = found.visits.thinned(self.rng, _STATES).join(visits, _MEMORY)
-            if len(self.headings) == 1 and self.life > _SLICED_LIFE and turn:
+            if turn and self.life > _SLICED_LIFE and len(self.headings) <= _MOST_SLICED and found.hit.mean() > _LOST:
                 self._slice()
-        return min(joint, key=lambda own: own.shortfall(self.log_surely) + self._hurried(own))
+        return max(joint, key=self._merit)
 
-    def _hurried(self, found: Round) -> bool:
-        """Whether its haste is far from what the horizon needs."""
-        return bool(found.hit.any()) and not 0.2 < float((found.times[found.hit] <= self.last).mean())
+    def _merit(self, found: Round) -> float:
+        """Its evenness, unless few of its hits come in time."""
+        timely = (found.times[found.hit] <= self.last).sum() / max(found.hit.sum(), 1)
+        return found.evenness(self.rounds) * min(timely / _TIMELY, 1.0)
 
     def _fit_alone(self) -> Visits:
         count = len(self.headings)
         routes = np.arange(max(self._company(), _LEAST_LONE_PATHS * count)) % count
-        found = self._pilot(routes)
+        aims = np.array([[own.get(gauge, (0, 0)) for own in self.headings] for gauge in range(len(self.origins))])
+        found = self._pilot(Lone(routes, aims[:, routes, 0], aims[:, routes, 1]), _STRAY)
         visits = found.visits.thinned(self.rng, _STATES)
         self._place_knots(visits)
         free, firmness = replace(self.chain, goal=FALSE, stop=FALSE), self._firmness(_FIRM, _FIRM)
         for route, heading in enumerate(self.headings):
-            own = routes[found.owners] == route
-            under_way = np.any([sign * (found.visits.gauges[g] - self.origins[g, 0]) > 0 for g, (sign, _) in heading.items()], axis=0)
-            seen = found.visits.only(own & under_way).thinned(self.rng, _LONE_STATES)
+            seen = found.visits.only(routes[found.owners] == route)
+            progress = sum(sign * (seen.gauges[g] - self.origins[g, 0]) for g, (sign, _) in heading.items())
+            far = np.max(progress, initial=0.0)
+            seen = seen.only(progress > _FAR_PART * far * (far > _SHORT_WAY)).thinned(self.rng, _LONE_STATES)
             balance = Balance(self.knots, free, replace(seen, weights=count * seen.weights), self.haste)
             self.heights[:, [route]] = balance.fit(self.heights[:, [route]], firmness[:, [route]], self.deadline)
         self._level(found, routes)
@@ -94,20 +99,21 @@ class Training:
 
     def _level(self, found: Round, routes: Ints) -> None:
         """Scales each route to 1 at its levels. One that only fills a queue may not exceed the others at the start."""
-        products = self.knots.products(self.heights)
+        products, size = self.knots.products(self.heights), len(self.chain.process.states)
 
         def logs(gauges: Floats) -> Floats:
             return np.asarray(products.log_factors[products.cells(gauges[self.chain.gauge_of])[: len(gauges)]].sum(axis=0))
 
         excess, ending = np.zeros(len(self.headings)), np.zeros(len(self.headings), dtype=bool)
         for route, heading in enumerate(self.headings):
-            own = routes[found.owners] == route
-            hits = found.visits.gauges[:, own & found.last_states]
-            ending[route] = hits.size > 0
-            ends = hits.copy() if hits.size else self.origins[:, :1].copy()
+            hits = found.visits.gauges[:, (routes[found.owners] == route) & found.last_states]
+            ends = hits if hits.size and max(heading) >= size else self.origins[:, :1].copy()
             for gauge, (sign, level) in heading.items():
-                ends[gauge] = ends[gauge] + sign * (sign * (level - ends[gauge]) > 0) if hits.size else level
+                ends[gauge] = sign * np.maximum(sign * ends[gauge], sign * level)
+            if max(heading) < size:
+                ends = self.gauged.at(ends[:size])
             excess[route] = np.median(logs(ends)[:, route])
+            ending[route] = holds(self.chain.goal, Frame(ends[self.chain.watched])).any()
         at_start = logs(self.origins[:, :1])[0] - excess
         excess += ~ending * np.maximum(at_start - at_start.max(where=ending | ~ending.any(), initial=-np.inf), 0.0)
         self.heights[: len(self.knots.places[0])] -= excess
@@ -127,13 +133,15 @@ class Training:
         return firmness
 
     def _slice(self) -> None:
-        """Copies of the route, times bells along its longest gauge that add up to 1, so that v stays as it is."""
-        places = self.knots.places
-        gauge = max(self.headings[0], key=lambda own: np.ptp(places[own]))
-        bells = -np.square(np.linspace(0, _SLICES - 1, len(places[gauge]))[:, None] - np.arange(_SLICES))
-        first = sum(map(len, places[:gauge]))
-        self.heights, self.headings = np.repeat(self.heights, _SLICES, axis=1), self.headings * _SLICES
-        self.heights[first : first + len(bells)] += bells - log_sum(bells)[:, None]
+        """Copies of each route, times bells along its longest gauge that add up to 1, so that v stays as it is."""
+        places, slices = self.knots.places, max(_SLICES // len(self.headings), _FEWEST_SLICES)
+        self.heights = np.repeat(self.heights, slices, axis=1)
+        for route, heading in enumerate(self.headings):
+            gauge = max(heading, key=lambda own: np.ptp(places[own]))
+            bells = -np.square(np.linspace(0, slices - 1, len(places[gauge]))[:, None] - np.arange(slices))
+            first = sum(map(len, places[:gauge]))
+            self.heights[first : first + len(bells), route * slices : (route + 1) * slices] += bells - log_sum(bells)[:, None]
+        self.headings = [heading for heading in self.headings for _ in range(slices)]
 
     def _place_knots(self, visits: Visits) -> None:
         chain = self.chain
@@ -152,7 +160,7 @@ class Training:
     def _company(self) -> int:
         return int(min(max(_ROUND_MOVES / self.life, _PATHS), _MOST_PATHS))
 
-    def _pilot(self, routes: Ints | None) -> Round:
+    def _pilot(self, lone: Lone | None, stray: float) -> Round:
         proposal = SteeredMoves(
             self.chain,
             self.knots.products(self.heights),
@@ -162,16 +170,16 @@ class Training:
             timed=self.last < math.inf,
             departs=self.departs,
         )
-        numbers = np.arange(self._company() if routes is None else len(routes))
+        numbers = np.arange(len(lone.routes) if lone else self._company())
         # The paths that show how good v is all have the first start.
         starts = self.origins[:, numbers // len(self.headings) % self.origins.shape[1] * (2 * numbers >= len(numbers))]
-        limit = min(_LIMIT_GROWTH * self.life + _SHORT, _FIRST_LIMIT)
-        found = follow(proposal, starts, routes, self.life, limit, self.rng, self.deadline)
-        if found.hit.mean() >= _LOST * max((own.hit.mean() for own in self.rounds), default=0.0):
+        limit = int(_LIMIT_GROWTH * (self.life if self.rounds else self.knots.reach)) + _SHORT
+        found = follow(proposal, starts, lone, min(stray / math.sqrt(self.life), _MOST_STRAY), limit, self.rng, self.deadline)
+        if not self.rounds or found.hit.mean() > _LOST * max(own.hit.mean() for own in self.rounds):
             self.life = found.life
             self._hasten(found.times[found.hit])
         self.rounds.append(found)
-        if __import__("os").environ.get("DBG"): print(f"   {'J' if routes is None else 'L'} K={len(self.headings)} hit={found.hit.mean():.2f} life={found.life:.0f} lp={found.log_chance/2.3026:.2f} var={found.variance:.1f} short={found.shortfall(self.log_surely):.2f} haste={proposal.haste:.2g} t={__import__('time').process_time():.1f}", file=__import__("sys").stderr)
+        if __import__("os").environ.get("DBG"): print(f"   {'L' if lone else 'J'} K={len(self.headings)} hit={found.hit.mean():.2f} life={found.life:.0f} lp={found.log_chance/2.3026:.2f} var={found.variance:.1f} ev={found.evenness(self.rounds):.2f} haste={proposal.haste:.2g} t={__import__('time').process_time():.1f}", file=__import__("sys").stderr)
         return found
 
     def _hasten(self, times: Floats) -> None:
