@@ -43,6 +43,23 @@ def find_home(chain: GaugedChain, start: Floats, rng: Generator, deadline: float
     return None
 
 
+def require_ends(chain: GaugedChain, starts: Floats, last: float, life: float, rng: Generator, deadline: float) -> None:
+    """Raises `NotApplicable` unless ordinary paths from these points soon hit, stop or pass the horizon.
+
+    Where they linger, most hits come after a long wait, and steered paths that never wait would show no sign of it.
+    """
+    gauges, times = starts, np.zeros(starts.shape[1])
+    for _ in range(moves := int(_LONGEST_RETURN + _RETURN_FACTOR * life)):
+        check_deadline(deadline)
+        gauges, spent, hit, stop = ordinary_move(chain, rng, gauges)
+        going = ~hit & ~stop & (times + spent <= last)
+        gauges, times = gauges[:, going], (times + spent)[going]
+        if not len(times):
+            return
+    where = chain.process.describe(gauges[: len(chain.process.states), 0].tolist())
+    raise NotApplicable(f"some ordinary paths do not end within {moves:,} moves, such as one that is then where {where}")
+
+
 @dataclass(frozen=True)
 class Returns:
     """Of ordinary paths, to the home."""
@@ -54,7 +71,7 @@ class Returns:
 
 
 def judge_returns(home: Home, start: Floats, seen: Visits, life: float, rng: Generator, deadline: float) -> Returns:
-    """Raises `NotApplicable` unless paths get home from the start, and from states that steered paths have `seen`."""
+    """Raises `NotApplicable` if a path from the start, or from where steered paths were `seen`, is slow to get home."""
     far = seen.thinned(rng, _TRIAL_STARTS).gauges
     starts = [np.repeat(point[:, None], count, axis=1) for point, count in ((home.gauges, _TRIAL_CYCLES), (start, _TRIAL_STARTS))]
     run = home.stroll(rng, np.hstack([*starts, far]), deadline, most_moves=_LONGEST_RETURN + _RETURN_FACTOR * life)

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from lundberg.compiler.algebra import apply, linear_form
 from lundberg.compiler.chains.dependence import event_formulas, part_moving, require_chain, state_indices
 from lundberg.compiler.methods.steering.gauging import Gauged, gauged
-from lundberg.compiler.methods.steering.homes import find_home, judge_returns
+from lundberg.compiler.methods.steering.homes import find_home, judge_returns, require_ends
 from lundberg.compiler.methods.steering.pilot import Round
 from lundberg.compiler.methods.steering.routes import dooms, is_at
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
@@ -115,8 +115,11 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
     from lundberg.compiler.methods.steering.training import Training
 
     last = subject.event.last
+    starts = np.repeat(origins, _TRIAL_ROOTS // origins.shape[1], axis=1)
+    require_ends(own.chain, starts, last, own.reach(origins[:, 0]), rng, subject.budget.deadline)
     training = Training(own, origins, last, departs, rng, subject.budget.deadline)
     best = training.run()
+    require_ends(own.chain, best.visits.thinned(rng, _TRIAL_ROOTS).gauges, last, best.life, rng, subject.budget.deadline)
     evenness = best.evenness(training.rounds)
     detail = f"a pilot's weights have a relative variance of {best.variance:.2g}, and {best.hit.mean():.0%} of its paths hit"
     doubts: tuple[str, ...] = ()

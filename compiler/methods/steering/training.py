@@ -35,14 +35,13 @@ _FIRST_SHARE = 0.15  # of the moves are drawn evenly in the first round
 _EVEN_MOVES, _MOST_EVEN_SHARE = 0.4, 0.1  # in a later path's life, and their greatest share
 _STEEPER = 2.0  # the first slope, beyond the log of the ratio of the rates
 _FIRM, _SOFTER = 1e5, 10.0  # how much a factor off its route's heading resists bending at first, and the fall a round
-_FAR_PART, _SHORT_WAY = 0.4, 12  # a lone route is fitted beyond this part of its way, unless that is so short
 _MEMORY = 0.2  # the weight in a fit of the states of the fit before
 _GOOD, _FAIR = 0.75, 0.6  # an evenness that ends the rounds, and one that does if the next is no better
 _TIMELY = 0.3  # of the hits should come before the horizon
 _STRAY, _MOST_STRAY, _CALMER = 8.0, 1.0, 0.7  # over the root of a path's moves, at most, and its fall in a round
 _SLICES, _FEWEST_SLICES, _MOST_SLICED = 6, 3, 3  # of all the routes, of one, and the most routes that are cut
 _SLICED_LIFE = 100  # moves; shorter paths have no use for slices
-_MOST_LOST = 4  # rounds with no hit, after which it is given up
+_MOST_LOST = 2  # such rounds end the training
 _LOST = 0.5  # a round in which fewer paths hit, as a share of the best before, has led astray
 
 
@@ -60,19 +59,24 @@ class Training:
         """The best round. Raises `NotApplicable` if no path of any meets the goal."""
         for _ in range(_LONE_ROUNDS):
             visits = self._fit_alone()
-        joint: list[Round] = []
+        joint, lost = list[Round](), 0
         for turn in range(_JOINT_ROUNDS):
             self._fit(visits, max(_FIRM / _SOFTER**turn, 1.0))
             joint.append(found := self._pilot(None, _STRAY * _CALMER**turn))
+            if (lost := lost + self._is_lost(found)) == _MOST_LOST:
+                break
             *earlier, latest = map(self._merit, joint)
             if earlier and (latest > _GOOD or max(earlier) > max(latest, _FAIR)):
                 break
-            if len(joint) >= _MOST_LOST and not any(own.hit.any() for own in joint):
-                raise NotApplicable("no pilot path that it steered reached the target")
             visits = found.visits.thinned(self.rng, _STATES).join(visits, _MEMORY)
-            if turn and self.life > _SLICED_LIFE and len(self.headings) <= _MOST_SLICED and found.hit.mean() > _LOST:
+            if turn and not lost and self.life > _SLICED_LIFE and len(self.headings) <= _MOST_SLICED:
                 self._slice()
+        if not any(own.hit.any() for own in joint):
+            raise NotApplicable("no pilot path that it steered reached the target")
         return max(joint, key=self._merit)
+
+    def _is_lost(self, found: Round) -> bool:
+        return bool(found.hit.mean() <= _LOST * max(own.hit.mean() for own in self.rounds))
 
     def _merit(self, found: Round) -> float:
         """Its evenness, unless few of its hits come in time."""
@@ -90,8 +94,7 @@ class Training:
         for route, heading in enumerate(self.headings):
             seen = found.visits.only(routes[found.owners] == route)
             progress = sum(sign * (seen.gauges[g] - self.origins[g, 0]) for g, (sign, _) in heading.items())
-            far = np.max(progress, initial=0.0)
-            seen = seen.only(progress > _FAR_PART * far * (far > _SHORT_WAY)).thinned(self.rng, _LONE_STATES)
+            seen = seen.only(progress > 0).thinned(self.rng, _LONE_STATES)
             balance = Balance(self.knots, free, replace(seen, weights=count * seen.weights), self.haste)
             self.heights[:, [route]] = balance.fit(self.heights[:, [route]], firmness[:, [route]], self.deadline)
         self._level(found, routes)
@@ -152,7 +155,7 @@ class Training:
         wide = max(int((ends[1] - ends[0] >= _FEWEST_KNOTS).sum()), 1)
         most = min(max(_HEIGHTS // (len(self.headings) * wide), _FEWEST_KNOTS), _MOST_KNOTS)
         rows = zip(visits.gauges, np.rint(ends.T), self.borders, strict=True)
-        knots = replace(self.knots, places=tuple(places_among(row, visits.weights, own, borders, most) for row, own, borders in rows))
+        knots = replace(self.knots, smooth=True, places=tuple(places_among(row, visits.weights, own, borders, most) for row, own, borders in rows))
         self.knots, self.heights = knots, knots.heights_from(self.knots, self.heights)
         if self.heights.size > _MOST_HEIGHTS:
             raise NotApplicable(f"its guess at the chance would have more than {_MOST_HEIGHTS:,} numbers to fit")
@@ -175,7 +178,7 @@ class Training:
         starts = self.origins[:, numbers // len(self.headings) % self.origins.shape[1] * (2 * numbers >= len(numbers))]
         limit = int(_LIMIT_GROWTH * (self.life if self.rounds else self.knots.reach)) + _SHORT
         found = follow(proposal, starts, lone, min(stray / math.sqrt(self.life), _MOST_STRAY), limit, self.rng, self.deadline)
-        if not self.rounds or found.hit.mean() > _LOST * max(own.hit.mean() for own in self.rounds):
+        if not self.rounds or not self._is_lost(found):
             self.life = found.life
             self._hasten(found.times[found.hit])
         self.rounds.append(found)
