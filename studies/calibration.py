@@ -59,6 +59,18 @@ _NOT_IN_THE_GALLERY = {
         state w in real = 1
         step: w = max(w + Exponential(rate=1) - Exponential(rate=0.5), 0)
         query long_wait = P(w > 20 before w == 0)""",
+    "shared crew": """time continuous
+        state k in 0..5 = 0
+        rate (5 - k) * 0.004: k += 1
+        when k > 0 rate 1: k -= 1
+        query mission = P(ever k >= 4 within 3)
+        query mttf = E(t given ever k >= 4)""",
+    "two queues": """time continuous
+        state a in 0..inf = 1, b in 0..inf = 0
+        rate 1: a += 1
+        when a > 0 rate 5: a -= 1; b += 1
+        when b > 0 rate 5: b -= 1
+        query overflow = P(a + b >= 9 before a + b == 0)""",
     "rare shock": """time discrete
         state y in real = 0
         step: y = 0.8 * y + Normal(sd=1) + 20 * Bernoulli(p=1e-9)
@@ -230,6 +242,9 @@ CASES = (
     Case("draws", "four branches", "fails", 4.549509499e-6),
     Case("draws", "ARCH", "high", 8.997653828e-11),
     Case("forcing", "fixed rebuild", "loss", 4.204198689e-8),
+    Case("steering", "shared crew", "mission", 2.021873087e-08),
+    Case("steering", "shared crew", "mttf", 3.348261250e+07),
+    Case("steering", "two queues", "overflow", 1.791991081e-05),
     Case("splitting", "tandem", "overflow", 4.042995548e-15, {"size": 25}),
     Case("splitting", "Lindley", "long_wait", (math.exp(0.5) - 0.5) / (2 * math.exp(10) - 0.5)),
     Case("splitting", "rare shock", "over", 4.655548154e-9),

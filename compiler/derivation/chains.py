@@ -86,6 +86,12 @@ def _equation(problem: Problem, query: Query, plan: Plan | None) -> Iterator[Blo
         yield _SURVIVAL[continuous]
     elif method == "plain":
         yield Sentence("Paths follow the model's own rules, and the estimate is the share of them that hit.")
+    elif method == "steering":
+        yield Sentence(
+            "Let h(x) be the probability of the event from x. A move x → y drawn in proportion to its rate times h(y) "
+            "would give every path the same weight. A sum of products stands in for h, fitted to the equation h = Ph. "
+            "Every possible move keeps a chance, so a poor fit costs variance, and no bias."
+        )
     elif method == "splitting":
         yield Sentence(
             "Let h(x) be the probability of the event from x. Paths carry weights, and a guess at h steers them: one "

@@ -75,7 +75,8 @@ def plan(average: Average, buffer: Buffer | None, steered: bool = False) -> Plan
     doubts = () if finding.status == "holds" else (finding.detail,)
     return Plan(
         method="steering" if steered else "regenerative",
-        summary=f"a ratio over cycles from {cycle.description}" + (f", with {rare.method} for its numerator" if rare else ""),
+        summary=f"a ratio over cycles from {cycle.description}"
+        + (f", with {rare.method} for its numerator" if rare else ""),
         spec=Simulation(ratio),
         findings=(finding, *(rare.findings if rare else ())),
         warnings=(*doubts, *(rare.warnings if rare else approximations(ratio.cycles.interpreter))),
@@ -136,7 +137,9 @@ def _with_integral(average: Average, process: Process, pace: float) -> Process:
     return replace(process, walks=(*process.walks, total), stages=stages, drift=(*process.drift, drift))
 
 
-def _with_entries(average: Average, cycle: Cycle, ratio: CycleRatio, steered: bool, rng: Generator) -> tuple[CycleRatio, Plan]:
+def _with_entries(
+    average: Average, cycle: Cycle, ratio: CycleRatio, steered: bool, rng: Generator
+) -> tuple[CycleRatio, Plan]:
     adding = apply("and", average.condition, support(average.value or ONE))
     problem = Problem(cycle.process, Event((adding,), cycle.returned, site=average.site), average.budget)
 
@@ -144,7 +147,9 @@ def _with_entries(average: Average, cycle: Cycle, ratio: CycleRatio, steered: bo
         if average.process.walks:
             raise NotApplicable("steering needs a model of states alone")
         from_home = replace(average.process, states=cycle.process.states[:-1])
-        return plan_entries(Problem(from_home, replace(problem.event, stop=None), replace(average.budget, alone=steered)))
+        return plan_entries(
+            Problem(from_home, replace(problem.event, stop=None), replace(average.budget, alone=steered))
+        )
 
     found = by_steering() if steered else first_plan(by_steering, lambda: splitting.plan(problem))
     assert isinstance(found.spec, Simulation) and isinstance(found.spec.sampler, PathSampler)

@@ -1,6 +1,6 @@
 """Chooses among the exact solvers."""
 
-from lundberg.compiler.methods.exact import chain, exponent, parts, walk
+from lundberg.compiler.methods.exact import chain, exponent, one_way, parts, walk
 from lundberg.compiler.methods.exact.question import question_of, varying_in_time
 from lundberg.compiler.plan import Plan, first_plan
 from lundberg.compiler.problem import Problem
@@ -18,4 +18,4 @@ def _by_states(problem: Problem) -> Plan:
 
         return timed.plan(*timed_part, problem.budget.deadline)
     question, deadline = question_of(problem.process, problem.event), problem.budget.deadline
-    return parts.plan(question, deadline) or chain.plan(question, deadline)
+    return parts.plan(question, deadline) or one_way.plan(question, deadline) or chain.plan(question, deadline)

@@ -14,7 +14,21 @@ from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
-from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Draw, Expr, Leaf, Lookup, Op, State, leaves, nodes, uses
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    TRUE,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Leaf,
+    Lookup,
+    Op,
+    State,
+    leaves,
+    nodes,
+    uses,
+)
 from lundberg.runtime.formulas.folding import fold
 from lundberg.runtime.methods.steering.gauges import GaugedChain
 from lundberg.runtime.numerics.arrays import Floats

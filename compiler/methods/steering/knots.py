@@ -1,4 +1,4 @@
-"""The logs of v's factors, as curves through a few knots along each gauge."""
+"""The logs of v's factors, as broken lines through a few knots along each gauge."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.sparse import block_diag, csr_array
 
 from lundberg.compiler.plan import NotApplicable
@@ -14,8 +13,7 @@ from lundberg.runtime.methods.steering.gauges import GaugedChain
 from lundberg.runtime.methods.steering.products import Products
 from lundberg.runtime.numerics.arrays import Floats
 
-_MOST_CELLS = 200_000  # of all the tables of one route
-_FAINT = 1e-12  # a spline's rounding
+_MOST_CELLS = 400_000  # of all the tables of one route
 _MARGIN = 8  # a table goes on past its knots, by their range, by the reach, and by so many values more
 
 
@@ -26,7 +24,6 @@ class Knots:
     chain: GaugedChain
     places: tuple[Floats, ...]  # for each gauge, two or more
     reach: float  # from the start to the goal
-    smooth: bool = False  # splines, as the corners of a broken line leave residuals that a long path adds up
 
     @cached_property
     def spans(self) -> Floats:
@@ -70,20 +67,18 @@ class Knots:
         return csr_array(entries, shape=(after.shape[1], len(self.chain.gauge_of)))
 
     def _reading(self, points: list[Floats]) -> csr_array[np.float64]:
-        """The matrix that takes heights to the curves' values at some points of each gauge."""
-        blocks = [_curves(own, at, self.smooth) for own, at in zip(self.places, points, strict=True)]
-        return csr_array(block_diag([csr_array(np.where(np.abs(own) > _FAINT, own, 0.0)) for own in blocks]))
-
-
-def _curves(places: Floats, at: Floats, smooth: bool) -> Floats:
-    """(points, knots): the curves that are 1 at one knot and 0 at the others. They go on straight past the ends."""
-    inside, own = np.clip(at, places[0], places[-1]), np.eye(len(places))
-    if smooth and np.diff(places).max() > 1:
-        values = CubicSpline(places, own, bc_type="natural")(inside)
-    else:
-        values = np.array([np.interp(inside, places, row) for row in own]).T
-    slopes = np.diff(own, axis=0) / np.diff(places)[:, None]
-    return np.asarray(values + (at - inside)[:, None] * np.where((at < inside)[:, None], slopes[0], slopes[-1]))
+        """The matrix that takes heights to the lines' values at some points of each gauge. The lines go on straight."""
+        lefts, shares, first = [], [], 0
+        for own, at in zip(self.places, points, strict=True):
+            left = np.clip(np.searchsorted(own, at, side="right") - 1, 0, len(own) - 2)
+            lefts.append(first + left)
+            shares.append((at - own[left]) / (own[left + 1] - own[left]))
+            first += len(own)
+        left, share = np.concatenate(lefts), np.concatenate(shares)
+        entries = np.append(1 - share, share), (np.tile(np.arange(len(left)), 2), np.append(left, left + 1))
+        matrix = csr_array(entries, shape=(len(left), first))
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def places_among(values: Floats, weights: Floats, ends: Floats, borders: list[float], most: int) -> Floats:

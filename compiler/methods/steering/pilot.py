@@ -20,7 +20,7 @@ from lundberg.runtime.spec import check_deadline
 _DENSE_MOVES = 48  # at first every state of a path is noted, and then ever fewer
 _STRAGGLERS, _LONE_STRAGGLERS = 0.25, 0.1  # when so few of the paths that follow v are left,
 _STRAGGLING = 1.5  # all get so many times the moves so far
-MOST_MOVES = 40_000  # of a path
+_MOST_MOVES = 40_000  # of a path
 _HEADWAY = 0.07  # of what log v lacks; paths that have made it in the later half of their moves get twice as many
 _HANDICAP = 4.0  # the greatest standard deviation of what is added to the log of a route
 _OFF = -1e9  # the handicap of the routes that a lone path does not follow
@@ -112,7 +112,13 @@ class Round:
 
 
 def follow(
-    proposal: SteeredMoves, origins: Floats, lone: Lone | None, stray: float, limit: int, rng: Generator, deadline: float
+    proposal: SteeredMoves,
+    origins: Floats,
+    lone: Lone | None,
+    stray: float,
+    limit: int,
+    rng: Generator,
+    deadline: float,
 ) -> Round:
     """A path starts at each of the `origins`. `stray` is the greatest standard deviation of the log of a favour."""
     count = origins.shape[1]
@@ -142,7 +148,7 @@ def follow(
                 limit, patient = min(limit, int(_STRAGGLING * move) + _DENSE_MOVES), False
         if patient and move in (halfway, limit):
             log_now = float(np.median(paths.memo[LOG_CHANCE, numbers < half]))
-            if move == limit and limit < MOST_MOVES and log_now < 0 and log_now - log_halfway > -_HEADWAY * log_now:
+            if move == limit and limit < _MOST_MOVES and log_now < 0 and log_now - log_halfway > -_HEADWAY * log_now:
                 limit *= 2
             log_halfway = log_now
     gauges, owners, weights, last = (np.concatenate(part, axis=-1) for part in zip(*notes, strict=True))

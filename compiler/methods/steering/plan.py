@@ -30,7 +30,7 @@ _SOURCE = "L'Ecuyer and Tuffin (2011); Dupuis, Sezer and Wang (2007)"
 _WINDOW = Window(low=1e-300)  # no roulette: it would end the very paths on a route that v underrates
 _CELLS, _FEWEST_LANES, _MOST_LANES = 150_000, 256, 4096  # readings of routes that stay in the cache, and their paths
 _FEW_STATES = 40_000  # splitting lists so many in a moment, and its v is then exact
-_POOR = 0.15  # an evenness below which the weights are not to be trusted
+_POOR = 0.45  # an evenness below which the weights are not to be trusted
 _PATIENCE = 4  # times the moves of the longest pilot path, after which roulette begins
 _SHORT_STROLL, _LONGEST_STROLL = 500, 30_000  # moves of an ordinary path up to the horizon
 _MEMORIES, _CYCLES = 3, 50  # of the longest return, and of a cycle as time sees it, that make a horizon long
@@ -97,7 +97,9 @@ def _subject(problem: Problem, whole: bool = False) -> _Subject:
     goal = part.translate(event.goals[0])
     stop = apply("or", part.translate(event.stop or FALSE), *dooms(process, goal))
     value = event.value and part.translate(event.value)
-    subject = _Subject(process, replace(event, goals=(goal,), stop=None if stop == FALSE else stop, value=value), problem.budget)
+    subject = _Subject(
+        process, replace(event, goals=(goal,), stop=None if stop == FALSE else stop, value=value), problem.budget
+    )
     if holds(apply("or", goal, stop), Frame(subject.start)):
         raise NotApplicable("the start settles the event")
     return subject
@@ -116,12 +118,16 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
 
     last = subject.event.last
     starts = np.repeat(origins, _TRIAL_ROOTS // origins.shape[1], axis=1)
-    require_ends(own.chain, starts, last, own.reach(origins[:, 0]), rng, subject.budget.deadline)
+    lingering = require_ends(own.chain, starts, last, own.reach(origins[:, 0]), rng, subject.budget.deadline)
     training = Training(own, origins, last, departs, rng, subject.budget.deadline)
-    best = training.run()
-    require_ends(own.chain, best.visits.thinned(rng, _TRIAL_ROOTS).gauges, last, best.life, rng, subject.budget.deadline)
+    best = training.run(lingering)
+    require_ends(
+        own.chain, best.visits.thinned(rng, _TRIAL_ROOTS).gauges, last, best.life, rng, subject.budget.deadline
+    )
     evenness = best.evenness(training.rounds)
-    detail = f"a pilot's weights have a relative variance of {best.variance:.2g}, and {best.hit.mean():.0%} of its paths hit"
+    detail = (
+        f"a pilot's weights have a relative variance of {best.variance:.2g}, and {best.hit.mean():.0%} of its paths hit"
+    )
     doubts: tuple[str, ...] = ()
     if evenness < _POOR:
         detail = f"the fitted chance is poor, as ordinary weights carry only {evenness:.0%} of a pilot's mean"
@@ -137,7 +143,9 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
         spec=Simulation(_sampler(proposal)),
         source=_SOURCE,
         findings=(Finding("even weights", "fails" if doubts else "holds", detail),),
-        notes=(f"v was fitted to v = Pv in {len(training.rounds)} rounds of pilot paths, of about {best.life:,.0f} moves",),
+        notes=(
+            f"v was fitted to v = Pv in {len(training.rounds)} rounds of pilot paths, of about {best.life:,.0f} moves",
+        ),
         warnings=doubts,
     )
     return found, replace(best, proposal=proposal)
@@ -176,7 +184,9 @@ def _by_cycles(subject: _Subject, states: Floats, rng: Generator) -> Plan:
             if moves > _LONGEST_STROLL:
                 raise
         else:
-            detail = f"only pilots show that paths keep returning to where {place}; a trap that none met would be missed"
+            detail = (
+                f"only pilots show that paths keep returning to where {place}; a trap that none met would be missed"
+            )
             findings, how = (*findings, Finding("returns", "unknown", detail)), "over the mean length of a cycle"
             found = replace(found, warnings=(*found.warnings, detail))
     summary = f"an excursion from the commonest state, {how}, with {found.summary}"

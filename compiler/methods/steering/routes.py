@@ -25,14 +25,19 @@ def headings(gauged: Gauged, start: Floats) -> list[Heading]:
 
     A sum of endless queues needs no heading beside theirs.
     """
-    ways, queues = _ways(gauged, gauged.chain.goal), _queues(gauged, start)
+    ways, queues = _ways(gauged, gauged.chain.goal), queues_of(gauged, start)
     if ways is None:
         raise NotApplicable(f"the target can be met in more than {_MOST_ROUTES} ways")
     endless = {State(index) for index in queues if gauged.chain.process.states[index].high == math.inf}
 
     def is_filled(way: Heading) -> bool:
         (gauge, (sign, _)), *others = way.items()
-        return not others and sign > 0 and gauge >= len(gauged.chain.process.states) and leaves(gauged.formulas[gauge]) <= endless
+        return (
+            not others
+            and sign > 0
+            and gauge >= len(gauged.chain.process.states)
+            and leaves(gauged.formulas[gauge]) <= endless
+        )
 
     alone = {next(iter(way)) for way in ways if len(way) == 1}
     fillings: list[Heading] = [{index: (1, level)} for index, level in queues.items() if index not in alone]
@@ -55,7 +60,7 @@ def _ways(gauged: Gauged, goal: Expr) -> list[Heading] | None:
     return []
 
 
-def _queues(gauged: Gauged, start: Floats) -> dict[int, float]:
+def queues_of(gauged: Gauged, start: Floats) -> dict[int, float]:
     """The wide states on which no rate depends once they are well filled, each with a level as far as the goal's."""
     chain, found = gauged.chain, {}
     for index, state in enumerate(chain.process.states):

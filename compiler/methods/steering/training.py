@@ -16,7 +16,7 @@ from lundberg.compiler.methods.steering.balance import Balance
 from lundberg.compiler.methods.steering.gauging import Gauged
 from lundberg.compiler.methods.steering.knots import Knots, places_among
 from lundberg.compiler.methods.steering.pilot import Lone, Round, Visits, follow
-from lundberg.compiler.methods.steering.routes import Heading, headings
+from lundberg.compiler.methods.steering.routes import Heading, headings, queues_of
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import FALSE
@@ -30,11 +30,12 @@ _ROUND_MOVES = 16_000  # by which that company is sized
 _STATES, _LONE_STATES, _STATE_CELLS = 3000, 1000, 3e6  # in one fit, and the most readings of routes among them
 _HEIGHTS, _MOST_HEIGHTS = 360, 1500  # that are fitted together, as a rule and at most; the work is their square
 _FEWEST_KNOTS, _MOST_KNOTS = 7, 24
-_LIMIT_GROWTH, _SHORT = 3, 200  # a path may make so many times the usual moves, and so many more, unless it makes headway
+_LIMIT_GROWTH, _SPARE = 3, 200  # a path may make so many times the usual moves, and so many more
 _FIRST_SHARE = 0.15  # of the moves are drawn evenly in the first round
 _EVEN_MOVES, _MOST_EVEN_SHARE = 0.4, 0.1  # in a later path's life, and their greatest share
 _STEEPER = 2.0  # the first slope, beyond the log of the ratio of the rates
 _FIRM, _SOFTER = 1e5, 10.0  # how much a factor off its route's heading resists bending at first, and the fall a round
+_NEAR_PART = 0.3  # of a queue's way is left out when it is fitted alone, as some servers may be idle there
 _MEMORY = 0.2  # the weight in a fit of the states of the fit before
 _GOOD, _FAIR = 0.75, 0.6  # an evenness that ends the rounds, and one that does if the next is no better
 _TIMELY = 0.3  # of the hits should come before the horizon
@@ -46,17 +47,21 @@ _LOST = 0.5  # a round in which fewer paths hit, as a share of the best before, 
 
 
 class Training:
-    def __init__(self, gauged: Gauged, origins: Floats, last: float, departs: bool, rng: Generator, deadline: float) -> None:
+    def __init__(
+        self, gauged: Gauged, origins: Floats, last: float, departs: bool, rng: Generator, deadline: float
+    ) -> None:
         """`origins` are the gauges of the starts for which v must serve."""
         self.gauged, self.chain, self.borders, self.origins = gauged, gauged.chain, gauged.borders(), origins
         self.last, self.departs, self.rng, self.deadline = last, departs, rng, deadline
         self.headings = headings(gauged, origins[:, 0])
+        self.queues = set(queues_of(gauged, origins[:, 0]))
         self.knots, self.heights = _steep(gauged, self.headings, origins[:, 0])
-        self.haste, self.life = 1 / last, math.inf
+        self.haste, self.life, self.spare = 1 / last, math.inf, _SPARE
         self.rounds: list[Round] = []
 
-    def run(self) -> Round:
-        """The best round. Raises `NotApplicable` if no path of any meets the goal."""
+    def run(self, lingering: int) -> Round:
+        """The best round. An ordinary path may make `lingering` moves. Raises `NotApplicable` if no round hits."""
+        self.spare = _SPARE + _LIMIT_GROWTH * lingering
         for _ in range(_LONE_ROUNDS):
             visits = self._fit_alone()
         joint, lost = list[Round](), 0
@@ -94,7 +99,8 @@ class Training:
         for route, heading in enumerate(self.headings):
             seen = found.visits.only(routes[found.owners] == route)
             progress = sum(sign * (seen.gauges[g] - self.origins[g, 0]) for g, (sign, _) in heading.items())
-            seen = seen.only(progress > 0).thinned(self.rng, _LONE_STATES)
+            near = _NEAR_PART * np.max(progress, initial=0.0) if self.queues >= set(heading) else 0.0
+            seen = seen.only(progress > near).thinned(self.rng, _LONE_STATES)
             balance = Balance(self.knots, free, replace(seen, weights=count * seen.weights), self.haste)
             self.heights[:, [route]] = balance.fit(self.heights[:, [route]], firmness[:, [route]], self.deadline)
         self._level(found, routes)
@@ -105,7 +111,9 @@ class Training:
         products, size = self.knots.products(self.heights), len(self.chain.process.states)
 
         def logs(gauges: Floats) -> Floats:
-            return np.asarray(products.log_factors[products.cells(gauges[self.chain.gauge_of])[: len(gauges)]].sum(axis=0))
+            return np.asarray(
+                products.log_factors[products.cells(gauges[self.chain.gauge_of])[: len(gauges)]].sum(axis=0)
+            )
 
         excess, ending = np.zeros(len(self.headings)), np.zeros(len(self.headings), dtype=bool)
         for route, heading in enumerate(self.headings):
@@ -143,7 +151,9 @@ class Training:
             gauge = max(heading, key=lambda own: np.ptp(places[own]))
             bells = -np.square(np.linspace(0, slices - 1, len(places[gauge]))[:, None] - np.arange(slices))
             first = sum(map(len, places[:gauge]))
-            self.heights[first : first + len(bells), route * slices : (route + 1) * slices] += bells - log_sum(bells)[:, None]
+            self.heights[first : first + len(bells), route * slices : (route + 1) * slices] += (
+                bells - log_sum(bells)[:, None]
+            )
         self.headings = [heading for heading in self.headings for _ in range(slices)]
 
     def _place_knots(self, visits: Visits) -> None:
@@ -155,7 +165,10 @@ class Training:
         wide = max(int((ends[1] - ends[0] >= _FEWEST_KNOTS).sum()), 1)
         most = min(max(_HEIGHTS // (len(self.headings) * wide), _FEWEST_KNOTS), _MOST_KNOTS)
         rows = zip(visits.gauges, np.rint(ends.T), self.borders, strict=True)
-        knots = replace(self.knots, smooth=True, places=tuple(places_among(row, visits.weights, own, borders, most) for row, own, borders in rows))
+        knots = replace(
+            self.knots,
+            places=tuple(places_among(row, visits.weights, own, borders, most) for row, own, borders in rows),
+        )
         self.knots, self.heights = knots, knots.heights_from(self.knots, self.heights)
         if self.heights.size > _MOST_HEIGHTS:
             raise NotApplicable(f"its guess at the chance would have more than {_MOST_HEIGHTS:,} numbers to fit")
@@ -176,13 +189,14 @@ class Training:
         numbers = np.arange(len(lone.routes) if lone else self._company())
         # The paths that show how good v is all have the first start.
         starts = self.origins[:, numbers // len(self.headings) % self.origins.shape[1] * (2 * numbers >= len(numbers))]
-        limit = int(_LIMIT_GROWTH * (self.life if self.rounds else self.knots.reach)) + _SHORT
-        found = follow(proposal, starts, lone, min(stray / math.sqrt(self.life), _MOST_STRAY), limit, self.rng, self.deadline)
+        limit = int(_LIMIT_GROWTH * (self.life if self.rounds else self.knots.reach)) + (_SPARE if lone else self.spare)
+        found = follow(
+            proposal, starts, lone, min(stray / math.sqrt(self.life), _MOST_STRAY), limit, self.rng, self.deadline
+        )
         if not self.rounds or not self._is_lost(found):
             self.life = found.life
             self._hasten(found.times[found.hit])
         self.rounds.append(found)
-        if __import__("os").environ.get("DBG"): print(f"   {'L' if lone else 'J'} K={len(self.headings)} hit={found.hit.mean():.2f} life={found.life:.0f} lp={found.log_chance/2.3026:.2f} var={found.variance:.1f} ev={found.evenness(self.rounds):.2f} haste={proposal.haste:.2g} t={__import__('time').process_time():.1f}", file=__import__("sys").stderr)
         return found
 
     def _hasten(self, times: Floats) -> None:

@@ -53,7 +53,12 @@ class Home:
     log_rate: float  # of leaving
 
     def stroll(
-        self, rng: Generator, starts: Floats, deadline: float, horizons: Floats | None = None, most_moves: float = math.inf
+        self,
+        rng: Generator,
+        starts: Floats,
+        deadline: float,
+        horizons: Floats | None = None,
+        most_moves: float = math.inf,
     ) -> Strolls:
         """Until each path hits or stops. With `horizons`, it goes on from home until its own."""
         count, lanes = starts.shape[1], max(_CELLS // (self.chain.after.shape[1] * (len(self.chain.watched) + 2)), 64)
@@ -114,7 +119,10 @@ class WithinHorizon:
 
     def sample(self, rng: Generator, roots: int, deadline: float) -> Batch:
         own = self.excursions
-        (owners, log_weights, times, steps), first = own.hits(rng, roots, deadline), own.before_home(rng, roots, deadline)
+        (owners, log_weights, times, steps), first = (
+            own.hits(rng, roots, deadline),
+            own.before_home(rng, roots, deadline),
+        )
         run = own.home.stroll(rng, _copies(own.start, len(owners)), deadline, self.last - times)
         later = group_sum(log_weights + own.home.log_rate + log(run.at_home), owners, roots)
         return Batch(np.logaddexp(first.log_weights, later), steps + first.steps + _steps(run))
@@ -131,7 +139,10 @@ class OverManyCycles:
 
     def sample(self, rng: Generator, roots: int, deadline: float) -> Batch:
         own = self.excursions
-        (owners, log_weights, times, steps), first = own.hits(rng, roots, deadline), own.before_home(rng, roots, deadline)
+        (owners, log_weights, times, steps), first = (
+            own.hits(rng, roots, deadline),
+            own.before_home(rng, roots, deadline),
+        )
         lengths, more = own.lengths(rng, roots, self.cycles, deadline)
         log_counts = group_sum(log_weights + log(np.maximum(self.span - times, 0.0)), owners, roots)
         counts = np.exp(np.minimum(log_counts - self.log_unit, 600.0))
