@@ -78,14 +78,14 @@ class Balance:
         return heights
 
     def _residuals(self, heights: Floats) -> tuple[Outlook, Floats]:
-        outlook = replace(self.products, log_factors=self.knots.spread @ heights).outlook(self.options)
+        outlook = replace(self.products, log_factors=self.knots.tables(heights)).outlook(self.options)
         return outlook, self.roots * np.log(np.maximum((self.chances * outlook.gains).sum(axis=0), 1e-300))
 
     def _slopes(self, outlook: Outlook) -> Floats:
         """(states, heights): the derivatives of the residuals."""
         inner = self.chances * ~(self.options.hits | self.options.stops)
         flows = outlook.parts * (inner / np.maximum((self.chances * outlook.gains).sum(axis=0), 1e-300))[:, :, None]
-        by_readings = (self.products.changes.T @ flows.reshape(len(flows), -1)).reshape(-1, *flows.shape[1:])
+        by_readings = np.asarray(self.products.changes.T @ flows.reshape(len(flows), -1)).reshape(-1, *flows.shape[1:])
         by_readings[: self.products.gauges] += flows.sum(axis=0) - outlook.shares
         return self._summed(by_readings)
 
@@ -98,6 +98,6 @@ class Balance:
         return np.asarray(solve_triangular(root, shapes.T, lower=True))
 
     def _summed(self, by_readings: Floats) -> Floats:
-        sums = self.by_knots @ by_readings.reshape(-1, by_readings.shape[-1])
+        sums = np.asarray(self.by_knots @ by_readings.reshape(-1, by_readings.shape[-1]))
         sums[np.abs(sums) < 1e-30] = 0.0  # their products would be subnormal, and slow
         return np.asarray(sums.reshape(len(self.roots), -1) * self.roots[:, None])

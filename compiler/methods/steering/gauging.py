@@ -73,12 +73,12 @@ def gauged(process: Process, goal: Expr, stop: Expr) -> Gauged:
     goal, stop = gauges.restated(goal), gauges.restated(stop)
     if isinstance(goal, Const):
         raise NotApplicable("the target holds in all states, or in none")
-    listed = [(place, *move) for place, rule in enumerate(process.stages[0]) for move in _moves(rule)]
-    listed = [(*move, changes) for move in listed if (changes := gauges.changes(move[1]))]
+    every = [(place, *move) for place, rule in enumerate(process.stages[0]) for move in _moves(rule)]
+    listed = [(*move, changes) for move in every if (changes := gauges.changes(move[1]))]
     if not listed:
         raise NotApplicable("no rule changes the states")
     distinct = dict.fromkeys(pair for *_, changes in listed for pair in changes.items())
-    readings = [(gauge, ZERO) for gauge in range(len(gauges.sums))]
+    readings: list[tuple[int, Expr]] = [(gauge, ZERO) for gauge in range(len(gauges.sums))]
     readings += sorted(distinct, key=lambda pair: not isinstance(pair[1], Const))
     places = {pair: place for place, pair in enumerate(readings)}
     after = np.repeat(np.arange(len(gauges.sums))[:, None], len(listed), axis=1)

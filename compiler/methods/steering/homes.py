@@ -81,7 +81,7 @@ def judge_returns(home: Home, start: Floats, seen: Visits, life: float, rng: Gen
         for point, count in ((home.gauges, _TRIAL_CYCLES), (start, _TRIAL_STARTS))
     ]
     run = home.stroll(rng, np.hstack([*starts, far]), deadline, most_moves=_LONGEST_RETURN + _RETURN_FACTOR * life)
-    cycles, firsts, others = np.split(run.times, [_TRIAL_CYCLES, _TRIAL_CYCLES + _TRIAL_STARTS])
+    cycles, firsts, _ = np.split(run.times, [_TRIAL_CYCLES, _TRIAL_CYCLES + _TRIAL_STARTS])
     length, stay = float(cycles.mean()), math.exp(-home.log_rate)
     slow = run.unfinished | (run.times > _SLOWEST_RETURN * length * np.maximum(run.moves / _RETURN_FACTOR, 1))
     if slow.any():

@@ -46,7 +46,7 @@ class Knots:
         `factors` has one for each gauge and route.
         """
         slopes = [np.diff(np.eye(len(own)), axis=0) / np.diff(own)[:, None] for own in self.places]
-        rows = block_diag([np.diff(own, order - 1, axis=0) for own in slopes], format="csr")
+        rows: csr_array[np.float64] = csr_array(block_diag([np.diff(own, order - 1, axis=0) for own in slopes]))
         form, routes = (rows.T @ rows).toarray(), factors.shape[1]
         by_heights = np.repeat(factors, [len(own) for own in self.places], axis=0).reshape(-1, 1)
         return np.asarray(np.kron(form, np.eye(routes)) * by_heights)
@@ -54,10 +54,13 @@ class Knots:
     def heights_from(self, other: Knots, heights: Floats) -> Floats:
         return np.asarray(other._reading(list(self.places)) @ heights)
 
+    def tables(self, heights: Floats) -> Floats:
+        return np.asarray(self.spread @ heights)
+
     def products(self, heights: Floats) -> Products:
         sizes, of = self.spans[1] - self.spans[0] + 1, self.chain.gauge_of
         offsets = np.cumsum(sizes) - sizes - self.spans[0]
-        return Products(self.spread @ heights, self.spans[:, of, None], offsets[of, None], self.changes, len(sizes))
+        return Products(self.tables(heights), self.spans[:, of, None], offsets[of, None], self.changes, len(sizes))
 
     @cached_property
     def changes(self) -> csr_array[np.float64]:
@@ -92,5 +95,5 @@ def places_among(values: Floats, weights: Floats, ends: Floats, borders: list[fl
     visits = np.sqrt(np.bincount((values - low).astype(np.intp), weights, len(grid))).cumsum()
     sides = zip(ends, (np.log(grid + 0.5), -np.log(grid[::-1] + 0.5)), strict=True)
     near = [line for end, line in sides if any(abs(end - border) <= 1 for border in borders)]
-    scale = sum((line - line[0]) / max(line[-1] - line[0], 1e-300) for line in (visits, grid, *near))
+    scale = np.sum([(line - line[0]) / max(line[-1] - line[0], 1e-300) for line in (visits, grid, *near)], axis=0)
     return np.asarray(low + np.unique(np.rint(np.interp(np.linspace(0, scale[-1], most), scale, grid))))

@@ -98,7 +98,7 @@ class Training:
         free, firmness = replace(self.chain, goal=FALSE, stop=FALSE), self._firmness(_FIRM, _FIRM)
         for route, heading in enumerate(self.headings):
             seen = found.visits.only(routes[found.owners] == route)
-            progress = sum(sign * (seen.gauges[g] - self.origins[g, 0]) for g, (sign, _) in heading.items())
+            progress = aims[:, route, 0] @ (seen.gauges - self.origins[:, :1])
             near = _NEAR_PART * np.max(progress, initial=0.0) if self.queues >= set(heading) else 0.0
             seen = seen.only(progress > near).thinned(self.rng, _LONE_STATES)
             balance = Balance(self.knots, free, replace(seen, weights=count * seen.weights), self.haste)
@@ -159,7 +159,7 @@ class Training:
     def _place_knots(self, visits: Visits) -> None:
         chain = self.chain
         options, ends = chain.options(visits.gauges), np.array([visits.gauges.min(axis=1), visits.gauges.max(axis=1)])
-        taken = abs(self.knots.changes).T @ (options.rates * ~options.hits * ~options.stops) > 0
+        taken = np.asarray(abs(self.knots.changes).T @ (options.rates * ~options.hits * ~options.stops)) > 0
         np.minimum.at(ends[0], chain.gauge_of, np.where(taken, options.readings, np.inf).min(axis=1))
         np.maximum.at(ends[1], chain.gauge_of, np.where(taken, options.readings, -np.inf).max(axis=1))
         wide = max(int((ends[1] - ends[0] >= _FEWEST_KNOTS).sum()), 1)

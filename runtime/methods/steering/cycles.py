@@ -5,8 +5,8 @@ Only one excursion is steered. It leaves home, and hits after a time D with the 
     P(hit within T) = E[W · λ · (the time that an ordinary path is at home before T − D, and before any hit)],
 
 to which a path from another start adds its chance to hit before it first gets home. Over many cycles of mean length μ
-that time tends to (T − D + lag) / (λμ) (the renewal theorem), and the hits form a Poisson stream (Keilson). The mean time
-to the hit is μ / E[W], exactly.
+that time tends to (T − D + lag) / (λμ) (the renewal theorem), and the hits form a Poisson stream (Keilson). The mean
+time to the hit is μ / E[W], exactly.
 """
 
 import math

@@ -7,6 +7,7 @@ out. A short list of *readings* holds the gauges as they are, and then each dist
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class GaugedChain:
 def choose(weights: Floats, uniforms: Floats) -> Ints:
     """A row for each lane, in proportion to its weight."""
     totals = weights.copy()
-    for before, row in zip(totals, totals[1:], strict=False):  # several times faster than `cumsum` along this axis
+    for before, row in pairwise(totals):  # several times faster than `cumsum` along this axis
         row += before
     chosen: Ints = (totals[:-1] <= uniforms * totals[-1]).sum(axis=0)
     return chosen

@@ -50,7 +50,7 @@ class Products:
         ones, top = np.ones(logs.shape[1]), np.asfortranarray(logs).max(axis=1)
         log_here = top + np.log(np.exp(logs - top[:, None]) @ ones)
         logs -= log_here[:, None]
-        parts = (self.changes @ factors.reshape(len(factors), -1)).reshape(-1, *logs.shape)
+        parts = np.asarray(self.changes @ factors.reshape(len(factors), -1)).reshape(-1, *logs.shape)
         parts += logs
         np.exp(np.clip(parts, -_MOST_LOG_GAIN, _MOST_LOG_GAIN, out=parts), out=parts)
         gains = (parts.reshape(-1, len(ones)) @ ones).reshape(options.rates.shape)

@@ -91,7 +91,7 @@ class SteeredMoves:
 
     @property
     def cost(self) -> int:
-        return 1 + (len(self.chain.gauge_of) * (self.products.log_factors.shape[1] + 2)) // _READINGS_A_STEP
+        return 1 + (len(self.chain.gauge_of) * (len(self.products.log_factors.T) + 2)) // _READINGS_A_STEP
 
     @property
     def discount(self) -> float:

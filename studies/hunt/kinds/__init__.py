@@ -22,6 +22,7 @@ from studies.hunt.kinds import (
     quadratic,
     starts,
     steered,
+    systems,
     totals,
     yearly,
 )
@@ -83,6 +84,9 @@ KINDS: dict[str, Callable[[Dice], Question]] = {
     "stationary": chains.stationary_queue,
     "second-mode": chains.second_mode,
     "overflow": chains.overflow,
+    "network": systems.network,
+    "repairs": systems.repairs,
+    "outbreak": systems.outbreak,
     "mean-excess": partial(derived.excess, conditional=True),
     "stop-loss": partial(derived.excess, conditional=False),
     "layer": derived.layer,

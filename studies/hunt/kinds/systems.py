@@ -1,4 +1,4 @@
-"""Networks of queues, repairable parts and outbreaks, small enough for a list of states. Try `--method steering` too."""
+"""Networks of queues, repairable parts and outbreaks, small enough to list. Try `--method steering` too."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -19,7 +19,7 @@ def passage(
     points, rows = [start], list[dict[int, float]]()
     numbers, hit, lost = {start: 0}, list[float](), list[float]()
     for point in points:
-        rows.append(row := {})
+        rows.append(row := dict[int, float]())
         hit.append(0.0)
         lost.append(0.0)
         for rate, after in ((rate, after) for rate, after in moves(point) if rate > 0):
@@ -77,7 +77,7 @@ def network(dice: Dice) -> Question:
 
 
 def repairs(dice: Dice) -> Question:
-    """Unequal parts that share a crew, load each other, and may fail together. The mean time until too many are down."""
+    """Unequal parts that share a crew, load each other, and may fail together. The mean time until many are down."""
     size, scale = dice.whole(5, 9), dice.chance()
     level, load = dice.whole(2, 4), dice.pick(0, dice.number(0.5, 100))
     failures = [rounded(scale / dice.pick(1, dice.factor(1e5)) * dice.number(0.2, 1)) for _ in range(size)]

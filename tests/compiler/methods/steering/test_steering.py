@@ -137,10 +137,10 @@ def test_refusals_name_their_cause(text, cause):
 
 def test_a_state_that_leaves_its_range_is_the_models_fault():
     text = (
-        "time continuous | state a in 0..20 = 1, b in 0..inf = 0 | rate 1: a += 1; b += 1 | when b > 0 rate 9: b -= 1"
+        "time continuous | state a in 0..20 = 1, b in 0..inf = 0 | rate 1: a += 1; b += 1 | rate 9 * a: a -= 1; b -= 1"
     )
     with pytest.raises(lundberg.ModelError, match="outside its range"):
-        run(text + " | query q = P(b >= 30 before b == 0)", "steering")
+        run(text + " | query q = P(b >= 30 before a + b == 0)", "steering")
 
 
 def test_the_sampler_can_be_sent_to_a_worker():
