@@ -15,10 +15,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.sparse import csr_array
 
-from lundberg.compiler.methods.steering.knots import Knots
-from lundberg.compiler.methods.steering.pilot import Visits
-from lundberg.runtime.methods.steering.gauges import GaugedChain, Options
-from lundberg.runtime.methods.steering.products import Outlook
+from lundberg.compiler.methods.steering.knots import GaugeKnots
+from lundberg.compiler.methods.steering.pilot import PilotVisits
+from lundberg.runtime.methods.steering.gauges import GaugedChain, NextMoves
+from lundberg.runtime.methods.steering.products import Gains
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import check_deadline
 
@@ -32,10 +32,10 @@ _LEAST_ROUGH = 0.02  # of the whole residual in the loss, as the projection alon
 
 
 class Balance:
-    def __init__(self, knots: Knots, chain: GaugedChain, visits: Visits, haste: float) -> None:
+    def __init__(self, knots: GaugeKnots, chain: GaugedChain, visits: PilotVisits, haste: float) -> None:
         options = chain.options(visits.gauges)
         kept = np.flatnonzero((options.rates * ~options.stops).any(axis=0))
-        self.options = Options(*(part[:, kept] for part in vars(options).values()))
+        self.options = NextMoves(*(part[:, kept] for part in vars(options).values()))
         self.chances = self.options.rates / (self.options.rates.sum(axis=0) + haste)
         self.knots, self.roots = knots, np.sqrt(visits.weights[kept])
         self.products = knots.products(np.zeros((knots.spread.shape[1], 1)))
@@ -77,11 +77,11 @@ class Balance:
             earlier, loss = loss, lower
         return heights
 
-    def _residuals(self, heights: Floats) -> tuple[Outlook, Floats]:
+    def _residuals(self, heights: Floats) -> tuple[Gains, Floats]:
         outlook = replace(self.products, log_factors=self.knots.tables(heights)).outlook(self.options)
         return outlook, self.roots * np.log(np.maximum((self.chances * outlook.gains).sum(axis=0), 1e-300))
 
-    def _slopes(self, outlook: Outlook) -> Floats:
+    def _slopes(self, outlook: Gains) -> Floats:
         """(states, heights): the derivatives of the residuals."""
         inner = self.chances * ~(self.options.hits | self.options.stops)
         flows = outlook.parts * (inner / np.maximum((self.chances * outlook.gains).sum(axis=0), 1e-300))[:, :, None]
@@ -89,7 +89,7 @@ class Balance:
         by_readings[: self.products.gauges] += flows.sum(axis=0) - outlook.shares
         return self._summed(by_readings)
 
-    def _projection(self, outlook: Outlook) -> Floats:
+    def _projection(self, outlook: Gains) -> Floats:
         """(heights, states): orthonormal rows that span the ways in which log v can change."""
         by_readings = np.zeros((len(self.options.readings), *outlook.shares.shape))
         by_readings[: self.products.gauges] = outlook.shares

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.compiler.methods.steering.pilot import Visits
+from lundberg.compiler.methods.steering.pilot import PilotVisits
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.methods.steering.cycles import Home, ordinary_move
+from lundberg.runtime.methods.steering.cycles import HomeState, ordinary_move
 from lundberg.runtime.methods.steering.gauges import GaugedChain
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.spec import check_deadline
@@ -73,7 +73,9 @@ class Returns:
     memory: float  # the longest time that any path took
 
 
-def judge_returns(home: Home, start: Floats, seen: Visits, life: float, rng: Generator, deadline: float) -> Returns:
+def judge_returns(
+    home: HomeState, start: Floats, seen: PilotVisits, life: float, rng: Generator, deadline: float
+) -> Returns:
     """Raises `NotApplicable` if a path from the start, or from where steered paths were `seen`, is slow to get home."""
     far = seen.thinned(rng, _TRIAL_STARTS).gauges
     starts = [

@@ -18,7 +18,7 @@ _MARGIN = 8  # a table goes on past its knots, by their range, by the reach, and
 
 
 @dataclass(frozen=True)
-class Knots:
+class GaugeKnots:
     """A route's *heights* are the logs of its factors at the knots, gauge after gauge."""
 
     chain: GaugedChain
@@ -51,7 +51,7 @@ class Knots:
         by_heights = np.repeat(factors, [len(own) for own in self.places], axis=0).reshape(-1, 1)
         return np.asarray(np.kron(form, np.eye(routes)) * by_heights)
 
-    def heights_from(self, other: Knots, heights: Floats) -> Floats:
+    def heights_from(self, other: GaugeKnots, heights: Floats) -> Floats:
         return np.asarray(other._reading(list(self.places)) @ heights)
 
     def tables(self, heights: Floats) -> Floats:

@@ -28,23 +28,23 @@ _ORDINARY, _LUCKY = 2.0, 2  # times the mean, up to which a weight counts; and w
 
 
 @dataclass(frozen=True)
-class Visits:
+class PilotVisits:
     gauges: Floats  # (gauges, states)
     weights: Floats  # the visits in one path that each stands for
 
-    def only(self, kept: Bools) -> Visits:
-        return Visits(self.gauges[:, kept], self.weights[kept])
+    def only(self, kept: Bools) -> PilotVisits:
+        return PilotVisits(self.gauges[:, kept], self.weights[kept])
 
-    def join(self, other: Visits, factor: float = 1.0) -> Visits:
-        return Visits(np.hstack([self.gauges, other.gauges]), np.append(self.weights, factor * other.weights))
+    def join(self, other: PilotVisits, factor: float = 1.0) -> PilotVisits:
+        return PilotVisits(np.hstack([self.gauges, other.gauges]), np.append(self.weights, factor * other.weights))
 
-    def thinned(self, rng: Generator, most: int) -> Visits:
+    def thinned(self, rng: Generator, most: int) -> PilotVisits:
         """Each state once, and about `most` of them. The root gives more than their due to the ends of the paths."""
         keys = rng.integers(1, 1 << 62, len(self.gauges)) @ self.gauges.astype(np.int64)
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
         weights = np.bincount(same, self.weights)
         chances = np.minimum(most * np.sqrt(weights) / np.sqrt(weights).sum(), 1.0) if len(first) > most else 1.0
-        return Visits(self.gauges[:, first], weights / chances).only(rng.random(len(first)) < chances)
+        return PilotVisits(self.gauges[:, first], weights / chances).only(rng.random(len(first)) < chances)
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Round:
     moves: Floats
     times: Floats
     log_start: float  # weight × v after the first move
-    visits: Visits  # weighed for all the paths together
+    visits: PilotVisits  # weighed for all the paths together
     owners: Ints  # the path of each visit
     last_states: Bools  # the visits from which the goal was met
 
@@ -152,7 +152,7 @@ def follow(
                 limit *= 2
             log_halfway = log_now
     gauges, owners, weights, last = (np.concatenate(part, axis=-1) for part in zip(*notes, strict=True))
-    visits = Visits(gauges, weights / count)
+    visits = PilotVisits(gauges, weights / count)
     return Round(proposal, log_weights[:half], moves[:half], times[:half], log_start, visits, owners, last)
 
 

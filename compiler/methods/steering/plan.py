@@ -19,7 +19,7 @@ from lundberg.compiler.words import count
 from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Expr, Time, Walk, leaves, uses
 from lundberg.runtime.loop import PathSampler, Window
-from lundberg.runtime.methods.steering.cycles import Excursions, Home, MeanTime, OverManyCycles, WithinHorizon
+from lundberg.runtime.methods.steering.cycles import Excursions, HomeState, MeanTime, OverManyCycles, WithinHorizon
 from lundberg.runtime.methods.steering.proposal import SteeredMoves
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
@@ -157,8 +157,8 @@ def _sampler(proposal: SteeredMoves) -> PathSampler:
     return PathSampler(proposal, _WINDOW, min(max(_CELLS // width, _FEWEST_LANES), _MOST_LANES))
 
 
-def _home(own: Gauged, gauges: Floats) -> Home:
-    return Home(own.chain, gauges, math.log(own.chain.options(gauges[:, None]).rates.sum()))
+def _home(own: Gauged, gauges: Floats) -> HomeState:
+    return HomeState(own.chain, gauges, math.log(own.chain.options(gauges[:, None]).rates.sum()))
 
 
 def _by_cycles(subject: _Subject, states: Floats, rng: Generator) -> Plan:

@@ -14,8 +14,8 @@ from numpy.random import Generator
 
 from lundberg.compiler.methods.steering.balance import Balance
 from lundberg.compiler.methods.steering.gauging import Gauged
-from lundberg.compiler.methods.steering.knots import Knots, places_among
-from lundberg.compiler.methods.steering.pilot import Lone, Round, Visits, follow
+from lundberg.compiler.methods.steering.knots import GaugeKnots, places_among
+from lundberg.compiler.methods.steering.pilot import Lone, PilotVisits, Round, follow
 from lundberg.compiler.methods.steering.routes import Heading, headings, queues_of
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, holds
@@ -88,7 +88,7 @@ class Training:
         timely = (found.times[found.hit] <= self.last).sum() / max(found.hit.sum(), 1)
         return found.evenness(self.rounds) * min(timely / _TIMELY, 1.0)
 
-    def _fit_alone(self) -> Visits:
+    def _fit_alone(self) -> PilotVisits:
         count = len(self.headings)
         routes = np.arange(max(self._company(), _LEAST_LONE_PATHS * count)) % count
         aims = np.array([[own.get(gauge, (0, 0)) for own in self.headings] for gauge in range(len(self.origins))])
@@ -129,7 +129,7 @@ class Training:
         excess += ~ending * np.maximum(at_start - at_start.max(where=ending | ~ending.any(), initial=-np.inf), 0.0)
         self.heights[: len(self.knots.places[0])] -= excess
 
-    def _fit(self, visits: Visits, firm: float) -> None:
+    def _fit(self, visits: PilotVisits, firm: float) -> None:
         cells = (len(self.chain.gauge_of) + len(self.chain.moves)) * len(self.headings)
         visits = visits.thinned(self.rng, int(min(_STATES, _STATE_CELLS / cells)))
         self._place_knots(visits)
@@ -156,7 +156,7 @@ class Training:
             )
         self.headings = [heading for heading in self.headings for _ in range(slices)]
 
-    def _place_knots(self, visits: Visits) -> None:
+    def _place_knots(self, visits: PilotVisits) -> None:
         chain = self.chain
         options, ends = chain.options(visits.gauges), np.array([visits.gauges.min(axis=1), visits.gauges.max(axis=1)])
         taken = np.asarray(abs(self.knots.changes).T @ (options.rates * ~options.hits * ~options.stops)) > 0
@@ -206,7 +206,7 @@ class Training:
             self.haste = max(self.haste + float(step), self.haste / 4, 1 / self.last)
 
 
-def _steep(gauged: Gauged, routes: list[Heading], start: Floats) -> tuple[Knots, Floats]:
+def _steep(gauged: Gauged, routes: list[Heading], start: Floats) -> tuple[GaugeKnots, Floats]:
     """Each route's factors rise along its heading, faster than any rate can make up for, and are 1 at its levels."""
     chain = gauged.chain
     options = chain.options(start[:, None])
@@ -216,7 +216,9 @@ def _steep(gauged: Gauged, routes: list[Heading], start: Floats) -> tuple[Knots,
         raise NotApplicable("no rule can fire at the start")
     slope = _STEEPER + math.log(rates.max()) - math.log(rates[rates > 0].min())
     levels = [np.unique([at, *(own[g][1] for own in routes if g in own)]) for g, at in enumerate(start)]
-    knots = Knots(chain, tuple(np.concatenate([own[:1] - 1, own, own[-1:] + 1]) for own in levels), gauged.reach(start))
+    knots = GaugeKnots(
+        chain, tuple(np.concatenate([own[:1] - 1, own, own[-1:] + 1]) for own in levels), gauged.reach(start)
+    )
     heights = []
     for heading in routes:
         lines = [np.zeros(len(own)) for own in knots.places]

@@ -47,7 +47,7 @@ class Strolls:
 
 
 @dataclass(frozen=True)
-class Home:
+class HomeState:
     chain: GaugedChain  # whose stop includes the home
     gauges: Floats
     log_rate: float  # of leaving
@@ -83,7 +83,7 @@ class Home:
 
 @dataclass(frozen=True)
 class Excursions:
-    home: Home
+    home: HomeState
     steered: PathSampler  # from home
     start: Floats  # the model's own, as gauges
     first: PathSampler | None  # from there until home, unless that is where it starts

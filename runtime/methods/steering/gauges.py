@@ -20,7 +20,7 @@ from lundberg.runtime.process import Process, Rule
 
 
 @dataclass(frozen=True)
-class Options:
+class NextMoves:
     """What each lane can do next."""
 
     readings: Floats  # (readings, lanes)
@@ -47,7 +47,7 @@ class GaugedChain:
     goal: Expr
     stop: Expr
 
-    def options(self, gauges: Floats) -> Options:
+    def options(self, gauges: Floats) -> NextMoves:
         frame, lanes = Frame(gauges[: len(self.process.states)]), gauges.shape[1]
         rates = stage_weights(self.process, self.process.stages[0], frame, lanes, self.folds)
         rates = rates[self.rule_of] * self.chances
@@ -58,9 +58,9 @@ class GaugedChain:
             readings[first + alike.places] += np.nan_to_num(added, nan=0.5, posinf=0.5, neginf=0.5)
         ahead = Frame(readings[self.after[self.watched]])
         hits = np.broadcast_to(holds(self.goal, ahead), rates.shape)
-        return Options(readings, rates, hits, holds(self.stop, ahead) & ~hits)
+        return NextMoves(readings, rates, hits, holds(self.stop, ahead) & ~hits)
 
-    def moved(self, options: Options, chosen: Ints, alive: Bools) -> Floats:
+    def moved(self, options: NextMoves, chosen: Ints, alive: Bools) -> Floats:
         """The gauges after the chosen moves. Raises `ModelFault` if a lane that is `alive` leaves a state's range."""
         lanes, size = len(chosen), len(self.process.states)
         gauges = options.readings.take(self.after[:, chosen] * lanes + np.arange(lanes))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lundberg.runtime.methods.steering.gauges import Options
+from lundberg.runtime.methods.steering.gauges import NextMoves
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _MOST_LOG_GAIN = 300.0  # of one move, so that sums of rates times gains are fin
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Gains:
     """v here and one move on. Routes lie along the last axis, as a table's row is then read in one piece."""
 
     log_here: Floats  # (lanes,)
@@ -40,7 +40,7 @@ class Products:
     def cells(self, readings: Floats) -> Ints:
         return (np.minimum(np.maximum(readings, self.spans[0]), self.spans[1]) + self.offsets).astype(np.intp)
 
-    def outlook(self, options: Options, handicaps: Floats | float = 0.0, eager: bool = False) -> Outlook:
+    def outlook(self, options: NextMoves, handicaps: Floats | float = 0.0, eager: bool = False) -> Gains:
         """`handicaps` are added to the logs of the routes, in each lane.
 
         Where v overshoots 1, paths would shun the goal, so `eager` lets the goal be as good as the tables say.
@@ -57,4 +57,4 @@ class Products:
         whole = np.exp(np.clip(-log_here, -_MOST_LOG_GAIN, _MOST_LOG_GAIN))
         np.copyto(gains, np.where(log_here > 0, np.maximum(gains, 1.0), whole) if eager else whole, where=options.hits)
         np.copyto(gains, 0.0, where=options.stops)
-        return Outlook(log_here, np.exp(np.maximum(logs, -_MOST_LOG_GAIN)), parts, gains)
+        return Gains(log_here, np.exp(np.maximum(logs, -_MOST_LOG_GAIN)), parts, gains)

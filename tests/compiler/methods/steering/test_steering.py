@@ -129,6 +129,7 @@ def test_a_one_way_chain_is_carried_forward_exactly():
         ("state k in 0..inf = 0 | rate 1: k += Geometric(p=0.5) | query q = P(ever k > 99 within 1)", "a few values"),
         ("state k in 0..inf = 0 | rate 1: k += 1 | query q = P(k > 99 at 1)", "first hit"),
     ],
+    ids=["lingering", "trap", "many outcomes", "fixed time"],
 )
 def test_refusals_name_their_cause(text, cause):
     with pytest.raises(lundberg.Refused, match=cause):
