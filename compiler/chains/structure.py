@@ -12,6 +12,7 @@ from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.irreducible import is_irreducible
 from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import MOVE_CELLS
+from lundberg.compiler.chains.traffic import stability
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Time, Walk, leaves, uses
@@ -25,6 +26,7 @@ _NO_WAY_BACK = "no way back to the start was found in the rules"
 _CELLS_A_STATE = 300  # numbers that may be held for each state wanted, so that wide states keep a quick look quick
 _MOST_SORTED = 100  # states that are tried one by one for a chain of their own; each try reads every rule
 _NAMED_CLASSES = 3  # more would bury the message
+_MOST_DRIFTING = 4  # states; with no more, the long-run law has a finding of its own from a drift argument
 
 
 def validate(process: Process, event: Event) -> None:
@@ -53,7 +55,9 @@ def findings(process: Process, event: Event, survival: bool = False) -> list[Fin
     glynn = [_off_the_target(process, chain, settled(event))] if off_target else []
     if not chain.complete:
         start = start_of_chain(part.process)
-        return [rules, _unlisted_classes(part.process, chain, start), *glynn, *_start_findings(start)]
+        stable = stability(part.process, event.long_run)
+        told = [stable] * (stable.status != "unknown" or (event.long_run and len(part.process.states) > _MOST_DRIFTING))
+        return [rules, _unlisted_classes(part.process, chain, start), *told, *glynn, *_start_findings(start)]
     labels = class_labels(chain.network())
     closed = closed_classes(chain.network(), labels)
     found = [rules, _classes_finding(part.process, chain, labels, closed, decided_by_states(process, event)), *glynn]

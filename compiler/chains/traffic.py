@@ -9,6 +9,8 @@ import math
 import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form
+from lundberg.compiler.chains.chain import StartLaw
+from lundberg.compiler.chains.irreducible import is_irreducible
 from lundberg.compiler.plan import Finding
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Expr, Op, State, leaves
 from lundberg.runtime.numerics.arrays import Floats
@@ -24,20 +26,27 @@ def stability(process: Process, needed: bool) -> Finding:
         return Finding(_NAME, "holds", "every state is bounded")
     loads = _loads(process)
     if loads is None or abs(loads.max() - 1) < _CLEAR:
-        return Finding(_NAME, "unknown", "it cannot be told from the rules, as they are no Jackson network or its load is 1")
-    detail = f"by Jackson's traffic equations the busiest queue is `{process.states[loads.argmax()].name}`, with the load {loads.max():.4g}"
+        return Finding(
+            _NAME, "unknown", "it cannot be told from the rules, as they are no Jackson network or its load is 1"
+        )
+    busiest = process.states[loads.argmax()].name
+    detail = f"by Jackson's traffic equations the busiest queue is `{busiest}`, with the load {loads.max():.4g}"
     if loads.max() < 1:
         return Finding(_NAME, "holds", detail)
     return Finding(_NAME, "fails", detail) if needed else Finding(_NAME, "holds", f"not so, and not needed: {detail}")
 
 
-def is_network(process: Process) -> bool:
-    return _loads(process) is not None
+def is_recurrent(process: Process, start: Floats, deadline: float) -> bool:
+    """Whether the rules prove that paths keep returning to every state that they can reach from this one."""
+    law = StartLaw(start[:, None], np.zeros(1))
+    return stability(process, True).status == "holds" and is_irreducible(process, law, deadline=deadline)
 
 
 def _loads(process: Process) -> Floats | None:
     size = len(process.states)
-    if not process.continuous or any((state.low, state.high, state.real) != (0, math.inf, False) for state in process.states):
+    if not process.continuous or any(
+        (state.low, state.high, state.real) != (0, math.inf, False) for state in process.states
+    ):
         return None
     rates, servers = np.zeros((size + 1, size + 1)), dict[int, float]()  # the last row and column are the outside
     for rule in (rule for rule in process.stages[0] if rule.states):

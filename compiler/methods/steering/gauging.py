@@ -13,7 +13,7 @@ from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.evaluate import TIE, Frame, evaluate
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import (
     FALSE,
     TRUE,
@@ -30,6 +30,7 @@ from lundberg.runtime.formulas.expr import (
     uses,
 )
 from lundberg.runtime.formulas.folding import fold
+from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.methods.steering.gauges import GaugedChain
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.rules import fold_weights

@@ -76,7 +76,7 @@ class Returns:
 def judge_returns(
     home: HomeState, start: Floats, seen: PilotVisits, life: float, rng: Generator, deadline: float
 ) -> Returns:
-    """Raises `NotApplicable` if a path from the start, or from where steered paths were `seen`, is slow to get home."""
+    """Raises `NotApplicable` if a path from the start, or from a state that was `seen`, gets home slowly."""
     far = seen.thinned(rng, _TRIAL_STARTS).gauges
     starts = [
         np.repeat(point[:, None], count, axis=1)

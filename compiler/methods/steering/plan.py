@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from lundberg.compiler.algebra import apply, linear_form
 from lundberg.compiler.chains.dependence import event_formulas, part_moving, require_chain, state_indices
+from lundberg.compiler.chains.traffic import is_recurrent
 from lundberg.compiler.methods.steering.gauging import Gauged, gauged
 from lundberg.compiler.methods.steering.homes import find_home, judge_returns, require_ends
 from lundberg.compiler.methods.steering.pilot import Round
@@ -184,13 +185,18 @@ def _by_cycles(subject: _Subject, states: Floats, rng: Generator) -> Plan:
             if moves > _LONGEST_STROLL:
                 raise
         else:
-            detail = (
-                f"only pilots show that paths keep returning to where {place}; a trap that none met would be missed"
-            )
-            findings, how = (*findings, Finding("returns", "unknown", detail)), "over the mean length of a cycle"
-            found = replace(found, warnings=(*found.warnings, detail))
+            finding = _recurrence(subject, place)
+            findings, how = (*findings, finding), "over the mean length of a cycle"
+            found = replace(found, warnings=(*found.warnings, *[finding.detail] * (finding.status != "holds")))
     summary = f"an excursion from the commonest state, {how}, with {found.summary}"
     return replace(found, summary=summary, spec=Simulation(sampler), findings=findings)
+
+
+def _recurrence(subject: _Subject, place: str) -> Finding:
+    if is_recurrent(subject.process, subject.start, subject.budget.deadline):
+        return Finding("returns", "holds", "the rules show that the chain is irreducible and stable")
+    detail = f"only pilots show that paths keep returning to where {place}; a trap that none met would be missed"
+    return Finding("returns", "unknown", detail)
 
 
 def _over_cycles(subject: _Subject, excursions: Excursions, best: Round, log_factor: float, rng: Generator) -> Sampler:

@@ -207,7 +207,7 @@ class Training:
 
 
 def _steep(gauged: Gauged, routes: list[Heading], start: Floats) -> tuple[GaugeKnots, Floats]:
-    """Each route's factors rise along its heading, faster than any rate can make up for, and are 1 at its levels."""
+    """Each route rises along its heading, faster than any rate can make up for, and is 1 at its levels."""
     chain = gauged.chain
     options = chain.options(start[:, None])
     near = options.readings[chain.after][:, (options.rates > 0) & ~options.hits & ~options.stops]

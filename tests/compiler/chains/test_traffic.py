@@ -23,5 +23,5 @@ def test_batches_shared_rules_and_a_load_of_one_are_not_judged(more):
 
 
 def test_check_reports_it():
-    report = load(NETWORK + "query q = P(sum(x) >= 3 before x[5] == 1)").check()
+    report = load(NETWORK + "query q = P(x[0] >= 3 before x[5] == 3)").check()
     assert "the load 0.625" in str(report)
