@@ -12,7 +12,7 @@ from lundberg.compiler.grid.line_law import LOG_FLOOR, TIED
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.methods.grid.settling import Rung, settle
 from lundberg.compiler.methods.grid.totals.design import design, least_size, log_tail_bounds
-from lundberg.compiler.methods.grid.totals.parts import Part
+from lundberg.compiler.methods.grid.totals.parts import TotalPart
 from lundberg.compiler.methods.grid.totals.window import LevelWindow, TiltedLattice
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
@@ -66,7 +66,7 @@ class Amount:
 
 
 class TailCurve:
-    def __init__(self, total: Part) -> None:
+    def __init__(self, total: TotalPart) -> None:
         self.total, self._windows = total, list[LevelWindow]()
         discrete = all(leaf.discrete for leaf in total.leaves) and not total.smoothed
         self.span = common_span(np.concatenate([[0.0], *(leaf.atoms for leaf in total.leaves)])) if discrete else None

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from lundberg.compiler.grid.line_law import LOG_FLOOR, LineLaw
-from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Part
+from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, TotalPart
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.logs import log_sum
@@ -39,7 +39,7 @@ _MOST_ROUNDING = 0.01  # in the cumulant, beyond which its bounds are no bounds
 class Sketch:
     """Each leaf on its own knots, clipped. Sharing a draw between two knots only raises its transform."""
 
-    def __init__(self, total: Part, low: float, high: float) -> None:
+    def __init__(self, total: TotalPart, low: float, high: float) -> None:
         self.total, self.high = total, high
         self.nodes = {leaf: _clipped(leaf.knots, low, high) for leaf in total.leaves}
         self.logs = {leaf: leaf.log_shares(nodes) for leaf, nodes in self.nodes.items()}
@@ -143,7 +143,9 @@ class TransformDesign:
         return float((self.clipped + self.pulls * level).min())
 
 
-def design(total: Part, level: float, slack: float, deadline: float, log_tail: float | None = None) -> TransformDesign:
+def design(
+    total: TotalPart, level: float, slack: float, deadline: float, log_tail: float | None = None
+) -> TransformDesign:
     """`log_tail` is a first value, if there is one."""
     size = abs(level) + least_size(total)
     if total.top > level:
@@ -173,7 +175,7 @@ def design(total: Part, level: float, slack: float, deadline: float, log_tail: f
     return found
 
 
-def centre(total: Part, level: float) -> float:
+def centre(total: TotalPart, level: float) -> float:
     """The total's mean, with claims clipped at about the level, so that neither a heavy tail nor a rare shock rules."""
     size = 2 * abs(level) + least_size(total)
     tilts = np.array([-1.0, 1.0]) * 1e-7 / size
@@ -181,13 +183,13 @@ def centre(total: Part, level: float) -> float:
     return float((high - low) / (tilts[1] - tilts[0]))
 
 
-def least_size(total: Part) -> float:
+def least_size(total: TotalPart) -> float:
     """Of the smallest kind of claim."""
     sizes = [sum(map(abs, leaf.bulk)) or float(np.abs(leaf.knots).max()) for leaf in total.leaves]
     return min(filter(None, sizes), default=1.0)
 
 
-def log_tail_bounds(total: Part, levels: Floats, deadline: float) -> Floats:
+def log_tail_bounds(total: TotalPart, levels: Floats, deadline: float) -> Floats:
     """On P(S > level) at rising levels: some claim is clipped, or else Chernoff's bound holds. Every clip gives one."""
     bounds, middle, least = np.zeros(len(levels)), centre(total, levels[0]), least_size(total)
     for level in levels[::_LEVELS_A_CLIP]:
@@ -201,7 +203,7 @@ def log_tail_bounds(total: Part, levels: Floats, deadline: float) -> Floats:
     return bounds
 
 
-def _clip(total: Part, level: float, size: float, slack: float, deadline: float) -> tuple[Sketch, Floats, Floats]:
+def _clip(total: TotalPart, level: float, size: float, slack: float, deadline: float) -> tuple[Sketch, Floats, Floats]:
     """The lowest clip that is found harmless, also a little above the level, and its bound."""
     distance, pulls = max(level - centre(total, level), 0.0), np.append(0, _LADDER / size)
     depth = -float(Sketch(total, -size, distance or size).log_clipped(np.zeros(1))[0]) if distance else 0.0
@@ -227,5 +229,5 @@ def _clipped(knots: Floats, low: float, high: float) -> Floats:
     return nodes if len(nodes) > 1 else np.append(nodes - (abs(nodes) or 1.0), nodes)
 
 
-def _rounding(part: Part) -> float:
+def _rounding(part: TotalPart) -> float:
     return part.rounding + sum(map(_rounding, set(part.parts)))

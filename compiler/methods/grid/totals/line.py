@@ -19,12 +19,12 @@ from lundberg.compiler.laws.compound import Blend, RandomSum
 from lundberg.compiler.laws.points import Finite
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.methods.grid.totals.modulated import Modulated
-from lundberg.compiler.methods.grid.totals.parts import Added, Counted, Part, Reader, Renewed, SingleClaim
+from lundberg.compiler.methods.grid.totals.parts import Added, Counted, Reader, Renewed, SingleClaim, TotalPart
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 
-def total_at(kernel: Kernel, normal: Floats, horizon: float, ends: Bools) -> tuple[float, Part]:
+def total_at(kernel: Kernel, normal: Floats, horizon: float, ends: Bools) -> tuple[float, TotalPart]:
     """The change of normal·walks, on paths that end in these states: a shift, and a total that it is added to."""
     steps = [step.mapped(normal[None]) for step in kernel.increments]
     drifts, reader = kernel.drift @ normal, Reader()
@@ -33,7 +33,7 @@ def total_at(kernel: Kernel, normal: Floats, horizon: float, ends: Bools) -> tup
     common = float(drifts[0]) if kernel.continuous else _first_value(steps[kernel.law[np.argmax(kernel.weight)]])
     if not kernel.continuous:
         steps = [step + Increment.constant(np.array([-common])) for step in steps]
-    copies: dict[Part, float] = {}
+    copies: dict[TotalPart, float] = {}
     if variances.min() > 0:
         copies[SingleClaim(LineLaw.normal(math.sqrt(variances.min() * horizon)))] = 1
     if kernel.graph.states > 1:
@@ -75,7 +75,7 @@ def never_falls(kernel: Kernel, normal: Floats) -> bool:
     return bool(quiet and (kernel.drift @ normal >= 0).all() and all(_top(step) <= 0 for step in steps))
 
 
-def highest(rates: Floats, steps: list[Increment], premium: float, variance: float) -> Part:
+def highest(rates: Floats, steps: list[Increment], premium: float, variance: float) -> TotalPart:
     """Of claims at these rates less the premium, with Brownian noise."""
     load = float(rates @ IncrementTable(steps).means[:, 0]) / premium if premium > 0 else math.inf
     if not load < 1:
@@ -87,7 +87,7 @@ def highest(rates: Floats, steps: list[Increment], premium: float, variance: flo
         raise NotApplicable("ladder heights need claims that are single draws")
     if any(_top(step.mapped(-np.ones((1, 1)))) > 1e-12 * abs(step.offset.item()) for step in steps):
         raise NotApplicable("ladder heights need claims that are never negative")
-    climbs: dict[Part, float] = {SingleClaim(LineLaw.exponential(variance / 2 / premium)): 1.0} if variance else {}
+    climbs: dict[TotalPart, float] = {SingleClaim(LineLaw.exponential(variance / 2 / premium)): 1.0} if variance else {}
     height = Added({SingleClaim(LineLaw.of_heights(laws)): 1, **climbs})
     return Added({Renewed(load, height): 1, **climbs})
 

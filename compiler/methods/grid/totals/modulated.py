@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lundberg.compiler.additive.kernel import Kernel
-from lundberg.compiler.methods.grid.totals.parts import Complexes, Part, Transforms, safe_log
+from lundberg.compiler.methods.grid.totals.parts import Complexes, TotalPart, Transforms, safe_log
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _TERMS = 18  # of the exponential's series, which leave less than a double's rounding at a norm of 1
@@ -23,11 +23,11 @@ _LONGEST_WALK = 30  # times the rate of moves; a tilt that speeds the chain up b
 _PRODUCT_WORK, _MOVE_WORK = 0.004, 0.04  # one complex product within a matrix's and a vector's step, in leaves' work
 
 
-class Modulated(Part):
+class Modulated(TotalPart):
     """`parts` is by the kernel's increments, and `drifts` and `variances` are by state."""
 
     def __init__(
-        self, kernel: Kernel, parts: Sequence[Part], drifts: Floats, variances: Floats, horizon: float, ends: Bools
+        self, kernel: Kernel, parts: Sequence[TotalPart], drifts: Floats, variances: Floats, horizon: float, ends: Bools
     ) -> None:
         self._kernel, self.parts, self._horizon, self._ends = kernel, tuple(parts), horizon, ends
         self._drifts, self._variances = drifts, variances

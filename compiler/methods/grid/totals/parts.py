@@ -35,8 +35,8 @@ _LOG_PARTIAL = -700.0  # an increment that is `partial` lacks outcomes as unlike
 _TERM_WORK = 0.15  # one complex exponential, in units of the work on a leaf
 
 
-class Part:
-    parts: tuple[Part, ...] = ()
+class TotalPart:
+    parts: tuple[TotalPart, ...] = ()
     rounding = 0.0  # how many times a double's rounding this part adds to the transform
 
     def log_transform(self, leaves: Transforms, s: Complexes) -> Complexes:
@@ -83,7 +83,7 @@ class Part:
             return np.where(np.isfinite(found), np.log(found.imag.clip(_UNDERFLOW) / _STEP) + top, np.inf)
 
 
-class SingleClaim(Part):
+class SingleClaim(TotalPart):
     def __init__(self, law: LineLaw, partial: bool = False) -> None:
         self.law, self.leaves, self.work = law, (law,), 1.0
         self.log_unlisted = max(law.log_unlisted, _LOG_PARTIAL if partial else -math.inf)
@@ -96,10 +96,10 @@ class SingleClaim(Part):
         return self.law.top
 
 
-class Added(Part):
+class Added(TotalPart):
     """Independent parts, each as many times as it is counted."""
 
-    def __init__(self, copies: Mapping[Part, float]) -> None:
+    def __init__(self, copies: Mapping[TotalPart, float]) -> None:
         self.copies, self.parts = copies, tuple(copies)
 
     def log_transform(self, leaves: Transforms, s: Complexes) -> Complexes:
@@ -110,8 +110,8 @@ class Added(Part):
         return sum(n * part.top for part, n in self.copies.items())
 
 
-class Mixed(Part):
-    def __init__(self, weights: Floats, parts: Sequence[Part]) -> None:
+class Mixed(TotalPart):
+    def __init__(self, weights: Floats, parts: Sequence[TotalPart]) -> None:
         self.logs, self.parts = np.log(weights), tuple(parts)
 
     def log_transform(self, leaves: Transforms, s: Complexes) -> Complexes:
@@ -122,17 +122,17 @@ class Mixed(Part):
         return max(part.top for part in self.parts)
 
 
-class Counted(Part):
+class Counted(TotalPart):
     """A random number of copies of one part."""
 
-    def __init__(self, count: Atom, size: Part) -> None:
+    def __init__(self, count: Atom, size: TotalPart) -> None:
         self.count, self.size, self.parts = count, size, (size,)
         atoms = list(_atoms_of(count))
         self.work = size.work + _TERM_WORK * sum(1 if isinstance(a, Closed) else a.points.logs.size for a in atoms)
         self.log_unlisted = max([size.log_unlisted, *(a.log_unlisted for a in atoms if isinstance(a, OfCount))])
 
     @staticmethod
-    def poisson(mean: float, size: Part) -> Counted:
+    def poisson(mean: float, size: TotalPart) -> Counted:
         return Counted(Closed(Poisson(), (mean,), (1, 1)), size)
 
     def log_transform(self, leaves: Transforms, s: Complexes) -> Complexes:
@@ -144,10 +144,10 @@ class Counted(Part):
         return most * self.size.top if self.size.top > 0 else 0.0
 
 
-class Renewed(Part):
+class Renewed(TotalPart):
     """Copies of a part, after each of which, and before the first, another comes with this chance however small."""
 
-    def __init__(self, chance: float, size: Part) -> None:
+    def __init__(self, chance: float, size: TotalPart) -> None:
         self.chance, self.parts = chance, (size,)
 
     def log_transform(self, leaves: Transforms, s: Complexes) -> Complexes:
@@ -159,9 +159,9 @@ class Reader:
     """Turns increments of one walk into parts. Equal terms become one part, and so share one transform."""
 
     def __init__(self) -> None:
-        self._terms: dict[tuple[Atom, bytes, float], Part] = {}
+        self._terms: dict[tuple[Atom, bytes, float], TotalPart] = {}
 
-    def mixture(self, weights: Floats, steps: Sequence[Increment]) -> Part:
+    def mixture(self, weights: Floats, steps: Sequence[Increment]) -> TotalPart:
         fixed = np.array([not step.terms and not step.covariance.any() for step in steps])
         parts = [(w, self.step(step)) for w, step, own in zip(weights, steps, fixed, strict=True) if not own]
         if fixed.any():
@@ -170,9 +170,9 @@ class Reader:
             parts.append((whole, SingleClaim(law, any(step.partial for step in steps))))
         return parts[0][1] if len(parts) == 1 else Mixed(np.array([w for w, _ in parts]), [p for _, p in parts])
 
-    def step(self, step: Increment) -> Part:
+    def step(self, step: Increment) -> TotalPart:
         """The offset joins a law of its own kind where it can, since each leaf on the lattice adds to the blur."""
-        copies, offset = Counter[Part](), float(step.offset.item())
+        copies, offset = Counter[TotalPart](), float(step.offset.item())
         if step.covariance.item() > 0:
             copies[SingleClaim(LineLaw.normal(math.sqrt(step.covariance.item())).moved(offset))], offset = 1, 0.0
         for term in step.terms:
@@ -183,13 +183,13 @@ class Reader:
             copies[SingleClaim(point(offset), step.partial)] = 1
         return next(iter(copies)) if copies.total() == 1 else Added(copies)
 
-    def _term(self, atom: Atom, loading: Floats, offset: float) -> Part:
+    def _term(self, atom: Atom, loading: Floats, offset: float) -> TotalPart:
         key = atom, loading.tobytes(), offset
         if key not in self._terms:
             self._terms[key] = self._new_term(atom, loading, offset)
         return self._terms[key]
 
-    def _new_term(self, atom: Atom, loading: Floats, offset: float) -> Part:
+    def _new_term(self, atom: Atom, loading: Floats, offset: float) -> TotalPart:
         if isinstance(atom, Blend):
             return self.mixture(atom.weights, [step.mapped(loading) for step in atom.increments])
         if isinstance(atom, RandomSum):

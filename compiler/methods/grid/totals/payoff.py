@@ -18,7 +18,7 @@ from lundberg.compiler.grid.line_law import TIED
 from lundberg.compiler.laws.quadrature import is_linear
 from lundberg.compiler.methods.grid.totals.curve import Amount, TailCurve
 from lundberg.compiler.methods.grid.totals.design import centre, least_size
-from lundberg.compiler.methods.grid.totals.parts import Part
+from lundberg.compiler.methods.grid.totals.parts import TotalPart
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Expr, Lookup, Op, Variable, children, uses
@@ -36,7 +36,7 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class Payoff:
+class TotalPayoff:
     """`formula` is in `Variable`, and changes branch at the `knots`. `size` is that of the total's numbers."""
 
     formula: Expr
@@ -45,7 +45,7 @@ class Payoff:
     ties: tuple[tuple[float, float], ...]  # where a comparison turns, and how far from there its sides are tied
 
     @staticmethod
-    def of(formula: Expr, shift_size: float, total: Part) -> Payoff:
+    def of(formula: Expr, shift_size: float, total: TotalPart) -> TotalPayoff:
         """Each switch is searched between the knots of its operands."""
         known, ties = dict[int, Floats](), list[tuple[float, float]]()
 
@@ -61,14 +61,14 @@ class Payoff:
                 known[id(node)] = _distinct(np.concatenate([inner, roots]))
             return known[id(node)]
 
-        return Payoff(formula, knots_of(formula), shift_size + least_size(total), tuple(ties))
+        return TotalPayoff(formula, knots_of(formula), shift_size + least_size(total), tuple(ties))
 
     def __call__(self, y: Floats) -> Floats:
         return evaluate(self.formula, Frame(variable=y)) + 0 * y
 
-    def mirrored(self) -> Payoff:
+    def mirrored(self) -> TotalPayoff:
         formula = substitute(self.formula, {Variable(): apply("neg", Variable())})
-        return Payoff(formula, -self.knots[::-1], self.size, tuple((-root, width) for root, width in self.ties))
+        return TotalPayoff(formula, -self.knots[::-1], self.size, tuple((-root, width) for root, width in self.ties))
 
     def _clearance(self, knot: float, size: float) -> float:
         """How far from a knot the formula is clear of its ties."""
@@ -99,7 +99,7 @@ class Payoff:
         return float(np.diff(self(places))[0] / (width / 2))
 
 
-def mean_of(g: Payoff, curve_of: Callable[[int], TailCurve], budget: Budget) -> Amount:
+def mean_of(g: TotalPayoff, curve_of: Callable[[int], TailCurve], budget: Budget) -> Amount:
     """`curve_of` gives the tail of S for 1, and that of −S for -1."""
     total, still = curve_of(1).total, np.zeros(1)
     mass = Amount(1.0, _ROUNDING, float(total.cumulant(dict.fromkeys(total.leaves, still), still)[0]))
@@ -122,7 +122,7 @@ def mean_of(g: Payoff, curve_of: Callable[[int], TailCurve], budget: Budget) -> 
     return found
 
 
-def _beyond(g: Payoff, pivot: float, curve: Callable[[], TailCurve], budget: Budget, found: Amount) -> Amount:
+def _beyond(g: TotalPayoff, pivot: float, curve: Callable[[], TailCurve], budget: Budget, found: Amount) -> Amount:
     """Adds E[g(S) − g(pivot); S > pivot] to what has been found."""
 
     def negligible(factor: float = 1.0) -> float:

@@ -15,8 +15,8 @@ from lundberg.compiler.methods.big_jump.ladder import without_wait
 from lundberg.compiler.methods.grid.settling import require_target
 from lundberg.compiler.methods.grid.totals.curve import Amount, TailCurve
 from lundberg.compiler.methods.grid.totals.line import highest, never_falls, signature, total_at
-from lundberg.compiler.methods.grid.totals.parts import Part
-from lundberg.compiler.methods.grid.totals.payoff import Payoff, mean_of
+from lundberg.compiler.methods.grid.totals.parts import TotalPart
+from lundberg.compiler.methods.grid.totals.payoff import TotalPayoff, mean_of
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.targets.regions import Polyhedron
@@ -99,7 +99,7 @@ def _mean(kernel: Kernel, normal: Floats, horizon: float, formula: Expr, curves:
         shifts = [side(1)[0], *(normal * kernel.origin).tolist()]  # kept apart, so that a tie sees what cancels
         walks: dict[Leaf, Expr] = {Walk(i): ZERO for i in range(len(normal))}
         walks[Walk(main)] = apply("add", Variable(), *map(number, shifts))
-        payoff = Payoff.of(substitute(own, walks), sum(map(abs, shifts)), side(1)[1].total)
+        payoff = TotalPayoff.of(substitute(own, walks), sum(map(abs, shifts)), side(1)[1].total)
         found += mean_of(payoff, lambda s: side(s)[1], budget)
     return found
 
@@ -111,7 +111,7 @@ def _by_ladder_heights(problem: Problem, piece: Polyhedron, curves: Curves) -> P
     if kernel.graph.states > 1 or level < 0:
         raise NotApplicable("ladder heights need claims that no state steers, and a start short of the level")
 
-    def maximum() -> tuple[float, Part]:
+    def maximum() -> tuple[float, TotalPart]:
         rates = np.bincount(kernel.law, kernel.weight).astype(float)
         steps = [kernel.increments[law].mapped(normal[None]) for law in np.flatnonzero(rates)]
         premium = -float(kernel.drift[0] @ normal) - slope
@@ -149,7 +149,7 @@ def _plan(compute: Callable[[Budget], list[Amount]], curves: Curves, budget: Bud
     return Plan("grid", f"{what}, on {size}", spec, source, (finding,), tuple(notes), warnings=warnings)
 
 
-def _kept(curves: Curves, key: Hashable, make: Callable[[], tuple[float, Part]]) -> tuple[float, TailCurve]:
+def _kept(curves: Curves, key: Hashable, make: Callable[[], tuple[float, TotalPart]]) -> tuple[float, TailCurve]:
     """The latest comes last, and only as many are kept as one query can need."""
     if key not in curves:
         shift, total = make()

@@ -17,7 +17,7 @@ from lundberg.compiler.grid.shocks import Source
 from lundberg.compiler.laws.increments import decompose
 from lundberg.compiler.methods.grid.totals.curve import TailCurve
 from lundberg.compiler.methods.grid.totals.design import centre, least_size
-from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Part, Reader
+from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Reader, TotalPart
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.runtime.formulas.expr import ONE
 from lundberg.runtime.numerics.arrays import Floats
@@ -110,7 +110,7 @@ class _Tails:
         return logs, np.array(list(map(score, logs)))
 
 
-def _chance_of_nothing(total: Part) -> float:
+def _chance_of_nothing(total: TotalPart) -> float:
     with np.errstate(divide="ignore"):
         logs = {leaf: np.log1p(-np.exp(leaf.log_tail(np.zeros(1)))).clip(LOG_NOTHING) for leaf in total.leaves}
     return math.exp(total.cumulant(logs, np.zeros(1))[0])

@@ -16,7 +16,7 @@ import numpy as np
 from lundberg.compiler.grid.line_law import TIED, LineLaw
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.methods.grid.totals.design import TransformDesign, least_size
-from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Complexes, Part, safe_log
+from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Complexes, TotalPart, safe_log
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 
@@ -32,7 +32,7 @@ _SMEARING = 10.0  # claims off a lattice that it takes to smear out that lattice
 class LevelWindow:
     """`most_work` bounds a lattice's points times the work on each."""
 
-    def __init__(self, total: Part, design: TransformDesign, most_work: float) -> None:
+    def __init__(self, total: TotalPart, design: TransformDesign, most_work: float) -> None:
         self.total, self.design, self.most_work = total, design, most_work
         self.ranges = design.ranges()
         atoms = [leaf.atoms[(leaf.atoms >= low) & (leaf.atoms <= high)] for leaf, (low, high) in self.ranges.items()]
