@@ -45,6 +45,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m studies.surroundings
 	$(BIN)/python -m studies.reliability
 	$(BIN)/python -m studies.books
+	$(BIN)/python -m studies.storm
 
 calibration papers: $(VENV)/.installed
 	$(BIN)/python -m studies.$@
