@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 LEAF = 240  # a part this small is eliminated as one dense block
+_SMALL_PART = 2000  # a second search for its separator would cost more than a better one saves
 _HUB = 8  # a hub has this many times the usual moves, and touches one such part of all states: no level avoids it
 _WIDEST_SEPARATOR = 0.45  # as a share of the states; a wider one saves too little over one dense block
 
@@ -35,39 +36,50 @@ def dissect(network: Network, deadline: float) -> list[Front]:
     everything = np.arange(network.size)
     if network.size <= LEAF:
         return [Front(everything, everything[:0], 0)]
+    from scipy.sparse import csr_array
+
     pattern = network.pattern()
     graph = (pattern + pattern.T).tocsr()
     fronts: list[Front] = []
-    pending = [everything]
+    pending, places = [everything], np.full(network.size, -1, dtype=np.int32)
     while pending:
         check_deadline(deadline)
         states = pending.pop()
-        rows = graph[states]
-        separator, parts = _split(rows[:, states]) if len(states) > LEAF else (np.ones(len(states), dtype=bool), [])
-        touched = np.zeros(network.size, dtype=bool)
-        touched[rows.indices] = True
-        touched[states] = False
-        fronts.append(Front(states[separator], np.flatnonzero(touched), len(parts)))
+        neighbours, row_starts = _rows(graph, states)
+        places[states] = np.arange(len(states))
+        inner = places[neighbours]
+        places[states] = -1
+        separator, parts = np.ones(len(states), dtype=bool), list[Bools]()
+        if len(states) > LEAF:
+            starts = np.append(0, np.cumsum(inner >= 0))[row_starts].astype(np.int32)
+            separator, parts = _split(csr_array((np.ones(starts[-1]), inner[inner >= 0], starts), (len(states),) * 2))
+        fronts.append(Front(states[separator], np.unique(neighbours[inner < 0]).astype(np.intp), len(parts)))
         pending += [states[part] for part in parts]
     return fronts[::-1]
+
+
+def _rows(graph: csr_array[np.float64], states: Ints) -> tuple[Ints, Ints]:
+    """The states' neighbours end to end, and where those of each begin. SciPy's indexing costs several times more."""
+    counts = graph.indptr[states + 1] - graph.indptr[states]
+    starts = np.append(0, np.cumsum(counts))
+    return graph.indices[np.repeat(graph.indptr[states] - starts[:-1], counts) + np.arange(starts[-1])], starts
 
 
 def _split(graph: csr_array[np.float64]) -> tuple[Bools, list[Bools]]:
     """A separator and the parts on its sides."""
     from scipy.sparse.csgraph import connected_components, dijkstra
 
-    count, labels = connected_components(graph, connection="strong")
-    size = len(labels)
-    if count > 1:
+    size, degrees = graph.shape[0], np.diff(graph.indptr)
+    levels = dijkstra(graph, indices=np.array([degrees.argmin()]), unweighted=True, min_only=True)
+    if np.isinf(levels).any():
+        count, labels = connected_components(graph, connection="strong")
         first = labels <= min(int(np.searchsorted(np.cumsum(np.bincount(labels)), size / 2)), count - 2)
         return np.zeros(size, dtype=bool), [first, ~first]
-    degrees = np.diff(graph.indptr)
     hubs = degrees > max(_HUB * np.median(degrees), size / _HUB)  # such as a state to which every other can reset
     if hubs.any():
         return hubs, [~hubs]
     options = []
-    levels = dijkstra(graph, indices=np.array([degrees.argmin()]), unweighted=True, min_only=True)
-    for _ in range(2):
+    for _ in range(1 if size <= _SMALL_PART else 2):
         levels = dijkstra(graph, indices=np.array([levels.argmax()]), unweighted=True, min_only=True)
         options.append(_best_level(graph, levels.astype(np.intp)))
     _, separator, near = min(options, key=lambda option: option[0])

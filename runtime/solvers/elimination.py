@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
+from lundberg.runtime.numerics.arrays import Bools, Floats, Ints, keep_freed_memory
 from lundberg.runtime.numerics.logs import group_sum, log_sum
 from lundberg.runtime.solvers.dense import DOUBLES, LOGS, NumberSystem, censor
 from lundberg.runtime.solvers.dissection import Front, dissect
@@ -79,6 +79,7 @@ class Elimination:
     """The factors of M. Right-hand sides are non-negative, and they and the solutions are in logs."""
 
     def __init__(self, network: Network, log_leak: Floats, deadline: float = math.inf) -> None:
+        keep_freed_memory()
         self.steps: list[_Round | _Block] = []
         network, leak = network.without_loops().merged(), log_leak.copy()
         left = np.arange(network.size)

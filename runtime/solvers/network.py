@@ -42,8 +42,12 @@ class Network:
 
     def merged(self) -> Network:
         """The same matrix with no parallel moves, sorted by source."""
-        pairs, groups = np.unique(self.source * self.size + self.destination, return_inverse=True)
-        return Network(self.size, pairs // self.size, pairs % self.size, group_sum(self.log_weight, groups, len(pairs)))
+        pairs = self.source * self.size + self.destination
+        order = np.argsort(pairs, kind="stable")  # which is quick on moves that come in sorted runs
+        fresh = np.diff(pairs[order], prepend=-1) > 0
+        kept, groups = order[fresh], np.cumsum(fresh) - 1
+        weights = self.log_weight[order] if fresh.all() else group_sum(self.log_weight[order], groups, len(kept))
+        return Network(self.size, self.source[kept], self.destination[kept], weights)
 
     def dense(self) -> Floats:
         cells = self.source * self.size + self.destination
