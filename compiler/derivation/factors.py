@@ -13,7 +13,7 @@ from lundberg.compiler.laws.rewriting import fill
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.symbolic import sympy_maths
 from lundberg.compiler.methods.factors.plan import analysed
-from lundberg.compiler.methods.factors.routes import Layout, alike, cohort_of
+from lundberg.compiler.methods.factors.routes import TermTable, alike, cohort_of
 from lundberg.compiler.methods.factors.structure import Structure
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Program
@@ -38,7 +38,7 @@ _CELLS = (
 
 def factor_section(program: Program, problem: Problem) -> Section:
     goals, structure = analysed(problem)
-    layout, rows, model = Layout.of(structure), list(goals.levels[0]), Writer(problem.process, program.params)
+    layout, rows, model = TermTable.of(structure), list(goals.levels[0]), Writer(problem.process, program.params)
     names = [model.fresh(subscripted("Z", place + 1)) for place in range(len(layout.factors))]
     states = tuple(StateVariable(name, 0, 0, 0.0, (1, 1), real=True) for name in (*names, model.fresh("U")))
     writer = Writer(replace(problem.process, states=states), program.params)

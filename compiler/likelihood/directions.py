@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.compiler.likelihood.figures import Figures, Layout, Slot
+from lundberg.compiler.likelihood.figures import Figures, Outline, Slot
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -22,7 +22,7 @@ class Direction:
     others: Mapping[str, float]
 
 
-def directions(layout: Layout, base: Figures, changes: Mapping[str, Figures], units: bool) -> dict[str, Direction]:
+def directions(layout: Outline, base: Figures, changes: Mapping[str, Figures], units: bool) -> dict[str, Direction]:
     """`changes` has the figures' derivatives in the params' logs. The params that get no direction need differences."""
     sizes = np.abs(_rigid(layout, base))
     if np.any((_TINY[0] < sizes) & (sizes < _TINY[1])):
@@ -57,7 +57,7 @@ def directions(layout: Layout, base: Figures, changes: Mapping[str, Figures], un
     return found
 
 
-def _changes_of_units(layout: Layout, base: Figures) -> Iterator[Figures]:
+def _changes_of_units(layout: Outline, base: Figures) -> Iterator[Figures]:
     walks = base.drift.shape[1]
     for change in np.eye(2 * walks + 1)[: 2 * walks + layout.continuous]:
         above, below = (
@@ -67,7 +67,7 @@ def _changes_of_units(layout: Layout, base: Figures) -> Iterator[Figures]:
         yield above.plus(-1, below).times_factor(1 / (2 * STEP))
 
 
-def _rigid(layout: Layout, figures: Figures) -> Floats:
+def _rigid(layout: Outline, figures: Figures) -> Floats:
     """The numbers that say which paths are possible, and which of them hit."""
     at_once = layout.instants >= 0
     levels = figures.levels - (at_once * figures.slopes * figures.times[0, layout.instants])[:, None]

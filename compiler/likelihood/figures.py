@@ -66,7 +66,7 @@ class Slot(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class Outline:
     """What must be the same for the figures of two problems to be compared."""
 
     continuous: bool
@@ -77,7 +77,7 @@ class Layout:
     rest: tuple[object, ...]
 
 
-def figures_of(problem: Problem) -> tuple[Layout, Figures]:
+def figures_of(problem: Problem) -> tuple[Outline, Figures]:
     kernel, targets = problem.kernel, problem.targets
     walks, states, graph = kernel.dimension, kernel.graph.states, kernel.graph
     moves, log_weights, steps = [], [], list[Increment]()
@@ -135,7 +135,7 @@ def figures_of(problem: Problem) -> tuple[Layout, Figures]:
         np.isinf(kernel.log_start),
     )
     table = np.hstack([np.empty((3, 0), np.intp), *moves])
-    return Layout(kernel.continuous, kernel.values, table, tuple(laws), np.array(instants, np.intp), rest), figures
+    return Outline(kernel.continuous, kernel.values, table, tuple(laws), np.array(instants, np.intp), rest), figures
 
 
 class HiddenDraws(NotApplicable):

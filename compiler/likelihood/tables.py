@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lundberg.compiler.likelihood.directions import NOISE
-from lundberg.compiler.likelihood.figures import Figures, Layout
+from lundberg.compiler.likelihood.figures import Figures, Outline
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.likelihood.parts import JumpLaw, PlacedPart
 from lundberg.runtime.likelihood.scores import RESOLUTION, FlowScores, Likelihood
@@ -16,7 +16,7 @@ _NEAR_ONE = 1e-4  # a probability or a shape this near 1 hides its changes in ro
 
 
 def likelihood_for(
-    layout: Layout, base: Figures, changes: Sequence[Figures], units: Floats, clock: float, origin: Floats
+    layout: Outline, base: Figures, changes: Sequence[Figures], units: Floats, clock: float, origin: Floats
 ) -> Likelihood:
     """The figures measure the walks in `units`, and time in `clock`."""
     change, states = Figures(*map(np.array, zip(*changes, strict=True))), len(base.log_start)
@@ -45,7 +45,7 @@ def _longest(normals: Floats) -> float:
     return float(np.linalg.norm(normals, axis=1).max(initial=0.0)) or 1.0
 
 
-def _jump_law(layout: Layout, base: Figures, change: Figures, number: int, resolution: float) -> JumpLaw:
+def _jump_law(layout: Outline, base: Figures, change: Figures, number: int, resolution: float) -> JumpLaw:
     slots = layout.laws[number]
     draws = sum(slot.part.size for slot in slots)
     loadings = base.loadings[number, :, :draws]

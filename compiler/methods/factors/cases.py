@@ -16,7 +16,7 @@ _MOST_VALUES = 12  # a draw with more is cut into cells
 
 
 @dataclass(frozen=True)
-class Branch:
+class DrawCase:
     chance: Expr
     outputs: list[Expr]
     known: Mapping[Leaf, Expr] = field(default_factory=dict)  # the draw's value, if it has just one here
@@ -30,7 +30,7 @@ def maps_of(drawing: Drawing) -> Maps | None:
         return None
 
 
-def by_values(drawing: Drawing, outputs: Sequence[Expr]) -> list[Branch]:
+def by_values(drawing: Drawing, outputs: Sequence[Expr]) -> list[DrawCase]:
     """Empty unless the law lists a few numbers."""
     values: Sequence[Expr]
     match law := drawing.law:
@@ -41,10 +41,10 @@ def by_values(drawing: Drawing, outputs: Sequence[Expr]) -> list[Branch]:
         case _:
             return []
     knowns: list[dict[Leaf, Expr]] = [{Draw(drawing.key): value} for value in values]
-    return [Branch(p, [substitute(o, known) for o in outputs], known) for p, known in zip(odds, knowns, strict=True)]
+    return [DrawCase(p, [substitute(o, known) for o in outputs], known) for p, known in zip(odds, knowns, strict=True)]
 
 
-def by_thresholds(drawing: Drawing, outputs: Sequence[Expr], varies: Callable[[Expr], bool]) -> list[Branch]:
+def by_thresholds(drawing: Drawing, outputs: Sequence[Expr], varies: Callable[[Expr], bool]) -> list[DrawCase]:
     """Empty unless the draw is only compared: one formula, linear in it, with one threshold or several fixed ones."""
     draw = Draw(drawing.key)
     tests = {n for n in nodes(*outputs) if isinstance(n, Op) and n.name in ("lt", "le") and draw in leaves(n)}
@@ -65,7 +65,7 @@ def by_thresholds(drawing: Drawing, outputs: Sequence[Expr], varies: Callable[[E
     branches = []
     for band, chance in enumerate(odds):
         truths = {test: number(int((band <= levels.index(x)) == below)) for test, (_, x, below) in sides.items()}
-        branches.append(Branch(chance, _swapped(outputs, truths)))
+        branches.append(DrawCase(chance, _swapped(outputs, truths)))
     return branches
 
 

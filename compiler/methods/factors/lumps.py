@@ -11,36 +11,36 @@ from itertools import pairwise
 import numpy as np
 
 from lundberg.compiler.algebra import apply
-from lundberg.compiler.methods.factors.routes import Layout, alike, cohort_of
+from lundberg.compiler.methods.factors.routes import TermTable, alike, cohort_of
 from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Expr, State, Variable
 from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.laws.families.counts import Binomial
 from lundberg.runtime.laws.margins.named import NamedMargin
-from lundberg.runtime.methods.factors.route import Given, Route
+from lundberg.runtime.methods.factors.route import FactorRoute, Given
 from lundberg.runtime.methods.factors.terms import Summand
 from lundberg.runtime.numerics.arrays import Floats
 
 _LUMPY = 0.15  # of the tilted variance
 
 
-def with_lumps_as_factors(layout: Layout, route: Route, peak: Floats) -> Layout | None:
+def with_lumps_as_factors(layout: TermTable, route: FactorRoute, peak: Floats) -> TermTable | None:
     """None if no term is a lump at this peak of the route."""
     terms, factors = list(layout.terms), list(layout.factors)
     for place in _lumps(layout, route, peak):
         if found := _conditioned(terms[place], State(len(factors), whole=False)):
             factors.append(found[0])
             terms[place] = found[1]
-    return Layout(tuple(factors), tuple(terms)) if len(factors) > len(layout.factors) else None
+    return TermTable(tuple(factors), tuple(terms)) if len(factors) > len(layout.factors) else None
 
 
-def _lumps(layout: Layout, route: Route, peak: Floats) -> list[int]:
+def _lumps(layout: TermTable, route: FactorRoute, peak: Floats) -> list[int]:
     groups = [g for g in alike(layout.terms) if not any(node.kind == "cells" for node in layout.terms[g[0]].nodes())]
     cohorts = tuple(cohort_of([layout.terms[place] for place in group]) for group in groups)
     lumps = set[int]()
     with np.errstate(all="ignore"):
         values = route.values(peak[:, None])
         tilt = (whole := Given(route, values)).saddle()
-        nodes = Given(Route(layout.factors, cohorts, route.levels), values).nodes if cohorts else []
+        nodes = Given(FactorRoute(layout.factors, cohorts, route.levels), values).nodes if cohorts else []
         for row in tilt:
             least = _LUMPY * whole.tilted(tilt, row).variance
             for group, node in zip(groups, nodes, strict=True):

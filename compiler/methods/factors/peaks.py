@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.methods.factors.route import Route
+from lundberg.runtime.methods.factors.route import FactorRoute
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.numerics.mixture_fit import effective_count, fit_mixture, least_variance_shares
@@ -44,7 +44,7 @@ class Peaks:
 
 
 @dataclass(frozen=True)
-class Fit:
+class RouteFit:
     mixture: NormalMixture
     peaks: Peaks
     heaviest: Floats = field(default_factory=lambda: np.empty(0))  # the trial points that the mixture serves worst
@@ -52,7 +52,7 @@ class Fit:
     log_bound: float = -math.inf  # the mean of Chernoff's bound
 
 
-def peaks_of(route: Route, rng: Generator, deadline: float) -> Peaks:
+def peaks_of(route: FactorRoute, rng: Generator, deadline: float) -> Peaks:
     size = len(route.factors)
     axes = np.hstack([np.eye(size), -np.eye(size)])
     # Even where it decides nothing, the largest of many terms has a high score.
@@ -60,7 +60,7 @@ def peaks_of(route: Route, rng: Generator, deadline: float) -> Peaks:
     return _climbed(route, _crests(route, np.hstack([axes, *raised, _directions(route, rng)])), deadline)
 
 
-def _directions(route: Route, rng: Generator) -> Floats:
+def _directions(route: FactorRoute, rng: Generator) -> Floats:
     """Round a circle they are evenly spread. In more dimensions, many lie near a few axes, as sectors do."""
     size = len(route.factors)
     count = _STARTS_A_FACTOR[route.largest is not None and size > 2] * (size - 1)
@@ -73,13 +73,13 @@ def _directions(route: Route, rng: Generator) -> Floats:
     return _unit(normals * np.abs(normals) ** rng.choice([0, 2], count))
 
 
-def _crests(route: Route, directions: Floats) -> Floats:
+def _crests(route: FactorRoute, directions: Floats) -> Floats:
     rays = directions[:, :, None] * _RADII
     along = np.pad(_heights(route, rays), ((0, 0), (1, 1)), constant_values=-np.inf)
     return np.asarray(rays[:, (along[:, 1:-1] > along[:, :-2]) & (along[:, 1:-1] >= along[:, 2:])])
 
 
-def _climbed(route: Route, points: Floats, deadline: float) -> Peaks:
+def _climbed(route: FactorRoute, points: Floats, deadline: float) -> Peaks:
     heights = _heights(route, points)
     busy = np.ones(len(heights), np.bool_)
     for step in range(_MOST_CLIMBS):
@@ -100,19 +100,19 @@ def _unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=0).clip(1e-300))
 
 
-def _heights(route: Route, points: Floats) -> Floats:
+def _heights(route: FactorRoute, points: Floats) -> Floats:
     guide = route.guide(points.reshape(len(points), points[0].size))[1].reshape(points.shape[1:])
     return np.asarray(guide - np.square(points).sum(axis=0) / 2)
 
 
-def _best(route: Route, candidates: Floats) -> tuple[Floats, Floats]:
+def _best(route: FactorRoute, candidates: Floats) -> tuple[Floats, Floats]:
     """The highest candidate of each climber, from (factors, climbers, candidates)."""
     heights = _heights(route, candidates)
     best = np.arange(len(heights)), heights.argmax(axis=1)
     return candidates[:, *best], heights[best]
 
 
-def _moves(route: Route, points: Floats, heights: Floats) -> Floats:
+def _moves(route: FactorRoute, points: Floats, heights: Floats) -> Floats:
     """With h = exp(−m² / 2) and m taken as linear, the peak has a closed form, as in Hasofer and Lind's iteration."""
     here, lifts = points[:, :, None], heights + np.square(points).sum(axis=0) / 2
     nearby = (here + _STEP * np.eye(len(points))[:, None]).reshape(len(points), -1)
@@ -135,7 +135,7 @@ def _apart(points: Floats, heights: Floats) -> Ints:
     return np.array(kept, np.intp)
 
 
-def fitted(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline: float) -> Fit:
+def fitted(route: FactorRoute, peaks: Peaks, highest: float, rng: Generator, deadline: float) -> RouteFit:
     """`highest` is the height of the best peak of any route. Raises `NotApplicable` if new peaks keep coming."""
     size = len(route.factors)
     for _ in range(_MOST_TESTS):
@@ -159,12 +159,12 @@ def fitted(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline:
     raise NotApplicable(f"the factors reach the event in more than {len(peaks.heights)} ways, and searches find more")
 
 
-def _shaped(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline: float) -> Fit:
+def _shaped(route: FactorRoute, peaks: Peaks, highest: float, rng: Generator, deadline: float) -> RouteFit:
     size, tops = len(route.factors), len(peaks.heights)
     spread = max(math.sqrt(-2 * min(highest, 0.0) / size), _LEAST_SPREAD)
     wide = NormalMixture.of([Bell(np.zeros(size), np.eye(size), np.full(size, spread))], np.ones(1))
     if not tops or peaks.heights[0] < highest - _LOWEST:
-        return Fit(wide, peaks)
+        return RouteFit(wide, peaks)
     # The root of each height, since a peak's breadth is not known.
     at_peaks = NormalMixture.of(list(map(Bell.at, peaks.scores.T)), np.exp((peaks.heights - peaks.heights[0]) / 2))
     mixture = NormalMixture.joined((1 - 2 * _WIDE, at_peaks), (2 * _WIDE, wide))
@@ -177,7 +177,7 @@ def _shaped(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline
         logs = guides + NormalMixture.joined(*tried).log_ratio(points) - math.log(points.shape[1])
         log_bound, log_need = log_sum(logs).tolist()
         if log_need == -math.inf:
-            return Fit(mixture, peaks)
+            return RouteFit(mixture, peaks)
         some = logs[1] > log_need - 2 * _LOWEST
         weights = np.exp(logs[1, some] - log_need)
         if effective_count(weights) > 2 * size:
@@ -186,4 +186,4 @@ def _shaped(route: Route, peaks: Peaks, highest: float, rng: Generator, deadline
             floors, squares = joined.shares * (_FITTED + _AT_PEAKS + _WIDE), logs[1, some] + guides[1, some]
             mixture = least_variance_shares(joined, floors, points[:, some], np.exp(squares - squares.max()))
     heaviest = points[:, np.argsort(-(guides[1] + mixture.log_ratio(points)))[:_HEAVIEST]]
-    return Fit(mixture, peaks, heaviest, log_need, log_bound)
+    return RouteFit(mixture, peaks, heaviest, log_need, log_bound)

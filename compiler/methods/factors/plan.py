@@ -13,9 +13,9 @@ from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.methods.factors.goals import Goals, goals_of
 from lundberg.compiler.methods.factors.lumps import with_lumps_as_factors
-from lundberg.compiler.methods.factors.peaks import Fit, Peaks, fitted, peaks_of
+from lundberg.compiler.methods.factors.peaks import Peaks, RouteFit, fitted, peaks_of
 from lundberg.compiler.methods.factors.rising import never_falls
-from lundberg.compiler.methods.factors.routes import Layout, routes_of
+from lundberg.compiler.methods.factors.routes import TermTable, routes_of
 from lundberg.compiler.methods.factors.structure import MOST_FACTORS, Structure, structure_of
 from lundberg.compiler.methods.factors.unrolling import unrolled
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
@@ -24,8 +24,8 @@ from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.words import count, first_few, vector
 from lundberg.runtime.formulas.expr import Time, uses
 from lundberg.runtime.loop import PathSampler
-from lundberg.runtime.methods.factors.proposal import Approach, GivenFactors
-from lundberg.runtime.methods.factors.route import Route
+from lundberg.runtime.methods.factors.proposal import FactorApproach, GivenFactors
+from lundberg.runtime.methods.factors.route import FactorRoute
 from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import ModelFault
 from lundberg.runtime.spec import Simulation
@@ -45,9 +45,9 @@ _MOST_SECOND_MOMENT = 100  # relative; beyond it the pilot has under ten hits' w
 
 @dataclass(frozen=True)
 class _Attempt:
-    layout: Layout
-    routes: list[Route]
-    fits: list[Fit]
+    layout: TermTable
+    routes: list[FactorRoute]
+    fits: list[RouteFit]
     sampler: PathSampler
     log_bound: float  # Chernoff's, averaged over the factors
     log_value: float  # of a pilot
@@ -63,7 +63,7 @@ class _Attempt:
         return self.log_value - other.log_value > _CLEAR * math.sqrt(sum(errors))
 
     @property
-    def main(self) -> tuple[Route, Peaks]:
+    def main(self) -> tuple[FactorRoute, Peaks]:
         route, fit = max(zip(self.routes, self.fits, strict=True), key=lambda pair: pair[1].log_need)
         return route, fit.peaks
 
@@ -72,7 +72,7 @@ def plan(problem: Problem) -> Plan:
     goals, structure = analysed(problem)
     if not problem.budget.alone and not problem.process.continuous and _is_no_sum(structure):
         raise NotApplicable("most draws would be factors, which leaves no sum worth tilting")
-    best = latest = _attempt(problem, goals, Layout.of(structure))
+    best = latest = _attempt(problem, goals, TermTable.of(structure))
     for _ in range(_MOST_RETRIES):
         route, peaks = latest.main
         if best.log_looseness < math.log(_LOOSE) or not (
@@ -103,7 +103,7 @@ def _is_no_sum(structure: Structure) -> bool:
     return len(kinds) < len(structure.factors) and not any(repeats)
 
 
-def _attempt(problem: Problem, goals: Goals, layout: Layout) -> _Attempt:
+def _attempt(problem: Problem, goals: Goals, layout: TermTable) -> _Attempt:
     event, deadline, rng = problem.event, problem.budget.deadline, pilot_generator(problem.budget)
     pieces, routes = map(list, zip(*routes_of(layout, goals.levels), strict=True))
     if len(routes) > _MOST_ROUTES:
@@ -116,7 +116,7 @@ def _attempt(problem: Problem, goals: Goals, layout: Layout) -> _Attempt:
         raise NotApplicable("no values of the factors were found from which the target can be reached")
     shares = (1 - _EVEN) * np.exp([fit.log_need - log_need for fit in fits]) + _EVEN / len(fits)
     proposal = GivenFactors(
-        approaches=tuple(map(Approach, routes, pieces, (fit.mixture for fit in fits))),
+        approaches=tuple(map(FactorApproach, routes, pieces, (fit.mixture for fit in fits))),
         shares=shares / shares.sum(),
         pieces=goals.pieces,
         width=len(goals.outputs),

@@ -17,7 +17,7 @@ from lundberg.runtime.formulas.evaluate import AllMembers, Frame
 from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Leaf, State, Variable
 from lundberg.runtime.formulas.folding import Shapes, fold_alike, groups
 from lundberg.runtime.laws.families.family import TiltableFamily
-from lundberg.runtime.methods.factors.route import Largest, Route
+from lundberg.runtime.methods.factors.route import FactorRoute, LargestTerm
 from lundberg.runtime.methods.factors.terms import Cohort, ScoreCells, Summand
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -37,22 +37,22 @@ _TIGHT = 5  # and as good as bounded if it lies within so many
 
 
 @dataclass(frozen=True)
-class Layout:
+class TermTable:
     """A structure in the runtime's terms: factors stand as states, and equal terms are copies of one."""
 
     factors: tuple[Expr, ...]
     terms: tuple[Summand, ...]
 
     @staticmethod
-    def of(structure: Structure) -> "Layout":
+    def of(structure: Structure) -> "TermTable":
         places: dict[Leaf, Expr] = {Draw(d.key): State(i, whole=False) for i, (d, _) in enumerate(structure.factors)}
         factors = tuple(substitute(value, places) for _, value in structure.factors)
-        return Layout(factors, tuple(_filled(term, places) for term in merged(structure.terms)))
+        return TermTable(factors, tuple(_filled(term, places) for term in merged(structure.terms)))
 
 
-def routes_of(layout: Layout, pieces: Sequence[Mapping[int, float]]) -> Iterator[tuple[int, Route]]:
+def routes_of(layout: TermTable, pieces: Sequence[Mapping[int, float]]) -> Iterator[tuple[int, FactorRoute]]:
     factors = layout.factors
-    usual = Route(factors, (), {}).values(np.tile([-1.0, 0.0, 1.0], (len(factors), 1)))
+    usual = FactorRoute(factors, (), {}).values(np.tile([-1.0, 0.0, 1.0], (len(factors), 1)))
     kinds = [[layout.terms[place] for place in group] for group in alike(layout.terms)]
     for piece, levels in enumerate(pieces):
         reach = [_reach(members, list(levels), usual) for members in kinds]
@@ -68,11 +68,14 @@ def routes_of(layout: Layout, pieces: Sequence[Mapping[int, float]]) -> Iterator
             for term in members
         ]
         cells = _fine([far for members, own in zip(kinds, reach, strict=True) for far in own])
-        yield piece, Route(factors, many + _cohorts(few, cells), levels)
+        yield piece, FactorRoute(factors, many + _cohorts(few, cells), levels)
         for multiplicity, leaf, rest in _set_apart(Summand("total", (), tuple(few))):
             largest = _filled(replace(leaf, kind="fixed"), {Variable(): State(len(factors), whole=False)})
             cohorts = many + _cohorts([*rest, largest], cells)
-            yield piece, Route((*factors, Variable()), cohorts, levels, Largest(leaf.formulas, cells), multiplicity)
+            yield (
+                piece,
+                FactorRoute((*factors, Variable()), cohorts, levels, LargestTerm(leaf.formulas, cells), multiplicity),
+            )
 
 
 def merged(terms: Sequence[Summand]) -> list[Summand]:

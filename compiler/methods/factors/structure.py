@@ -16,7 +16,7 @@ from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.rewriting import fill, needs
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.lowering.margins import entries
-from lundberg.compiler.methods.factors.cases import Branch, by_thresholds, by_values, maps_of
+from lundberg.compiler.methods.factors.cases import DrawCase, by_thresholds, by_values, maps_of
 from lundberg.compiler.methods.factors.unrolling import FRESH_KEYS
 from lundberg.compiler.methods.factors.vectors import in_numbers, is_elliptical
 from lundberg.compiler.plan import NotApplicable
@@ -190,11 +190,11 @@ class _Splitter:
             return [Summand("copies", (law.count,), (part,), drawing.site) for part in parts]
         return _counted(scope[law.count.key], _total(parts)) if isinstance(law.count, Draw) and len(scope) == 2 else []
 
-    def _choice(self, drawing: Drawing, branches: list[Branch], scope: Scope) -> Summand:
+    def _choice(self, drawing: Drawing, branches: list[DrawCase], scope: Scope) -> Summand:
         branches = [branch for branch in branches if branch.chance != ZERO]
         moving = [branch for branch in branches if any(output != ZERO for output in branch.outputs)]
 
-        def part(branch: Branch) -> Summand:
+        def part(branch: DrawCase) -> Summand:
             others = {key: fill(other, branch.known) for key, other in scope.items() if key != drawing.key}
             return _total(self.terms(branch.outputs, others))
 

@@ -26,7 +26,7 @@ from lundberg.runtime.formulas.expr import (
     nodes,
     uses,
 )
-from lundberg.runtime.methods.forcing.proposal import ForcedJumps, Guide, Home, Modes
+from lundberg.runtime.methods.forcing.proposal import ForcedJumps, ForcingGuide, Home, Modes
 from lundberg.runtime.methods.forcing.windows import ENDINGS, Clocks
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.paths.drift import Drift, Surface
@@ -60,7 +60,7 @@ def unguided(problem: Problem) -> ForcedJumps:
     varying = tuple(place for place, rule in enumerate(rules) if is_smooth_in(rule.weight or ZERO, moving))
     modes = _modes(process, relevant_variables(process, *conditions))
     return ForcedJumps(
-        interpreter.start, interpreter.jumps, varying, clocks, watch, modes, Guide.blank(modes.kind_count), 0.0
+        interpreter.start, interpreter.jumps, varying, clocks, watch, modes, ForcingGuide.blank(modes.kind_count), 0.0
     )
 
 

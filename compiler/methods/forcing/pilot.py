@@ -26,7 +26,7 @@ from lundberg.runtime.methods.forcing.proposal import (
     MODE,
     SHARE_LEFT,
     ForcedJumps,
-    Guide,
+    ForcingGuide,
     haste_for,
 )
 from lundberg.runtime.methods.plain.by_rules import Patience
@@ -50,8 +50,8 @@ _FAR_END = 30.0  # in logs: shares left below this count as this
 
 
 @dataclass(frozen=True)
-class Lesson:
-    guide: Guide
+class ForcingLesson:
+    guide: ForcingGuide
     moves: float  # of a path under the model's own law
     depth: float  # the moves of a path that hits
     log_chance: float  # of the event, roughly
@@ -68,7 +68,7 @@ class _Moves:
     crowd: Floats  # the jumps from this one on that had to fit into the same window
 
 
-def learn(proposal: ForcedJumps, budget: Budget) -> Lesson:
+def learn(proposal: ForcedJumps, budget: Budget) -> ForcingLesson:
     rng, kinds = pilot_generator(budget), proposal.modes.kind_count
     rounds: list[_Moves] = []
     guide, before = proposal.guide, -math.inf
@@ -88,7 +88,7 @@ def learn(proposal: ForcedJumps, budget: Budget) -> Lesson:
     if chart.log_start == -math.inf:
         raise NotApplicable("no pilot path hit, though each rule was forced in its window")
     ages = np.concatenate([each.memo[AGE, each.hit] for each in rounds])
-    return Lesson(chart.guide(hopeful=False), chart.moves, float(np.median(ages)), chart.log_start)
+    return ForcingLesson(chart.guide(hopeful=False), chart.moves, float(np.median(ages)), chart.log_start)
 
 
 def _run(proposal: ForcedJumps, rng: Generator, deadline: float) -> _Moves:
@@ -143,12 +143,12 @@ class _Chart:
             self.tried, tried, 0
         )
 
-    def guide(self, hopeful: bool) -> Guide:
+    def guide(self, hopeful: bool) -> ForcingGuide:
         log_worths = np.where(self.tried, self.log_worths, 0.0 if hopeful else self.log_worths.max(axis=0))
         if hopeful and self.log_start == -math.inf:  # only an outcome that ends the path is known to be worthless
             log_worths[self._cells_that_go_on()] = 0.0
         crowds = self._crowds()
-        return Guide(
+        return ForcingGuide(
             self.modes, log_worths, crowds.reshape(log_worths.shape), self._hastes(crowds).reshape(log_worths.shape)
         )
 

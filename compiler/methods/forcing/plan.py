@@ -7,7 +7,7 @@ import numpy as np
 
 from lundberg.compiler.methods.exact.question import polynomial_in_time
 from lundberg.compiler.methods.forcing.clocks import home_of, unguided
-from lundberg.compiler.methods.forcing.pilot import OPEN, Lesson, learn
+from lundberg.compiler.methods.forcing.pilot import OPEN, ForcingLesson, learn
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
@@ -46,7 +46,7 @@ def _require_even_weights(sampler: PathSampler, budget: Budget) -> None:
         raise NotApplicable("a trial's weights are very uneven, so the modes miss what makes the event rare")
 
 
-def _sampler(proposal: ForcedJumps, lesson: Lesson) -> PathSampler:
+def _sampler(proposal: ForcedJumps, lesson: ForcingLesson) -> PathSampler:
     if lesson.moves > _MOST_MOVES:
         raise NotApplicable(f"a path makes more than {_MOST_MOVES:,} moves before the event is decided")
     endless = proposal.clocks.last == math.inf
@@ -56,7 +56,7 @@ def _sampler(proposal: ForcedJumps, lesson: Lesson) -> PathSampler:
     return PathSampler(guided, _WINDOW, _LANES)
 
 
-def _plan_of(spec: Simulation, lesson: Lesson, ending: str, *findings: Finding) -> Plan:
+def _plan_of(spec: Simulation, lesson: ForcingLesson, ending: str, *findings: Finding) -> Plan:
     modes = count(len(lesson.guide.modes) - 1, "mode")
     clocks = Finding("clocks", "holds", "between jumps the walks move in straight lines, so each window is known")
     notes = (

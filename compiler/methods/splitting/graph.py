@@ -25,7 +25,7 @@ from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import FALSE, ZERO, Expr, State, Walk, leaves
 from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.methods.plain.by_rules import ByRules
-from lundberg.runtime.methods.splitting.steered_chain import ListedImportance, SteeredChain, Timetable
+from lundberg.runtime.methods.splitting.steered_chain import ListedImportance, PathTiming, SteeredChain
 from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
@@ -112,13 +112,13 @@ def _listed(
     raise NotApplicable(f"the first {_LIMITS[-1]:,} states of the chain do not decide the event")
 
 
-def _whole_paths(by_rules: ByRules, part: Part, chain: Chain, log_values: Floats) -> Timetable | ByRules:
+def _whole_paths(by_rules: ByRules, part: Part, chain: Chain, log_values: Floats) -> PathTiming | ByRules:
     """Steering leaves out the moves that change no listed state, so it shows whole paths only if there are none."""
     process, moving = by_rules.interpreter.jumps.process, chain.source != chain.destination
     if not process.walks and len(part.kept) == len(process.states) and (chain.continuous or moving.all()):
         outflows = np.bincount(chain.source[moving], chain.weight[moving], chain.size)
         waits = np.divide(1.0, outflows, out=np.zeros(chain.size), where=outflows > 0)
-        return Timetable(chain.values, waits if chain.continuous else np.rint(waits), chain.continuous)
+        return PathTiming(chain.values, waits if chain.continuous else np.rint(waits), chain.continuous)
     factors = np.zeros(len(process.states))
     factors[list(part.kept)] = np.random.default_rng(0).random(len(part.kept))
     return replace(

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Expr
-from lundberg.runtime.methods.factors.route import Given, Route
+from lundberg.runtime.methods.factors.route import FactorRoute, Given
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.normal_mixture import NormalMixture
 from lundberg.runtime.paths.block import Fates, Paths
@@ -20,8 +20,8 @@ _PATH_STEPS, _NUMBER_STEPS, _DRAW_STEPS = 30, 3, 8  # the work for a path, for e
 
 
 @dataclass(frozen=True)
-class Approach:
-    route: Route
+class FactorApproach:
+    route: FactorRoute
     piece: int
     mixture: NormalMixture  # of the factors' scores
 
@@ -30,7 +30,7 @@ class Approach:
 class GivenFactors:
     """A path counts if it ends in its own piece, and shares its weight with the other pieces that hold there."""
 
-    approaches: tuple[Approach, ...]
+    approaches: tuple[FactorApproach, ...]
     shares: Floats
     pieces: tuple[Expr, ...]  # conditions on the outputs, which stand as walks
     width: int  # the number of outputs

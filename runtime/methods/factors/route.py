@@ -28,7 +28,7 @@ _BLOCK = 1 << 15  # numbers in an array that stays in the cache
 
 
 @dataclass(frozen=True)
-class Largest:
+class LargestTerm:
     """The largest wide draw, taken out of the sum. Its score is one more factor, and the last."""
 
     outputs: tuple[Expr, ...]  # in `Variable`
@@ -36,11 +36,11 @@ class Largest:
 
 
 @dataclass(frozen=True)
-class Route:
+class FactorRoute:
     factors: tuple[Expr, ...]  # each in its own score, as `Variable`, and in the factors before it
     cohorts: tuple[Cohort, ...]
     levels: Mapping[int, float]  # that some outputs must reach
-    largest: Largest | None = None  # without one, no wide draw is made
+    largest: LargestTerm | None = None  # without one, no wide draw is made
     multiplicity: Expr = ONE  # the mean number of the draws that could be that largest
 
     @cached_property
@@ -73,7 +73,7 @@ class Route:
 class Given:
     """A route at some factors, one column for each lane. Floating-point warnings must be off."""
 
-    def __init__(self, route: Route, factors: Floats) -> None:
+    def __init__(self, route: FactorRoute, factors: Floats) -> None:
         self.route, self.factors, self.lanes = route, factors, factors.shape[1]
         ceiling = np.full(self.lanes, -np.inf)
         if route.largest:

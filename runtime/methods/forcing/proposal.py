@@ -46,7 +46,7 @@ class Modes:
 
 
 @dataclass(frozen=True)
-class Guide:
+class ForcingGuide:
     """For each mode and kind of outcome. The last column is for modes that the pilot has not met."""
 
     modes: Floats  # sorted, and infinite at the end
@@ -55,8 +55,8 @@ class Guide:
     hastes: Floats  # a factor for what the crowd does not explain
 
     @staticmethod
-    def blank(kinds: int) -> Guide:
-        return Guide(np.array([np.inf]), np.zeros((kinds, 1)), np.ones((kinds, 1)), np.ones((kinds, 1)))
+    def blank(kinds: int) -> ForcingGuide:
+        return ForcingGuide(np.array([np.inf]), np.zeros((kinds, 1)), np.ones((kinds, 1)), np.ones((kinds, 1)))
 
     def columns(self, modes: Floats) -> Ints:
         places = np.searchsorted(self.modes, modes)
@@ -84,7 +84,7 @@ class ForcedJumps:
     clocks: Clocks
     watch: Watch
     modes: Modes
-    guide: Guide
+    guide: ForcingGuide
     even_share: float
     patience: Patience = field(default_factory=Patience)
     home: Home | None = None  # a path ends there

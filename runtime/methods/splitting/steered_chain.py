@@ -33,7 +33,7 @@ class ListedImportance:
 
 
 @dataclass(frozen=True)
-class Timetable:
+class PathTiming:
     """What turns a sequence of states' numbers into a whole path."""
 
     states: Floats  # (variables, states)
@@ -55,7 +55,7 @@ class SteeredChain:
     targets: Bools
     log_importances: Floats
     values: Floats | None  # in each state, the formula of a conditional mean
-    whole_paths: Timetable | ByRules
+    whole_paths: PathTiming | ByRules
 
     def start(self, rng: Generator, count: int) -> Paths:
         paths = Paths.at_start(np.full((1, count), float(len(self.targets))), np.empty(0))
@@ -73,7 +73,7 @@ class SteeredChain:
         return None if self.values is None else self.values[_numbers(paths)]
 
     def for_an_observer(self) -> TimedChain | ByRules:
-        if isinstance(self.whole_paths, Timetable):
+        if isinstance(self.whole_paths, PathTiming):
             return TimedChain(self, self.whole_paths)
         return self.whole_paths.for_an_observer()
 
@@ -91,7 +91,7 @@ class TimedChain:
     """The paths of a steered chain with their times and states. A state's number is kept in the memo."""
 
     chain: SteeredChain
-    timetable: Timetable
+    timetable: PathTiming
 
     def start(self, rng: Generator, count: int) -> Paths:
         numbered = self.chain.start(rng, count)

@@ -10,7 +10,7 @@ from lundberg.compiler.laws.atom import Increment
 from lundberg.compiler.laws.compound import Blend
 from lundberg.compiler.laws.increments import decompose
 from lundberg.compiler.laws.table import IncrementTable
-from lundberg.runtime.methods.tilt.corners.motion import Clock, JumpLaw
+from lundberg.runtime.methods.tilt.corners.motion import Clock, JumpSizes
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.bridge import square_roots
 
@@ -34,8 +34,8 @@ class RowJump:
         (value,), (slopes,) = (part[0] for part in self.table.cumulants(tilt[None, self.rows]))
         return float(value), np.bincount(self.rows, slopes, len(tilt)).astype(np.float64)
 
-    def law(self, tilt: Floats) -> JumpLaw:
-        return JumpLaw(self.rows, self.table.sampler(tilt[None, self.rows]))
+    def law(self, tilt: Floats) -> JumpSizes:
+        return JumpSizes(self.rows, self.table.sampler(tilt[None, self.rows]))
 
 
 @dataclass(frozen=True)

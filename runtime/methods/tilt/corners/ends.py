@@ -17,7 +17,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import log_ndtr, ndtri_exp
 
-from lundberg.runtime.methods.tilt.corners.motion import JumpLaw, Ticks, places_in_runs, sums_of_runs
+from lundberg.runtime.methods.tilt.corners.motion import JumpSizes, Ticks, places_in_runs, sums_of_runs
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log
 from lundberg.runtime.numerics.variates import normals
@@ -52,7 +52,7 @@ class NormalEnds:
 class OwnJumps:
     """Of one row: at the ticks of the shared clock with this number, or else at a rate of their own."""
 
-    law: JumpLaw
+    law: JumpSizes
     clock: int | None
     rate: float = 0.0
 

@@ -12,7 +12,7 @@ from lundberg.runtime.numerics.variates import normals
 
 
 @dataclass(frozen=True)
-class JumpLaw:
+class JumpSizes:
     rows: Ints
     sizes: TiltedIncrements
 
@@ -43,7 +43,7 @@ class Ticks:
 @dataclass(frozen=True)
 class Clock:
     rate: float | None  # None ticks at every step
-    laws: tuple[JumpLaw, ...]
+    laws: tuple[JumpSizes, ...]
 
     def run(self, rng: Generator, spans: Floats) -> Ticks:
         counts = spans.astype(np.intp) if self.rate is None else rng.poisson(self.rate * spans)
