@@ -14,7 +14,7 @@ class Guard(io.RawIOBase):
     """Writes to a stream until that fails, and from then on to the spare one, if there is one."""
 
     def __init__(self, stream: TextIO | None, spare: "Guard | None" = None) -> None:
-        self._stream: IO[bytes] | None = stream and getattr(stream.buffer, "raw", stream.buffer)
+        self._stream: IO[bytes] | None = getattr(stream.buffer, "raw", stream.buffer) if stream else None
         self._spare = spare
         self.failure: str | None = None
 

@@ -122,7 +122,7 @@ class _Search:
             piece, waiting = waiting[:lanes], waiting[lanes:]
             moves = self.successors.of(self.states.values[:, piece])
             self._record(piece[moves.origin], moves.values, moves.weight, len(piece))
-            onward += np.count_nonzero(self.moves[-1][1] >= known)
+            onward += int(np.count_nonzero(self.moves[-1][1] >= known))
             done = len(self.frontier) - len(waiting)
             # The next frontier, were twice as many moves to lead to each of its states as in this one.
             foreseen = known + onward * len(self.frontier) / done / (2 * self.ways_in) if done >= _TELLING else 0

@@ -134,7 +134,7 @@ def _connect(address: str) -> Any:
         return distributed.Client(address, timeout=_ANSWER_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError):
         if greeted:
-            hint = f"it may run another version of Dask than this {distributed.__version__}, or be no scheduler"
+            hint = f"it may run another version of Dask than this {version('distributed')}, or be no scheduler"
             raise CrewError(f"the Dask process at {address} does not take us as a client; {hint}") from None
         raise CrewError(f"no Dask scheduler answers at {address}; start one with `dask scheduler`") from None
 

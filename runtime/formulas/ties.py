@@ -55,7 +55,7 @@ def is_whole(expr: Expr) -> bool:
     """Whether the formula is made of integers, which need no allowance for rounding."""
     match expr:
         case Const(value):
-            return value % 1 == 0 and -_LARGEST_WHOLE <= value <= _LARGEST_WHOLE
+            return value % 1 == 0 and value <= _LARGEST_WHOLE and -value <= _LARGEST_WHOLE
         case State(_, whole):
             return whole
         case Column(part) | Shared(part):

@@ -46,7 +46,7 @@ class Forward:
 
         def entries(u: float) -> Floats:
             offset = min(max(length * max(u, 0.0) ** (1 / power), nearest), latest)
-            return self.rates(start + offset) * (length * (offset / length) ** (1 - power) / power)
+            return self.rates(start + offset) * float(length * (offset / length) ** (1 - power) / power)
 
         def slope(u: float, mass: Floats) -> Floats:
             return np.bincount(self.destination, entries(u) * mass[self.source], size).astype(float, copy=False)

@@ -77,7 +77,7 @@ def mirror_loss(rate: float, rebuild: float, time: float) -> float:
         nodes, weights = np.polynomial.legendre.leggauss(20)
         seconds = min(rebuild, room) * (nodes + 1) / 2
         begun = special.gammainc(done + 1, 2 * rate * (room - seconds))
-        total += (
+        total += float(
             math.exp(-rate * rebuild * done)
             * (weights * rate * np.exp(-rate * seconds))
             @ begun
