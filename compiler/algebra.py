@@ -88,6 +88,21 @@ def substitute(expr: Expr, values: Mapping[Leaf, Expr]) -> Expr:
     return visit(expr)
 
 
+def swapped(expr: Expr, parts: Mapping[Expr, Expr]) -> Expr:
+    """As `substitute`, but slower, for parts that need not be leaves."""
+    if expr in parts:
+        return parts[expr]
+    inner = (swapped(child, parts) for child in children(expr))
+    if isinstance(expr, Op):
+        return apply(expr.name, *inner)
+    return look_up(expr.table, *inner) if isinstance(expr, Lookup) else expr
+
+
+def linear_sum(constant: Expr, terms: Mapping[Expr, Expr]) -> Expr:
+    """Puts together what `linear_form` takes apart."""
+    return apply("add", constant, *(apply("mul", coefficient, term) for term, coefficient in terms.items()))
+
+
 def linear_form(expr: Expr, varies: Callable[[Expr], bool]) -> tuple[Expr, dict[Expr, Expr]]:
     """Splits a formula into `constant + sum(coefficient * term)`, where only the terms vary.
 

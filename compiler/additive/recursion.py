@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
-from lundberg.compiler.chains.dependence import leaves_behind, rule_with, substitute_in
-from lundberg.compiler.laws.rewriting import standardise
+from lundberg.compiler.chains.dependence import leaves_behind, rule_with
+from lundberg.compiler.laws.rewriting import fill, standardise
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, State, Walk, leaves, uses
 from lundberg.runtime.laws.arguments import law_leaves
@@ -165,24 +165,14 @@ def _then(first: Rule, others: list[Rule]) -> Rule:
         for change in second.increments:
             before = increments[change.index].value if change.index in increments else ZERO
             increments[change.index] = replace(change, value=apply("add", before, substitute(change.value, now)))
-        drawings = first.drawings + tuple(substitute_in(drawing, now) for drawing in second.drawings)
+        drawings = first.drawings + tuple(fill(drawing, now) for drawing in second.drawings)
         first = replace(first, drawings=drawings, states=tuple(states.values()), increments=tuple(increments.values()))
     return first
 
 
 def _renamed(rule: Rule, kept: list[int], renamed: dict[Leaf, Expr]) -> Rule:
-    return replace(
-        rule,
-        guard=substitute(rule.guard, renamed),
-        weight=rule.weight and substitute(rule.weight, renamed),
-        drawings=tuple(substitute_in(drawing, renamed) for drawing in rule.drawings),
-        states=tuple(
-            Assignment(kept.index(c.index), substitute(c.value, renamed), c.site)
-            for c in rule.states
-            if c.index in kept
-        ),
-        increments=tuple(replace(c, value=substitute(c.value, renamed)) for c in rule.increments),
-    )
+    states = tuple(replace(change, index=kept.index(change.index)) for change in rule.states if change.index in kept)
+    return rule_with(replace(rule, states=states), renamed)
 
 
 def _split(

@@ -11,12 +11,25 @@ from itertools import combinations
 
 from lundberg.compiler.algebra import linear_form
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.runtime.formulas.expr import ZERO, Const, Draw, Expr, Lookup, Op, State, Time, Walk, leaves, nodes
+from lundberg.runtime.formulas.expr import (
+    CONDITIONS,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Lookup,
+    Op,
+    State,
+    Time,
+    Walk,
+    leaves,
+    nodes,
+)
 from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.process import Event, Named, Process, Rule
 
 _FACING = ("lt", "le", "eq", "ne", "min", "max")
-_ALWAYS_WHOLE = ("lt", "le", "eq", "ne", "and", "or", "not", "floor")
+_ALWAYS_WHOLE = (*CONDITIONS, "floor")
 _KEEP_WHOLE = ("add", "sub", "mul", "neg", "abs", "min", "max")
 _ROUNDING = 1e-6  # a large param keeps fewer digits of its fraction
 

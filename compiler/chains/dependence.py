@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from lundberg.compiler.algebra import substitute
+from lundberg.compiler.laws.rewriting import fill
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import TRUE, Draw, Expr, Leaf, State, Table, Time, Walk, leaves
 from lundberg.runtime.process import Argument, Compound, Density, Drawing, Event, Law, Named, Process, Row, Rule
@@ -53,32 +54,12 @@ def steering_leaves(rule: Rule) -> set[Leaf]:
     return leaves_behind([*choice_formulas(rule), *(change.value for change in rule.states)], rule.drawings)
 
 
-def substitute_in(drawing: Drawing, values: Mapping[Leaf, Expr]) -> Drawing:
-    def visit(argument: Argument) -> Argument:
-        if isinstance(argument, tuple):
-            return tuple(map(visit, argument))
-        return argument if isinstance(argument, Table) else substitute(argument, values)
-
-    law: Law
-    match drawing.law:
-        case Named(family, arguments):
-            law = Named(family, tuple(map(visit, arguments)))
-        case Density(formula, low, high):
-            law = Density(*(substitute(part, values) for part in (formula, low, high)))
-        case Row(matrix, index):
-            law = Row(matrix, substitute(index, values))
-        case Compound(count, drawings, size):
-            inner = tuple(substitute_in(each, values) for each in drawings)
-            law = Compound(substitute(count, values), inner, tuple(substitute(part, values) for part in size))
-    return replace(drawing, law=law)
-
-
 def rule_with(rule: Rule, values: Mapping[Leaf, Expr]) -> Rule:
     return replace(
         rule,
         guard=substitute(rule.guard, values),
         weight=rule.weight and substitute(rule.weight, values),
-        drawings=tuple(substitute_in(drawing, values) for drawing in rule.drawings),
+        drawings=tuple(fill(drawing, values) for drawing in rule.drawings),
         states=tuple(replace(change, value=substitute(change.value, values)) for change in rule.states),
         increments=tuple(replace(change, value=substitute(change.value, values)) for change in rule.increments),
     )

@@ -12,12 +12,12 @@ from lundberg.compiler.chains.dependence import (
     leaves_behind,
     require_chain,
     require_homogeneous,
-    substitute_in,
 )
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import Successors, listed_drawings
+from lundberg.compiler.laws.rewriting import fill
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, State, uses
@@ -124,5 +124,5 @@ def _extend(effect: Effect, rule: Rule, values: dict[Leaf, Expr]) -> Effect:
         before = totals[increment.index]  # kept flat, as there may be a stage for each of many parts
         terms = before.operands if isinstance(before, Op) and before.name == "add" else (before,)
         totals[increment.index] = apply("add", *terms, substitute(increment.value, values))
-    drawings = [*effect.drawings, *(substitute_in(drawing, values) for drawing in rule.drawings)]
+    drawings = [*effect.drawings, *(fill(drawing, values) for drawing in rule.drawings)]
     return Effect(drawings_behind(totals, drawings), tuple(totals))

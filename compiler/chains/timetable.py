@@ -15,12 +15,11 @@ from lundberg.compiler.chains.dependence import choice_formulas, state_indices
 from lundberg.compiler.chains.successors import Moves, Successors
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
-from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Expr, Op, Time, leaves, nodes, uses
+from lundberg.runtime.formulas.expr import COMPARISONS, ONE, TRUE, ZERO, Expr, Op, Time, leaves, nodes, uses
 from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Process, Rule
 
-_COMPARISONS = ("lt", "le", "eq", "ne")
 _MOST_SPANS = 200_000  # that are undecided at once
 _SHARP, _APART = 4e-16, 2e-11  # of the time: the width to which a switch is found, and the least gap between two
 _HALVINGS, _PEAK_HALVINGS = 400, 30
@@ -104,7 +103,7 @@ def is_fixed(formula: Expr, states: Floats, start: float, end: float) -> bool:
 def switches(formulas: Sequence[Expr], states: Floats, start: float, end: float) -> Iterator[Floats]:
     """The times at which a comparison or a floor may change, in one of these states."""
     for node in nodes(*formulas):
-        if isinstance(node, Op) and node.name in (*_COMPARISONS, "floor") and uses(node, Time):
+        if isinstance(node, Op) and node.name in (*COMPARISONS, "floor") and uses(node, Time):
             gap = node if node.name == "floor" else Op("sub", node.operands)
             cases, low, high = _spans(gap, states, start, end)
             for _ in range(_HALVINGS):

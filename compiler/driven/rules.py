@@ -10,7 +10,7 @@ from itertools import count
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, linear_form, look_up, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, look_up, number, substitute, swapped
 from lundberg.compiler.chains.dependence import drawings_behind, law_formulas, leaves_behind, rule_with
 from lundberg.compiler.laws.atom import Increment
 from lundberg.compiler.laws.catalogue import FAMILIES
@@ -32,7 +32,6 @@ from lundberg.runtime.formulas.expr import (
     Draw,
     Expr,
     Leaf,
-    Lookup,
     Op,
     State,
     children,
@@ -242,8 +241,8 @@ class _Standardiser:
         return replace(
             rule,
             drawings=(*first, noise, *rest),
-            states=tuple(replace(change, value=_swapped(change.value, places)) for change in rule.states),
-            increments=tuple(replace(change, value=_swapped(change.value, places)) for change in rule.increments),
+            states=tuple(replace(change, value=swapped(change.value, places)) for change in rule.states),
+            increments=tuple(replace(change, value=swapped(change.value, places)) for change in rule.increments),
         )
 
 
@@ -285,22 +284,12 @@ def _is_closed(term: Expr, fixed: Mapping[int, Drawing]) -> bool:
     )
 
 
-def _swapped(formula: Expr, places: Mapping[Expr, Expr]) -> Expr:
-    if formula in places:
-        return places[formula]
-    if isinstance(formula, Op):
-        return apply(formula.name, *(_swapped(operand, places) for operand in formula.operands))
-    if isinstance(formula, Lookup):
-        return Lookup(formula.table, tuple(_swapped(index, places) for index in formula.indices))
-    return formula
-
-
 def _drawing_with(drawing: Drawing, places: Mapping[Expr, Expr]) -> Drawing:
     match drawing.law:
         case Named(family, arguments) if all(isinstance(argument, Expr) for argument in arguments):
-            return replace(drawing, law=Named(family, tuple(_swapped(f, places) for f in law_formulas(drawing.law))))
+            return replace(drawing, law=Named(family, tuple(swapped(f, places) for f in law_formulas(drawing.law))))
         case Compound(times, (), ()):
-            return replace(drawing, law=Compound(_swapped(times, places), (), ()))
+            return replace(drawing, law=Compound(swapped(times, places), (), ()))
     if needs(drawing):
         raise NotApplicable(f"the arguments of {law_name(drawing)} on line {drawing.site[0]} are random")
     return drawing

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 
-from lundberg.compiler.algebra import apply, linear_form, number, substitute
-from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind, rule_with, substitute_in
+from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute, swapped
+from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind, rule_with
 from lundberg.compiler.grid.roots import HERE
 from lundberg.compiler.grid.shocks import Shock, Source, with_counts_inside
-from lundberg.compiler.laws.rewriting import standardise
+from lundberg.compiler.laws.rewriting import fill, standardise
 from lundberg.compiler.laws.single import finite_outcomes, law_name
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Op, State, Walk, leaves, nodes, uses
@@ -56,7 +56,7 @@ class _Case:
 
     def given(self, chance: Expr, values: Mapping[Leaf, Expr]) -> _Case:
         place, *states = (substitute(formula, values) for formula in (self.place, *self.states))
-        drawings = drawings_behind([place, *states], [substitute_in(drawing, values) for drawing in self.drawings])
+        drawings = drawings_behind([place, *states], [fill(drawing, values) for drawing in self.drawings])
         return _Case(
             apply("where", apply("eq", chance, ZERO), ZERO, apply("mul", self.weight, chance)),
             drawings,
@@ -193,7 +193,7 @@ def _cases(case: _Case) -> Iterator[_Case]:
         if isinstance(node, Op) and node.name == "where" and uses(node, Draw) and not uses(node.operands[0], Draw):
             for arm, test in zip(node.operands[1:], (node.operands[0], apply("not", node.operands[0])), strict=True):
                 chosen = replace(
-                    case, weight=apply("where", test, case.weight, ZERO), place=_swapped(case.place, node, arm)
+                    case, weight=apply("where", test, case.weight, ZERO), place=swapped(case.place, {node: arm})
                 )
                 yield from _cases(chosen.given(ONE, {}))
             return
@@ -258,7 +258,7 @@ def _split(term: Expr) -> tuple[Expr, list[_Link]]:
             return first, [(ZERO, HERE, apply(term.name, ONE, *others))]
     stand_in = Walk(1)
     for inner in nodes(term):
-        if inner is not term and uses(inner, Draw) and leaves(outer := _swapped(term, inner, stand_in)) == {stand_in}:
+        if inner is not term and uses(inner, Draw) and leaves(outer := swapped(term, inner, stand_in)) == {stand_in}:
             return inner, [(substitute(outer, {stand_in: HERE}), ZERO, None)]
     raise _tangled()
 
@@ -277,15 +277,7 @@ def _tidied(formula: Expr) -> Expr:
     bounded = [term for term in terms if isinstance(term, Op) and term.name in ("min", "max")]
     if len(bounded) == 1 and terms.keys() == {HERE, bounded[0]} and not uses(formula, Draw):
         return _distributed(bounded[0], terms[bounded[0]], apply("add", constant, apply("mul", terms[HERE], HERE)))
-    return apply("add", constant, *(apply("mul", factor, term) for term, factor in terms.items()))
-
-
-def _swapped(formula: Expr, old: Expr, new: Expr) -> Expr:
-    if formula == old:
-        return new
-    if not isinstance(formula, Op):
-        return formula
-    return apply(formula.name, *(_swapped(operand, old, new) for operand in formula.operands))
+    return linear_sum(constant, terms)
 
 
 def _tangled() -> NotApplicable:

@@ -1,6 +1,6 @@
 """Rewrites drawings: fills in known values, and takes location and scale out of a law."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from lundberg.compiler import algebra
@@ -14,14 +14,9 @@ def fill(drawing: Drawing, values: Mapping[Leaf, Expr]) -> Drawing:
     def put(expr: Expr) -> Expr:
         return algebra.substitute(expr, values)
 
-    def put_all(argument: Argument) -> Argument:
-        if isinstance(argument, tuple):
-            return tuple(map(put_all, argument))
-        return argument if isinstance(argument, Table) else put(argument)
-
     match drawing.law:
         case Named(family, arguments):
-            return replace(drawing, law=Named(family, tuple(map(put_all, arguments))))
+            return replace(drawing, law=Named(family, map_arguments(put, arguments)))
         case Density(formula, low, high):
             return replace(drawing, law=Density(put(formula), put(low), put(high)))
         case Row(matrix, index):
@@ -29,6 +24,13 @@ def fill(drawing: Drawing, values: Mapping[Leaf, Expr]) -> Drawing:
         case Compound(count, inner, size):
             inner = tuple(fill(part, values) for part in inner)
             return replace(drawing, law=Compound(put(count), inner, tuple(map(put, size))))
+
+
+def map_arguments(change: Callable[[Expr], Expr], arguments: tuple[Argument, ...]) -> tuple[Argument, ...]:
+    return tuple(
+        map_arguments(change, part) if isinstance(part, tuple) else part if isinstance(part, Table) else change(part)
+        for part in arguments
+    )
 
 
 def needs(drawing: Drawing) -> set[int]:

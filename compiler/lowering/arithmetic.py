@@ -15,7 +15,18 @@ from lundberg.compiler.lowering.values import Array, Shape, Value, decimal, desc
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.runtime.formulas.evaluate import ARITHMETIC, Frame, evaluate
-from lundberg.runtime.formulas.expr import ZERO, Const, Expr, Leaf, Lookup, Op, Operator, Walk, children
+from lundberg.runtime.formulas.expr import (
+    COMPARISONS,
+    ZERO,
+    Const,
+    Expr,
+    Leaf,
+    Lookup,
+    Op,
+    Operator,
+    Walk,
+    children,
+)
 from lundberg.runtime.numerics.arrays import Floats
 
 _DOUBLES_PER_OPERATION = 5_000  # NumPy does about this many in the time that one formula takes
@@ -24,7 +35,6 @@ _LONGEST_ORIGIN = 200  # operations in a constant's formula in params; a longer 
 _WIDEST_FOLD = 16  # exact fractions grow with each operand, and are only rounded between folds
 _MANY_PARTS = 100  # fewer leave the limits at their round figures
 
-_COMPARISONS = ("lt", "le", "eq", "ne")
 _UNDEFINED = {
     "div": "this divides by zero",
     "log": "this takes the logarithm of a number that is not positive",
@@ -126,7 +136,7 @@ class Arithmetic:
             self.reserve(shape)
             self.spend((len(values) - 1) * math.prod(shape) / _DOUBLES_PER_OPERATION)
             return Array(_in_doubles(name, [doubles(value) for value in values]))
-        if name in _COMPARISONS and any(array.in_doubles for array in arrays) and all(map(is_constant, values)):
+        if name in COMPARISONS and any(array.in_doubles for array in arrays) and all(map(is_constant, values)):
             self.reserve(shape)
             sides = Frame(walks=np.array([np.broadcast_to(doubles(value), shape) for value in values]))
             return Array(evaluate(Op(name, (Walk(0), Walk(1))), sides))

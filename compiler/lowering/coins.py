@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from lundberg.compiler.algebra import apply, linear_form, number
-from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Lookup, Op, Table, children, leaves, uses
-from lundberg.runtime.process import Argument, Compound, Density, Drawing, Named, Rule
+from lundberg.compiler.laws.rewriting import map_arguments
+from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Lookup, Op, children, leaves, uses
+from lundberg.runtime.process import Compound, Density, Drawing, Named, Rule
 
 
 @dataclass(frozen=True)
@@ -124,15 +125,10 @@ def _swapped(node: Expr, swaps: dict[int, Expr]) -> Expr:
 def _mapped(rule: Rule, change: Callable[[Expr], Expr], laws: dict[int, Named] | None = None) -> Rule:
     """The rule with each formula that may hold a draw changed, and with these laws for some keys."""
 
-    def argument(given: Argument) -> Argument:
-        if isinstance(given, tuple):
-            return tuple(map(argument, given))
-        return given if isinstance(given, Table) else change(given)
-
     def drawing(old: Drawing) -> Drawing:
         match law := old.law:
             case Named(family, arguments):
-                law = (laws or {}).get(old.key) or Named(family, tuple(map(argument, arguments)))
+                law = (laws or {}).get(old.key) or Named(family, map_arguments(change, arguments))
             case Density():
                 law = replace(law, formula=change(law.formula), low=change(law.low), high=change(law.high))
             case Compound(count, inner, size):

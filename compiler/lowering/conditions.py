@@ -13,18 +13,17 @@ from lundberg.compiler.lowering.values import Array, Value, describe, shape_of
 from lundberg.dsl import tree
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.dsl.source import Mistake
-from lundberg.runtime.formulas.expr import FALSE, TRUE, ZERO, Const, Expr, Op, Operator, State, Time, Walk
+from lundberg.runtime.formulas.expr import CONDITIONS, FALSE, TRUE, ZERO, Const, Expr, Op, Operator, State, Time, Walk
 from lundberg.runtime.process import StateVariable
 
 _COMPARISONS: dict[str, Operator] = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": "ne"}
-_CONDITIONS = ("lt", "le", "eq", "ne", "and", "or", "not")
 
 
 def as_truth(arithmetic: Arithmetic, value: Value, subject: str) -> Value:
     """Each entry as 0 or 1. A whole number that is not 0 counts as true."""
 
     def truth(entry: Expr) -> Expr:
-        if entry in (TRUE, FALSE) or (isinstance(entry, Op) and entry.name in _CONDITIONS):
+        if entry in (TRUE, FALSE) or (isinstance(entry, Op) and entry.name in CONDITIONS):
             return entry
         chooses = isinstance(entry, Op) and entry.name in ("where", "select")
         real = isinstance(entry, Const) or (isinstance(entry, State) and not entry.whole)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, draw_shape
+from lundberg.compiler.laws.rewriting import map_arguments
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
@@ -51,7 +52,7 @@ def copy(
         law = drawing.law
         match law:
             case Named(family, arguments):
-                law = Named(family, tuple(_map(fill, argument) for argument in arguments))
+                law = Named(family, map_arguments(fill, arguments))
             case Density(formula, low, high):
                 law = Density(fill(formula), fill(low), fill(high))
             case Compound(number_of_terms, inner, size):
@@ -132,12 +133,6 @@ def _harmless(name: str, place: tuple[int, ...]) -> Expr:
     if name == "low" or (place and place[0] != (place[1] if len(place) == 2 else 0)):
         return ZERO
     return number({"rates": -1, "high": 2}.get(name, 1))
-
-
-def _map(function: Callable[[Expr], Expr], argument: Argument) -> Argument:
-    if isinstance(argument, tuple):
-        return tuple(_map(function, part) for part in argument)
-    return argument if isinstance(argument, Table) else function(argument)
 
 
 def _keys(found: set[Leaf]) -> set[int]:

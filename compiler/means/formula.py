@@ -7,6 +7,8 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, look_up, number
 from lundberg.runtime.formulas.expr import (
+    COMPARISONS,
+    CONDITIONS,
     FALSE,
     TRUE,
     ZERO,
@@ -25,8 +27,6 @@ from lundberg.runtime.numerics.arrays import Floats
 
 Coordinate = State | Walk | Time
 
-_COMPARISONS = ("lt", "le", "eq", "ne")
-_CONDITIONS = (*_COMPARISONS, "and", "or", "not")
 _LONGEST_TABLE = 64  # entries; a longer table is taken for a smooth function of its index
 
 
@@ -63,7 +63,7 @@ def support(value: Expr) -> Expr:
     match value:
         case Const(constant):
             return TRUE if constant else FALSE
-        case Op(name, _) if name in _CONDITIONS:
+        case Op(name, _) if name in CONDITIONS:
             return value
         case Op("exp", _):
             return TRUE
@@ -86,14 +86,14 @@ def support(value: Expr) -> Expr:
 
 
 def _is_piecewise(term: Expr) -> bool:
-    return any(isinstance(node, Op) and node.name in (*_CONDITIONS, "where", "max", "min") for node in nodes(term))
+    return any(isinstance(node, Op) and node.name in (*CONDITIONS, "where", "max", "min") for node in nodes(term))
 
 
 def branches(value: Expr) -> Iterator[FormulaBranch]:
     """A cap or a floor is left out: the formula reaches it by growing, which the rays judge."""
     for node in nodes(value):
         match node:
-            case Op(name, _) if name in _COMPARISONS:
+            case Op(name, _) if name in COMPARISONS:
                 yield from (FormulaBranch(node, node, TRUE), FormulaBranch(apply("not", node), node, FALSE))
             case Op("max" | "min" as name, options):
                 for best in (option for option in options if not isinstance(option, Const)):
@@ -137,7 +137,7 @@ def rays(value: Expr) -> list[SumRay]:
             found |= {SumRay(tuple((leaf, sign * c / largest) for leaf, c in linear)): None for sign in (1, -1)}
         for term in terms:
             parts = children(term)
-            if isinstance(term, Op) and term.name in _COMPARISONS:
+            if isinstance(term, Op) and term.name in COMPARISONS:
                 parts = (apply("sub", *parts),)
             pending += (part for part in parts if id(part) not in seen)
             seen |= {id(part): part for part in parts}

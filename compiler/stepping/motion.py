@@ -9,6 +9,7 @@ from lundberg.compiler.laws.drawers import drawers
 from lundberg.compiler.laws.reflection import require_free_noise
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import (
+    COMPARISONS,
     ONE,
     TRUE,
     ZERO,
@@ -33,7 +34,6 @@ from lundberg.runtime.paths.jumps import Jumps
 from lundberg.runtime.paths.watch import Watch
 from lundberg.runtime.process import Process
 
-_COMPARISONS = ("lt", "le", "eq", "ne")
 _LEAST_LEVEL = 1e-200  # a level nearer to 0 stands for 0, and gives no scale
 
 
@@ -146,7 +146,7 @@ def is_smooth_in(formula: Expr, moving: set[Leaf]) -> bool:
         expr = pending.pop()
         if isinstance(expr, Walk | Time) and expr in moving:
             return True
-        if id(expr) not in seen and not (isinstance(expr, Op) and expr.name in (*_COMPARISONS, "floor")):
+        if id(expr) not in seen and not (isinstance(expr, Op) and expr.name in (*COMPARISONS, "floor")):
             seen.add(id(expr))
             pending += children(expr)
     return False
@@ -156,7 +156,7 @@ def surfaces_of(formulas: list[Expr], moving: set[Leaf], walks: int) -> tuple[Su
     axes: list[Leaf] = [*map(Walk, range(walks)), Time()]
     found: dict[frozenset[Expr], Surface] = {}
     for node in nodes(*formulas):
-        if not isinstance(node, Op) or node.name not in (*_COMPARISONS, "floor"):
+        if not isinstance(node, Op) or node.name not in (*COMPARISONS, "floor"):
             continue
         left, ladder = node.operands[0], node.name == "floor"
         right = apply("floor", apply("add", left, number(0.5))) if ladder else node.operands[1]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 from math import inf, isinf, prod
 
-from lundberg.compiler.algebra import apply, linear_form, number
+from lundberg.compiler.algebra import apply, linear_form, linear_sum, number
 from lundberg.runtime.formulas.expr import FALSE, ZERO, Const, Expr, Op, Time, Walk, uses
 
 MOST_PIECES = 1000  # each costs a search, and a test at every move
@@ -114,16 +114,18 @@ class _Rewriter:
         if prod(map(_ways, choices)) > _MOST_REWRITES:
             raise TooManyPieces
         for term, coefficient in choices.items():
-            rest = _total(constant, {other: c for other, c in terms.items() if other != term})
+            rest = linear_sum(constant, {other: c for other, c in terms.items() if other != term})
             if term.name in ("where", "select"):
                 return _any_of(
-                    _all_of([self.condition(test, False), self.below(ZERO, _total(rest, {arm: coefficient}), strict)])
+                    _all_of(
+                        [self.condition(test, False), self.below(ZERO, linear_sum(rest, {arm: coefficient}), strict)]
+                    )
                     for test, arm in _arms(term)
                 )
             if isinstance(coefficient, Const):
                 options = (term.operands[0], apply("neg", term.operands[0])) if term.name == "abs" else term.operands
                 combine = _any_of if (term.name != "min") == (coefficient.value > 0) else _all_of
-                return combine(self.below(ZERO, _total(rest, {arm: coefficient}), strict) for arm in options)
+                return combine(self.below(ZERO, linear_sum(rest, {arm: coefficient}), strict) for arm in options)
         return None
 
     def _without_ratios(self, constant: Expr, terms: dict[Expr, Expr], strict: bool) -> list[Clause] | None:
@@ -186,10 +188,6 @@ def _arms(choice: Op) -> list[tuple[Expr, Expr]]:
     if choice.name == "where":
         return [(selector, arms[0]), (apply("not", selector), arms[1])]
     return [(apply("eq", selector, number(place)), arm) for place, arm in enumerate(arms)]
-
-
-def _total(constant: Expr, terms: dict[Expr, Expr]) -> Expr:
-    return apply("add", constant, *(apply("mul", coefficient, term) for term, coefficient in terms.items()))
 
 
 def _if_linear(clauses: list[Clause]) -> list[Clause] | None:

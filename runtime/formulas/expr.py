@@ -18,6 +18,9 @@ Operator = Literal[
     "select",  # index from 0, then the options
 ] | OfLaw  # fmt: skip
 
+COMPARISONS = ("lt", "le", "eq", "ne")
+CONDITIONS = (*COMPARISONS, "and", "or", "not")
+
 
 @dataclass(frozen=True)
 class Const:

@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, linear_form, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute
 from lundberg.compiler.chains.dependence import law_formulas, rule_with
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.catalogue import FAMILIES
@@ -241,4 +241,4 @@ def change_of(value: Expr, state: Expr) -> Expr:
             del terms[term]
             constant = apply("add", constant, apply(term.name, *term.operands[:kept], *options))
             break
-    return apply("add", constant, *(apply("mul", factor, term) for term, factor in terms.items()))
+    return linear_sum(constant, terms)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from lundberg.compiler.algebra import apply, linear_form, look_up, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, number, substitute, swapped
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.lowering.margins import LawReader, Maps, chances, entries
 from lundberg.dsl.diagnostics import Unplaced
-from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Lookup, Op, leaves, nodes
+from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Op, leaves, nodes
 from lundberg.runtime.laws.arguments import argument_shape
 from lundberg.runtime.process import Drawing, Named
 
@@ -50,7 +50,7 @@ def by_thresholds(drawing: Drawing, outputs: Sequence[Expr], varies: Callable[[E
     tests = {n for n in nodes(*outputs) if isinstance(n, Op) and n.name in ("lt", "le") and draw in leaves(n)}
     sides = {test: _sides(test) for test in tests}
     compared = {formula for formula, _, _ in sides.values()}
-    if len(compared) != 1 or draw in leaves(*_swapped(outputs, dict.fromkeys(tests, ZERO))):
+    if len(compared) != 1 or draw in leaves(*(swapped(f, dict.fromkeys(tests, ZERO)) for f in outputs)):
         return []
     rest, linear = linear_form(compared.pop(), varies)
     if list(linear) != [draw] or (maps := maps_of(drawing)) is None or maps.atoms:
@@ -64,8 +64,10 @@ def by_thresholds(drawing: Drawing, outputs: Sequence[Expr], varies: Callable[[E
     odds = [apply("normal_cdf", scores[0]), *map(_between, pairwise(scores)), _above(scores[-1])]
     branches = []
     for band, chance in enumerate(odds):
-        truths = {test: number(int((band <= levels.index(x)) == below)) for test, (_, x, below) in sides.items()}
-        branches.append(DrawCase(chance, _swapped(outputs, truths)))
+        truths: dict[Expr, Expr] = {
+            test: number(int((band <= levels.index(x)) == below)) for test, (_, x, below) in sides.items()
+        }
+        branches.append(DrawCase(chance, [swapped(output, truths) for output in outputs]))
     return branches
 
 
@@ -87,12 +89,3 @@ def _between(scores: tuple[Expr, Expr]) -> Expr:
     return apply(
         "max", apply("where", apply("lt", low, ZERO), from_below, apply("sub", _above(low), _above(high))), ZERO
     )
-
-
-def _swapped(formulas: Sequence[Expr], swaps: Mapping[Op, Const]) -> list[Expr]:
-    def visit(node: Expr) -> Expr:
-        if isinstance(node, Op):
-            return swaps[node] if node in swaps else apply(node.name, *map(visit, node.operands))
-        return look_up(node.table, *map(visit, node.indices)) if isinstance(node, Lookup) else node
-
-    return list(map(visit, formulas))

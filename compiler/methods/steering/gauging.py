@@ -8,13 +8,14 @@ from itertools import product
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply, linear_form, number, substitute
+from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute
 from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.outcomes import outcomes
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import (
+    CONDITIONS,
     FALSE,
     TRUE,
     ZERO,
@@ -38,7 +39,7 @@ from lundberg.runtime.process import Process, Rule
 
 _MOST_OUTCOMES = 64  # of one rule's draws; each is weighed at every move of every path
 _WHOLE = ("add", "sub", "neg", "mul", "min", "max", "abs")
-_ALWAYS_WHOLE = ("lt", "le", "eq", "ne", "and", "or", "not", "floor")
+_ALWAYS_WHOLE = (*CONDITIONS, "floor")
 
 _Sum = frozenset[tuple[Expr, int]]  # terms with their factors
 
@@ -171,7 +172,7 @@ class _Gauges:
         changes = {}
         for gauge, parts in sorted(added.items()):
             constant, terms = linear_form(substitute(_total(parts), known), _varies)
-            changes[gauge] = apply("add", constant, *(apply("mul", factor, term) for term, factor in terms.items()))
+            changes[gauge] = linear_sum(constant, terms)
         return {gauge: change for gauge, change in changes.items() if change != ZERO}
 
 

@@ -21,7 +21,7 @@ from lundberg.compiler.methods.grid.totals.design import centre, least_size
 from lundberg.compiler.methods.grid.totals.parts import TotalPart
 from lundberg.compiler.plan import Budget, NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
-from lundberg.runtime.formulas.expr import Expr, Lookup, Op, Variable, children, uses
+from lundberg.runtime.formulas.expr import COMPARISONS, CONDITIONS, Expr, Lookup, Op, Variable, children, uses
 from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -29,7 +29,6 @@ _OFFSETS = 2.0 ** np.arange(-100, 260, 0.125)  # from each known knot, at which 
 _MOST_KNOTS = 40  # each costs a window
 _BESIDE = 100 * TIED  # clear of a tie with a knot
 _CLEAR = 4  # widths of a tie
-_COMPARISONS = ("lt", "le", "eq", "ne")
 _SIGNED = {"abs": 0, "sqrt": 0, "log": 0, "pow": 0, "div": 1}  # the operand at whose 0 the formula bends or ends
 _NEGLIGIBLE = 1e-3  # of the error that is allowed
 _ROUNDING = 1e-14
@@ -53,7 +52,7 @@ class TotalPayoff:
             if id(node) not in known:
                 inner = np.unique(np.concatenate([np.empty(0), *map(knots_of, children(node))]))
                 roots = np.concatenate([np.empty(0), *(_roots(gap, inner) for gap in _switches(node))])
-                if isinstance(node, Op) and node.name in _COMPARISONS:
+                if isinstance(node, Op) and node.name in COMPARISONS:
                     widths = _tie_widths(node, roots)
                     # A total often has an atom at 0, and rounding must not leave it on one side of the knot.
                     roots = np.where(np.abs(roots) < _ROUNDING / TIED * widths, 0.0, roots)
@@ -157,7 +156,7 @@ def _switches(node: Expr) -> list[Expr]:
         return []
     if isinstance(node, Lookup) or isinstance(node.name, OfLaw) or node.name in ("floor", "tan", "sin", "cos"):
         raise NotApplicable("the formula may change branch anywhere, as with `floor`, an index or a wave")
-    if node.name in (*_COMPARISONS, "min", "max"):
+    if node.name in (*COMPARISONS, "min", "max"):
         return [apply("sub", a, b) for i, a in enumerate(node.operands) for b in node.operands[:i]]
     return [node.operands[_SIGNED[node.name]]] if node.name in _SIGNED else []
 
@@ -190,7 +189,7 @@ def _tie_widths(comparison: Op, roots: Floats) -> Floats:
 
 def _is_straight(node: Expr, frame: Frame) -> bool:
     """On the branch that holds at this point."""
-    if not isinstance(node, Op) or node.name in (*_COMPARISONS, "and", "or", "not"):
+    if not isinstance(node, Op) or node.name in CONDITIONS:
         return True
     if node.name == "where":
         return _is_straight(node.operands[1 if evaluate(node.operands[0], frame) else 2], frame)
