@@ -89,8 +89,8 @@ def _subject(problem: Problem, whole: bool = False) -> _Subject:
     if len(event.goals) > 1 or event.first > 0 or event.last <= 0:
         raise NotApplicable("the query is not for the first hit of one target")
     part = part_moving(problem.process, range(len(problem.process.states)) if whole else state_indices(read))
+    require_chain(part.process)
     process = replace(part.process, walks=(), drift=(), noise=None)
-    require_chain(process)
     if not all(isinstance(state.start, int | float) for state in process.states):
         raise NotApplicable("the start is random")
     if len(process.stages) != 1:

@@ -73,9 +73,10 @@ def test_it_agrees_on_harder_models(name):
     assert_agrees(run(SLOWER[name][0], "forcing", paths=8000), SLOWER[name][1], 1e-4)
 
 
-def test_auto_takes_it_for_several_clocks_and_check_says_why():
-    text = CASES["four of eight"][0]
-    plan = plan_query(program(text), "p", "auto", Budget())
+@pytest.mark.parametrize("name", ["four of eight", "falling hazard"])
+def test_it_is_chosen_for_clocks_and_can_go_to_a_worker(name):
+    text = CASES[name][0]
+    plan = plan_query(program(text), "p", "simulate", Budget())
     assert plan.method == "forcing" and [finding.name for finding in plan.findings] == ["clocks"]
     samplers = plan.spec.sampler, pickle.loads(pickle.dumps(plan.spec.sampler))
     assert np.array_equal(*(each.sample(np.random.default_rng(1), 50, math.inf).log_weights for each in samplers))
