@@ -8,6 +8,7 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Process
 
 _FEW = 4
+_LARGEST_LOG = 700  # doubles end near exp(±709)
 
 
 def count(number: int, noun: str) -> str:
@@ -17,6 +18,14 @@ def count(number: int, noun: str) -> str:
 def first_few(items: Sequence[str], separator: str) -> str:
     more = [f"and {len(items) - _FEW:,} more"] * (len(items) > _FEW)
     return separator.join([*items[:_FEW], *more])
+
+
+def power_of_e(logarithm: float, digits: int = 3) -> str:
+    """Also beyond the range of a double."""
+    if abs(logarithm) < _LARGEST_LOG or not math.isfinite(logarithm):
+        return f"{math.exp(logarithm):.{digits}g}"
+    exponent, fraction = divmod(logarithm / math.log(10), 1)
+    return f"{10**fraction:.{digits}g}e{exponent:.0f}"
 
 
 def vector(values: Iterable[float]) -> str:

@@ -1,6 +1,5 @@
 """Puts one query's derivation together. Each part that does not apply says why, and the others still stand."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -25,12 +24,11 @@ from lundberg.compiler.methods import evident
 from lundberg.compiler.plan import NotApplicable, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Query, Solve
-from lundberg.compiler.words import vector, walk_names
+from lundberg.compiler.words import power_of_e, vector, walk_names
 from lundberg.compiler.writing import Unwritable, Writer
 from lundberg.runtime.process import Event
 from lundberg.runtime.spec import Computation, OutOfTime
 
-_LEAST_LOG = -700  # exp loses digits below -708
 _DRIFT_ERROR, _DRIFT_DUST = 1e-5, 1e-7  # of the drift and of a usual change: what printing the numbers may cost
 _SEARCH_ERROR = 1e-7  # a tilt this near to a short decimal is taken to be it
 
@@ -72,10 +70,7 @@ def _with(found: Derivation, *sections: Section) -> Derivation:
 def _method(subject: Subject, query: Query, plan: Plan) -> list[str]:
     lines = [f"{plan.method}: {plan.summary}", *_about_the_query(query, plan), *map(_capital, plan.notes)]
     if isinstance(plan.spec, Computation) and not isinstance(query, Solve) and (value := subject.estimate(plan)):
-        digits = (
-            f"{math.exp(value.log_value):.6g}" if value.log_value > _LEAST_LOG else light.power_of_e(value.log_value)
-        )
-        lines.append(f"The value is {'-' * (value.sign < 0)}{digits}")
+        lines.append(f"The value is {'-' * (value.sign < 0)}{power_of_e(value.log_value, 6)}")
     lines += [f"Warning: {warning}" for warning in plan.warnings]
     lines += [f"Source: {plan.source}"] if plan.source else []
     return [*lines, *(f"Passed over: {reason}" for reason in plan.passed_over)]

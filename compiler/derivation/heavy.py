@@ -5,12 +5,11 @@ from collections.abc import Sequence
 
 from lundberg.compiler.assumptions.bearings import long_run_change, tails_toward
 from lundberg.compiler.assumptions.ways import Way
-from lundberg.compiler.derivation.light import power_of_e
 from lundberg.compiler.derivation.record import AsymptoteBesideRun, Block, Grid, Section, Sentence
 from lundberg.compiler.derivation.subject import Subject
 from lundberg.compiler.plan import Plan
 from lundberg.compiler.problem import Problem
-from lundberg.compiler.words import first_few, tail_words, vector
+from lundberg.compiler.words import first_few, power_of_e, tail_words, vector
 
 _LOG_10 = math.log(10)
 _SHOWN = 8  # rows of a table

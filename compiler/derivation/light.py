@@ -17,7 +17,7 @@ from lundberg.compiler.derivation.transform import Transform
 from lundberg.compiler.derivation.typeset import equation
 from lundberg.compiler.laws.starts import fixed_starts
 from lundberg.compiler.problem import Problem
-from lundberg.compiler.words import count, vector, walk_names
+from lundberg.compiler.words import count, power_of_e, vector, walk_names
 from lundberg.compiler.writing import Unwritable
 from lundberg.runtime.formulas.expr import Const
 from lundberg.runtime.numerics.arrays import Floats
@@ -27,16 +27,7 @@ _THEOREM = (
     "By Collamore's theorem, sampling with a tilt α gives a second moment that is itself a hitting probability, with "
     "the cumulant Λ(θ − α) + Λ(α). The tilt is efficient if its exponent is twice that of the probability."
 )
-_LARGEST_LOG = 700  # doubles end near exp(±709)
 _SEARCH_ERROR = 1e-6  # relative; exponents that differ by less are the same
-
-
-def power_of_e(logarithm: float) -> str:
-    """exp(logarithm) to three digits, also beyond the range of a double."""
-    if abs(logarithm) < _LARGEST_LOG or not math.isfinite(logarithm):
-        return f"{math.exp(logarithm):.3g}"
-    exponent, fraction = divmod(logarithm / math.log(10), 1)
-    return f"{10**fraction:.3g}e{exponent:.0f}"
 
 
 def eigenvector(ways: Ways) -> Vector:
@@ -130,12 +121,8 @@ def _eigenvector(problem: Problem, ways: Ways) -> Iterator[Block]:
     part = f", in {_SHOWN} of its {len(order):,} states," * (len(order) > _SHOWN)
     yield Sentence(f"The right eigenvector r of K(θ){part} shows from which states the target is likelier:")
     logs = ways.tilt.log_right[0] - ways.tilt.log_right[0].max()
-    rows = ((kernel.process.describe(kernel.values[:, i].tolist()), _entry(float(logs[i]))) for i in shown)
+    rows = ((kernel.process.describe(kernel.values[:, i].tolist()), power_of_e(float(logs[i]), 6)) for i in shown)
     yield Grid(("state", "r"), tuple(rows))
-
-
-def _entry(logarithm: float) -> str:
-    return f"{math.exp(logarithm):.6g}" if logarithm > -_LARGEST_LOG else power_of_e(logarithm)
 
 
 def _decay(

@@ -14,7 +14,7 @@ from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.loop import PathSampler, Turn
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.logs import effective_size, log_sum
 from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.spec import Simulation
 
@@ -66,7 +66,7 @@ def survey(problem: Problem, plan: Plan) -> Survey:
     while more >= _FIRST_ROOTS:
         roots = np.append(roots, sampler.sample(rng, more, problem.budget.deadline, log.note).log_weights)
         if log.hits:
-            hits = math.exp(2 * log_sum(roots) - log_sum(2 * roots))
+            hits = effective_size(roots)
         wanted = len(roots) * _WANTED_HITS / max(hits, 1.0)
         affordable = len(roots) * _STEPS / max(log.steps, 1) * (1 if hits >= _FEWEST_HITS else 8)
         more = int(min(wanted, affordable, _MOST_ROOTS)) - len(roots)

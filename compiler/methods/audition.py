@@ -11,7 +11,7 @@ import numpy as np
 
 from lundberg.compiler.plan import Budget, Plan
 from lundberg.compiler.stepping.pilots import pilot_generator
-from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.logs import effective_size, log_sum
 from lundberg.runtime.spec import Simulation
 
 _FIRST_ROOTS, _GROWTH = 128, 3
@@ -43,7 +43,7 @@ def audition(plan: Plan, budget: Budget) -> Audition:
         roots = math.ceil(len(logs) * max(_GROWTH - 1, _LEAST_STEPS / steps)) if steps else _FIRST_ROOTS
         batch = plan.spec.sampler.sample(rng, roots, budget.deadline)
         logs, steps = np.append(logs, batch.log_weights), steps + batch.steps + _ROOT_STEPS * len(batch.log_weights)
-        hits = math.exp(2 * log_sum(logs) - log_sum(2 * logs)) if logs.max() > -math.inf else 0.0
+        hits = effective_size(logs)
     if not hits:
         return Audition(plan, math.inf, -math.inf, 0.0)
     work = steps * (1 / hits - 1 / len(logs)) / budget.rel_error**2

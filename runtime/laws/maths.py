@@ -64,10 +64,14 @@ def log_uniform_between(rng: np.random.Generator, larger: Floats, smaller: Float
     return np.asarray(larger + np.log1p(rng.random(larger.shape) * np.expm1(smaller - larger)))
 
 
-def covariance_root(covariance: Floats) -> Floats:
-    """R with R Rᵀ = covariance, for stacked matrices. Columns beyond the rank are 0, whatever each variable's unit."""
+def covariance_root(covariance: Floats, *, symmetric: bool = False) -> Floats:
+    """R with R Rᵀ = covariance, for stacked matrices. Columns beyond the rank are 0, whatever each variable's unit.
+
+    With `symmetric`, R is the deviations times the symmetric root of the correlations, and every column counts.
+    """
     sizes = np.sqrt(np.einsum("...ii->...i", covariance).clip(0))
     units = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(covariance / units[..., :, None] / units[..., None, :])
     lengths = np.sqrt(np.where(values > _NO_VARIANCE, values, 0.0))
-    return np.asarray(sizes[..., :, None] * vectors * lengths[..., None, :])
+    root = sizes[..., :, None] * vectors * lengths[..., None, :]
+    return np.asarray(root @ vectors.mT if symmetric else root)

@@ -24,10 +24,10 @@ from lundberg.runtime.laws.families.multivariate import MvNormal, MvStudentT
 from lundberg.runtime.laws.margins.chances import Place, place_of
 from lundberg.runtime.laws.margins.density import DensityMargin
 from lundberg.runtime.laws.margins.named import NamedMargin
+from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Floats, Ints
 
 _THIN = 0.02  # an outcome with this share of the mass on either side of it is a slab that a search would step over
-_NO_VARIANCE = 1e-13  # of a correlation matrix's eigenvalue, which is rounding
 
 
 def quantile_at(family: ScalarFamily, z: Floats, arguments: Sequence[Floats]) -> Floats:
@@ -175,10 +175,5 @@ def _arguments(drawer: NamedDrawer, frame: Frame) -> tuple[Floats, ...]:
 
 
 def _symmetric_roots(covariance: Floats) -> Floats:
-    """The deviations times the symmetric root of the correlations: from (k, k, lanes) to (lanes, k, k)."""
-    stacked = np.moveaxis(covariance, -1, 0)
-    sizes = np.sqrt(np.einsum("nii->ni", stacked).clip(0))
-    units = np.where(sizes > 0, sizes, 1.0)
-    values, vectors = np.linalg.eigh(stacked / units[:, :, None] / units[:, None, :])
-    lengths = np.sqrt(np.where(values > _NO_VARIANCE, values, 0.0))
-    return np.asarray(sizes[:, :, None] * ((vectors * lengths[:, None, :]) @ vectors.mT))
+    """From (k, k, lanes) to (lanes, k, k)."""
+    return covariance_root(np.moveaxis(covariance, -1, 0), symmetric=True)

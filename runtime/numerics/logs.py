@@ -24,6 +24,12 @@ def log_sum(logs: Floats, axis: int = -1) -> Floats:
         return np.asarray(np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis))
 
 
+def effective_size(log_weights: Floats) -> float:
+    """(Σ w)² / Σ w²: the number of equal weights that a sample is worth."""
+    total = log_sum(log_weights)
+    return 0.0 if total == -np.inf else float(np.exp(2 * total - log_sum(2 * log_weights)))
+
+
 def group_sum(logs: Floats, groups: Ints, count: int) -> Floats:
     """The sum of each of `count` groups."""
     top = _finite(group_max(logs, groups, count))

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.formulas.expr import TRUE
+from lundberg.runtime.laws.maths import covariance_root
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.paths.crossing import curve_holds
 from lundberg.runtime.paths.region import Entries, Piece, Segments
@@ -21,7 +22,6 @@ from lundberg.runtime.paths.region import Entries, Piece, Segments
 REACH = 4.0  # in standard deviations: exp(-2 * REACH**2) is the chance that is ignored
 _HALVINGS = 40  # of a segment near several pieces; by then it is too short for their order to matter
 _PASSAGES = 400  # from plane to plane in one segment; a cap, as near a corner they need not end
-_ROUNDING = 1e-14  # a smaller eigenvalue of a correlation matrix is 0, and its root would add false noise
 
 
 def enter_along_bridges(
@@ -148,9 +148,5 @@ def square_roots(covariances: Floats) -> Floats:
     """A root of each covariance (walks, walks, ...), singular ones included, whatever the walks' units."""
     if len(covariances) == 1:
         return np.sqrt(covariances)
-    stacked = np.moveaxis(covariances, (0, 1), (-2, -1))
-    sizes = np.sqrt(np.einsum("...ii->...i", stacked))
-    units = np.where(sizes > 0, sizes, 1.0)
-    values, vectors = np.linalg.eigh(stacked / units[..., :, None] / units[..., None, :])
-    roots = sizes[..., :, None] * vectors * np.sqrt(np.where(values > _ROUNDING, values, 0.0))[..., None, :]
+    roots = covariance_root(np.moveaxis(covariances, (0, 1), (-2, -1)))
     return np.asarray(np.moveaxis(roots, (-2, -1), (0, 1)))

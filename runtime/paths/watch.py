@@ -54,13 +54,7 @@ class Watch:
         return Fates(hit, lost & ~hit, moves * count, entries.place, [(slice(None), stretch)])
 
     def value(self, paths: Paths) -> Floats | None:
-        if self.formula is None:
-            return None
-        values = evaluate(self.formula, Frame(paths.states, paths.walks, paths.time, walk_scales=self.walk_scales))
-        if len(paths) and not np.isfinite(values).all():
-            hint = "look for a division by 0, or a logarithm or root of a negative number"
-            raise ModelFault(self.site, "the formula in E(...) is undefined or infinite at some hits", hint)
-        return np.broadcast_to(values, paths.time.shape)
+        return None if self.formula is None else value_at_hits(self.formula, paths, self.site, self.walk_scales)
 
     @cached_property
     def _rows(self) -> tuple[Floats, Floats, Ints]:
@@ -200,3 +194,11 @@ def _segment_roots(noise: Floats, segments: Segments) -> Floats:
     if noise.shape[2:] == (1, 1):
         return np.broadcast_to(square_roots(noise[:, :, 0]), (*noise.shape[:2], len(move)))
     return square_roots(noise[:, :, move, np.minimum(segments.lane, noise.shape[3] - 1)])
+
+
+def value_at_hits(formula: Expr, paths: Paths, site: Site, walk_scales: Floats | None = None) -> Floats:
+    values = evaluate(formula, Frame(paths.states, paths.walks, paths.time, walk_scales=walk_scales))
+    if len(paths) and not np.isfinite(values).all():
+        hint = "look for a division by 0, or a logarithm or root of a negative number"
+        raise ModelFault(site, "the formula in E(...) is undefined or infinite at some hits", hint)
+    return np.broadcast_to(values, len(paths))

@@ -24,11 +24,3 @@ def decay_note(tail: Tail, power: float) -> str:
     if power == math.inf:
         return f"{cause}: the probability falls faster than any power of the level, and slower than any exponential."
     return f"{cause}: the probability falls like the level to the power -{power:.6g}."
-
-
-def number(log_value: float) -> str:
-    """Also below the smallest double."""
-    if log_value > -700:
-        return f"{math.exp(log_value):.4g}"
-    exponent, rest = divmod(log_value / math.log(10), 1)
-    return f"{10**rest:.4g}e{exponent:.0f}"

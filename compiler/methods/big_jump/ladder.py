@@ -13,9 +13,10 @@ from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.laws.atom import Increment, Term
 from lundberg.compiler.laws.closed import Closed
 from lundberg.compiler.laws.table import IncrementTable
-from lundberg.compiler.methods.big_jump.findings import decay_note, number, tail_findings
+from lundberg.compiler.methods.big_jump.findings import decay_note, tail_findings
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
+from lundberg.compiler.words import power_of_e
 from lundberg.runtime.laws.projections import PointProjection
 from lundberg.runtime.methods.big_jump.ladder import Claim, Heights, LadderSampler
 from lundberg.runtime.numerics.alias import AliasTable
@@ -66,7 +67,7 @@ def plan(problem: Problem) -> Plan:
         findings=(*tail_findings(tail), Finding("load", "holds", f"claims take {load:.6g} of the drift on average")),
         notes=(
             "As the level u grows, the probability tends to the claims' rate times their mean excess "
-            f"E max(X − u, 0), over the net drift {net:.6g}. Here that is {number(log_asymptote)}.",
+            f"E max(X − u, 0), over the net drift {net:.6g}. Here that is {power_of_e(log_asymptote, 4)}.",
             decay_note(tail, tail.index - 1),
         ),
         log_asymptote=log_asymptote,

@@ -8,13 +8,13 @@ import numpy as np
 from lundberg.compiler.additive.rows import Rows
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.methods.big_jump import asymptotics
-from lundberg.compiler.methods.big_jump.findings import decay_note, number, tail_findings
+from lundberg.compiler.methods.big_jump.findings import decay_note, tail_findings
 from lundberg.compiler.methods.big_jump.proposal import Design
 from lundberg.compiler.methods.big_jump.stages import Stages, moves_of, stages_of
 from lundberg.compiler.methods.evident import recurrent_states
 from lundberg.compiler.plan import Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
-from lundberg.compiler.words import count
+from lundberg.compiler.words import count, power_of_e
 from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.spec import Simulation
 
@@ -104,7 +104,8 @@ def _notes(design: Design, tail: Tail, log_asymptote: float | None) -> list[str]
     if log_asymptote is not None:
         formula = (
             "As the level grows, the probability tends to the expected number of single jumps that reach the target "
-            f"from the line of the drift, summed over the target's half-spaces. Here that is {number(log_asymptote)}."
+            f"from the line of the drift, summed over the target's half-spaces. "
+            f"Here that is {power_of_e(log_asymptote, 4)}."
         )
     else:
         likeliest = jumps[int(np.argmax(list(map(design.log_chance, design.ways)))) if len(set(jumps)) > 1 else 0]

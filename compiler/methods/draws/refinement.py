@@ -15,7 +15,7 @@ from lundberg.compiler.methods.draws.levels import PARTICLES, Swarm
 from lundberg.compiler.methods.draws.space import Space, lanes_for
 from lundberg.runtime.methods.draws.shifted import raise_if_faults_matter
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.logs import effective_size, log_sum
 from lundberg.runtime.numerics.mixture_fit import effective_count, fit_mixture, least_variance_shares
 from lundberg.runtime.numerics.normal_mixture import NormalMixture
 from lundberg.runtime.spec import check_deadline
@@ -70,7 +70,7 @@ def refine(
     while mixture and len((sample := _hits(space, mixture, count, rng))[1]):
         hits, log_weights = sample
         witnesses = _renewed(space, witnesses, hits, log_weights, rng)
-        log_probability, worth = float(log_sum(log_weights)) - math.log(count), _worth(log_weights)
+        log_probability, worth = float(log_sum(log_weights)) - math.log(count), effective_size(log_weights)
         excess = mixture.log_ratio(witnesses.points) - log_probability
         unmet = excess > math.log(_UNMET * min(count / worth, _UNMET))
         moment = max(count / worth, float(np.exp(excess.clip(max=math.log(_UNMET * count / worth))).mean()))
@@ -88,14 +88,10 @@ def refine(
     return best and replace(best, log_probability=best.log_probability + space.replay.log_images)
 
 
-def _worth(log_weights: Floats) -> float:
-    return effective_count(np.exp(log_weights - log_weights.max()))
-
-
 def _tempered(log_weights: Floats, wanted: float) -> Floats:
     """Weights that rest on a few hits would fit their noise. A power below 1 goes only part of the way to φ."""
     power = 1.0
-    while _worth(power * log_weights) < np.clip(wanted, len(log_weights) / 8, len(log_weights) / 3):
+    while effective_size(power * log_weights) < np.clip(wanted, len(log_weights) / 8, len(log_weights) / 3):
         power *= 0.8
     return np.asarray(np.exp(power * (log_weights - log_weights.max())))
 
@@ -146,7 +142,10 @@ def _hits(space: Space, mixture: NormalMixture, count: int, rng: Generator) -> t
 def _renewed(space: Space, witnesses: Swarm | None, hits: Floats, log_weights: Floats, rng: Generator) -> Swarm:
     """Half start anew from the hits, and so reach what only scouts had found. The others remember the levels."""
     weights = np.exp(log_weights - log_weights.max())
-    points, kinship = hits[:, rng.choice(len(weights), PARTICLES, p=weights / weights.sum())], 1 / _worth(log_weights)
+    points, kinship = (
+        hits[:, rng.choice(len(weights), PARTICLES, p=weights / weights.sum())],
+        1 / effective_size(log_weights),
+    )
     if witnesses:
         points[:, ::2], kinship = (
             witnesses.points[:, rng.permutation(PARTICLES)[::2]],

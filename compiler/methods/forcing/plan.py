@@ -17,7 +17,7 @@ from lundberg.runtime.loop import PathSampler, Window
 from lundberg.runtime.methods.forcing.lifetime import Lifetime
 from lundberg.runtime.methods.forcing.proposal import ForcedJumps
 from lundberg.runtime.methods.plain.by_rules import Patience
-from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.logs import effective_size
 from lundberg.runtime.spec import Simulation
 
 _WINDOW = Window(low=0.5, high=math.inf)  # roulette for the very old, and no splitting
@@ -42,7 +42,7 @@ def plan(problem: Problem) -> Plan:
 
 def _require_even_weights(sampler: PathSampler, budget: Budget) -> None:
     logs = sampler.sample(pilot_generator(budget).spawn(1)[0], _TRIAL_ROOTS, budget.deadline).log_weights
-    if logs.max() == -math.inf or 2 * log_sum(logs) - log_sum(2 * logs) < math.log(_FEWEST_HITS):
+    if effective_size(logs) < _FEWEST_HITS:
         raise NotApplicable("a trial's weights are very uneven, so the modes miss what makes the event rare")
 
 

@@ -26,7 +26,7 @@ from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.splitting.anchors import Anchored
 from lundberg.runtime.methods.splitting.landscape import Landscapes
 from lundberg.runtime.numerics.arrays import Floats
-from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.logs import effective_size, log_sum
 from lundberg.runtime.paths.origins import Opening, RaisedStart
 from lundberg.runtime.process import Drawing
 
@@ -172,4 +172,4 @@ def _shares(forcing: Forcing, own: Floats, log_gains: Floats, power: float) -> F
 
 def _effective(log_weights: Floats) -> float:
     """The effective sample size, as a share of the sample."""
-    return math.exp(2 * float(log_sum(log_weights)) - float(log_sum(2 * log_weights))) / len(log_weights)
+    return effective_size(log_weights) / len(log_weights)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
+from lundberg.runtime.formulas.evaluate import Frame, holds
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.methods.factors.route import FactorRoute, Given
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.numerics.normal_mixture import NormalMixture
 from lundberg.runtime.paths.block import Fates, Paths
+from lundberg.runtime.paths.watch import value_at_hits
 from lundberg.runtime.process import ModelFault, Site
 
 _FAINT = 3.0  # a path whose weight must stay this far below the event's chance, in logs, is not always drawn
@@ -83,13 +84,7 @@ class GivenFactors:
         return np.zeros(len(paths))
 
     def value(self, paths: Paths) -> Floats | None:
-        if self.formula is None:
-            return None
-        values = evaluate(self.formula, Frame(paths.states, paths.walks, paths.time))
-        if len(paths) and not np.isfinite(values).all():
-            hint = "look for a division by 0, or a logarithm or root of a negative number"
-            raise ModelFault(self.site, "the formula in E(...) is undefined or infinite at some hits", hint)
-        return np.broadcast_to(values, len(paths))
+        return None if self.formula is None else value_at_hits(self.formula, paths, self.site)
 
     def for_an_observer(self) -> GivenFactors:
         return self

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from lundberg.runtime.laws.families.finite import pick
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.paths.block import Paths
 from lundberg.runtime.paths.walker import Walker
@@ -59,8 +60,7 @@ class Beginning:
 
 def draw_by_logs(rng: Generator, logs: Floats) -> Ints:
     """For each column, a row with probability in proportion to exp(log)."""
-    totals = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0)
-    return np.asarray((totals <= rng.random(logs.shape[1]) * totals[-1]).sum(axis=0))
+    return pick(rng, np.exp(logs - logs.max(axis=0)), logs.shape[1])
 
 
 def impatience(time: Floats, patience: float) -> Floats:

@@ -21,7 +21,7 @@ from lundberg.runtime.formulas.expr import Time, Walk, uses
 from lundberg.runtime.loop import PathSampler
 from lundberg.runtime.methods.tilt.even_flow import EvenFlow
 from lundberg.runtime.methods.tilt.twisted import Twisted
-from lundberg.runtime.numerics.logs import log_sum
+from lundberg.runtime.numerics.logs import effective_size, log_sum
 from lundberg.runtime.paths.flow import CHORD_ERROR
 from lundberg.runtime.spec import Simulation
 
@@ -132,7 +132,7 @@ def _piloted(model: DrivenModel, members: Members) -> _Tried:
     sampler, planes = PathSampler(proposal, lanes=_LANES), max(members.planes, 1)
     logs = sampler.sample(pilot_generator(problem.budget), _PILOT * planes, problem.budget.deadline).log_weights
     total, log_bound = float(log_sum(logs)), min(float(log_bounds.max()), 0.0)
-    log_value, hits = total - math.log(len(logs)), math.exp(2 * total - log_sum(2 * logs)) if total > -math.inf else 0.0
+    log_value, hits = total - math.log(len(logs)), effective_size(logs)
     if hits < _FEWEST_HITS or log_value < log_bound + math.log(_LEAST_SHARE * _SHARE_OF_A_PLANE ** (planes - 1)):
         raise NotApplicable(_FAR_BELOW)
     return _Tried(members, sampler, log_bound, log_value, len(logs) / hits - 1)

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import log_ndtr, ndtri_exp
 
+from lundberg.runtime.laws.families.finite import pick
 from lundberg.runtime.methods.tilt.corners.motion import JumpSizes, Ticks, places_in_runs, sums_of_runs
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log
@@ -125,12 +126,7 @@ def _kept_pairs(rng: Generator, sums: Floats, size: int, need: Floats, tilt: flo
 
     lanes = np.arange(len(need))
     by_first = np.array([weights(second + half).sum(axis=0) for half in first])
-    one = _in_proportion(rng, by_first)
-    other = _in_proportion(rng, weights(second + first[one, lanes]))
+    one = pick(rng, by_first, len(lanes))
+    other = pick(rng, weights(second + first[one, lanes]), len(lanes))
     kept = np.c_[one, size + other] + sums.shape[1] * lanes[:, None]
     return log(by_first.sum(axis=0) / (size * len(second))) - tilt * need, kept.ravel()
-
-
-def _in_proportion(rng: Generator, weights: Floats) -> Ints:
-    totals = np.cumsum(weights, axis=0)
-    return np.asarray((totals[:-1] <= rng.random(weights.shape[1]) * totals[-1]).sum(axis=0))
