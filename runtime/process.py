@@ -103,6 +103,10 @@ class Rule:
     increments: tuple[Assignment, ...]  # amounts added to walks
     site: Site
 
+    @property
+    def updates(self) -> list[Expr]:
+        return [change.value for change in self.states + self.increments]
+
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
@@ -151,6 +155,10 @@ class Process:
     drift: tuple[Expr, ...]  # one for each walk; zeros in discrete time
     noise: tuple[tuple[Expr, ...], ...] | None  # the Brownian covariance in a unit of time
     stationary_site: Site | None = None
+
+    @property
+    def rules(self) -> list[Rule]:
+        return [rule for stage in self.stages for rule in stage]
 
     def describe(self, values: list[float] | tuple[float, ...]) -> str:
         """A state as users write it: `q = 3, weather = calm`."""

@@ -98,7 +98,7 @@ def _is_real(leaf: Leaf) -> bool:
 
 
 def _touches(rule: Rule, real: list[int]) -> bool:
-    formulas = [change.value for change in (*rule.states, *rule.increments)]
+    formulas = rule.updates
     return any(change.index in real for change in rule.states) or any(
         map(_is_real, leaves_behind(formulas, rule.drawings))
     )

@@ -26,7 +26,7 @@ from lundberg.runtime.formulas.expr import (
     nodes,
 )
 from lundberg.runtime.laws.families.family import ScalarFamily
-from lundberg.runtime.process import Event, Named, Process, Rule
+from lundberg.runtime.process import Event, Named, Process
 
 _FACING = ("lt", "le", "eq", "ne", "min", "max")
 _ALWAYS_WHOLE = (*CONDITIONS, "floor")
@@ -57,7 +57,7 @@ def moves_by_steps(process: Process, event: Event, other: Process, other_event: 
         return False
 
     def places(process: Process) -> list[Expr]:
-        jumps = [step.value for rule in _rules(process) for step in rule.increments if step.index in walks]
+        jumps = [step.value for rule in process.rules for step in rule.increments if step.index in walks]
         starts = (process.walks[index].start for index in walks)
         return [*jumps, *(start if isinstance(start, Const) else start.value for start in starts)]
 
@@ -68,13 +68,9 @@ def moves_by_steps(process: Process, event: Event, other: Process, other_event: 
 
 def _deciding(process: Process, event: Event) -> Iterator[Expr]:
     yield from (*event.goals, event.stop or ZERO)
-    for rule in _rules(process):
+    for rule in process.rules:
         if counted := [change.value for change in rule.states if not process.states[change.index].real]:
             yield from (rule.guard, rule.weight or ZERO, *counted)
-
-
-def _rules(process: Process) -> Iterator[Rule]:
-    return (rule for stage in process.stages for rule in stage)
 
 
 class _Lattice:
@@ -82,7 +78,7 @@ class _Lattice:
 
     def __init__(self, process: Process) -> None:
         self._process = process
-        self._laws = {drawing.key: drawing.law for rule in _rules(process) for drawing in rule.drawings}
+        self._laws = {drawing.key: drawing.law for rule in process.rules for drawing in rule.drawings}
         self._starts: Mapping[Expr, float] = {
             Walk(index): float(walk.start.value)
             for index, walk in enumerate(process.walks)
@@ -121,7 +117,7 @@ class _Lattice:
 
     def _steps_all(self, walk: int, holds: Callable[[Expr], bool]) -> bool:
         process = self._process
-        steps = (step.value for rule in _rules(process) for step in rule.increments if step.index == walk)
+        steps = (step.value for rule in process.rules for step in rule.increments if step.index == walk)
         flows = process.drift[walk] != ZERO or (process.noise is not None and process.noise[walk][walk] != ZERO)
         return not flows and all(map(holds, steps))
 

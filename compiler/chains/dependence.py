@@ -49,6 +49,10 @@ def choice_formulas(rule: Rule) -> list[Expr]:
     return [rule.guard] if rule.weight is None else [rule.guard, rule.weight]
 
 
+def read_by(rule: Rule) -> set[Leaf]:
+    return leaves_behind([*choice_formulas(rule), *rule.updates], rule.drawings)
+
+
 def steering_leaves(rule: Rule) -> set[Leaf]:
     """All that decides whether the rule fires and which state follows."""
     return leaves_behind([*choice_formulas(rule), *(change.value for change in rule.states)], rule.drawings)

@@ -87,7 +87,7 @@ class _Ledger:
     def __init__(self, process: Process) -> None:
         self.effects = [Effect((), (ZERO,) * len(process.walks))]
         self.numbers = {self.effects[0]: 0}
-        self.inputs = {id(rule): _inputs(process, rule) for stage in process.stages for rule in stage}
+        self.inputs = {id(rule): _inputs(process, rule) for rule in process.rules}
 
     def after(self, labels: Ints, rule: Rule, frame: Frame) -> Ints:
         if not rule.increments:

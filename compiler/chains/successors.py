@@ -59,7 +59,7 @@ class Successors:
     def __init__(self, process: Process, labeller: Labeller | None = None, cells: int = MOVE_CELLS) -> None:
         self.process, self.labeller, self.cells = process, labeller, cells
         self.lossy = False  # whether outcomes have been left out so far
-        self.listed = {id(rule): listed_drawings(rule) for stage in process.stages for rule in stage}
+        self.listed = {id(rule): listed_drawings(rule) for rule in process.rules}
 
     def of(self, values: Floats) -> Moves:
         """Raises `ModelFault` if a rule is invalid in one of the states."""

@@ -37,7 +37,7 @@ _CYCLES = Equation("E[exp(λ·τ); τ < T] = 1", r"E\left[e^{\lambda \tau};\ \ta
 
 def chain_section(problem: Problem, program: Program, query: Query, plan: Plan | None, obstacle: str) -> Section:
     blocks: list[Block] = [Sentence(f"There is no tilt to derive, because {obstacle}.")]
-    continuous, rules = problem.process.continuous, [rule for stage in problem.process.stages for rule in stage]
+    continuous, rules = problem.process.continuous, problem.process.rules
     moving = [rule for rule in rules if rule.states]
     if 0 < len(moving) <= _MOST_RULES:
         with suppress(Unwritable):

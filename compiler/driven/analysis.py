@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
+from lundberg.compiler.chains.dependence import read_by
 from lundberg.compiler.driven.affine import Affine
 from lundberg.compiler.driven.averaged import SLIGHT, STRAYS, Strays, averaged_kernel, averaged_problem, interpolated
 from lundberg.compiler.driven.beyond import require_tame
 from lundberg.compiler.driven.habits import Habits, habits_of
 from lundberg.compiler.driven.nodes import Nodes
-from lundberg.compiler.driven.rules import normal_form, updates, without_constants
+from lundberg.compiler.driven.rules import normal_form, without_constants
 from lundberg.compiler.driven.seasons import Seasons
 from lundberg.compiler.driven.transfer import Transfer
 from lundberg.compiler.laws.starts import walk_origin
@@ -49,8 +49,8 @@ class DrivenModel:
         """All that the rules and flows read."""
         process = self.process
         found = leaves(*process.drift, *(entry for row in process.noise or () for entry in row))
-        for rule in (rule for stage in process.stages for rule in stage):
-            found |= leaves_behind([*choice_formulas(rule), *updates(rule)], rule.drawings)
+        for rule in process.rules:
+            found |= read_by(rule)
         return found
 
     @cached_property

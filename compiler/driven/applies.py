@@ -18,7 +18,7 @@ def is_driven(problem: Problem) -> bool:
     """
     process, aimed_at = problem.process, leaves(*problem.event.goals)
     on_reals = any(isinstance(leaf, State) and not leaf.whole for leaf in aimed_at)
-    rules = [rule for stage in process.stages for rule in stage]
+    rules = process.rules
     if not (on_reals or problem.about_walks) or any(walk.ends for walk in process.walks):
         return False
     if len(process.states) + len(process.walks) > _MOST_VARIABLES or not 0 < len(rules) <= _MOST_RULES:
@@ -27,7 +27,7 @@ def is_driven(problem: Problem) -> bool:
         return False
     formulas = [*process.drift, *(entry for row in process.noise or () for entry in row)]
     for rule in rules:
-        formulas += [*choice_formulas(rule), *(change.value for change in rule.states + rule.increments)]
+        formulas += [*choice_formulas(rule), *rule.updates]
         formulas += [formula for drawing in rule.drawings for formula in law_formulas(drawing.law)]
     return _are_short(formulas) and (
         on_reals or any(isinstance(leaf, State | Walk | Time) for leaf in leaves(*formulas))

@@ -72,7 +72,7 @@ class StateGrid:
         probe = tuple(np.where(real, _PROBES + 1, sizes).astype(int).tolist())
         found = StateGrid(form, low, high, probe, _SCORE + _SCORE_REACH * reach, _SCORE_STEP)
         for _ in range(_GROWTHS * bool(real.any())):
-            ends = np.hstack([found.moves(rule, found.nodes).after for s in form.process.stages for rule in s])
+            ends = np.hstack([found.moves(rule, found.nodes).after for rule in form.process.rules])
             low = np.fmin(found.low, np.maximum(np.fmin.reduce(ends, axis=1), least))
             high = np.fmax(found.high, np.minimum(np.fmax.reduce(ends, axis=1), most))
             if (low == found.low).all() and (high == found.high).all():

@@ -99,7 +99,7 @@ class Nodes(Transfer):
         """From the start and from a usual state. That one comes first, as its coefficient is held at 0."""
         nodes, process = self.lattice.nodes, self.form.process
         links = sparse.csr_array((nodes.shape[1], nodes.shape[1]))
-        for rule in (rule for stage in process.stages for rule in stage):
+        for rule in process.rules:
             points = self.lattice.moves(rule, nodes)
             links += _incidence(points.source, nodes.shape[1]) @ _pattern(self.lattice.reading(points.after)[0])
         start = [s.start if isinstance(s.start, float | int) else x for s, x in zip(process.states, usual, strict=True)]

@@ -71,7 +71,7 @@ def normal_form(process: Process, to_list: Callable[[Rule], list[Expr]] = lambda
 
 def without_constants(process: Process) -> Process:
     """The rules with the value of each state that none of them sets."""
-    moved = {change.index for stage in process.stages for rule in stage for change in rule.states}
+    moved = {change.index for rule in process.rules for change in rule.states}
     values: dict[Leaf, Expr] = {
         State(index, not state.real): number(state.start)
         for index, state in enumerate(process.states)
@@ -85,10 +85,6 @@ def without_constants(process: Process) -> Process:
         stages=tuple(tuple(rule for rule in stage if rule.guard != FALSE) for stage in stages),
         drift=tuple(substitute(drift, values) for drift in process.drift),
     )
-
-
-def updates(rule: Rule) -> list[Expr]:
-    return [change.value for change in rule.states + rule.increments]
 
 
 def weight_of(rule: Rule) -> Expr:
@@ -133,7 +129,7 @@ def _explicit(stage: list[Rule]) -> list[Rule]:
 
 def _by_outcome(rules: list[Rule]) -> list[Rule]:
     for place, rule in enumerate(rules):
-        for drawing in drawings_behind(updates(rule), rule.drawings):
+        for drawing in drawings_behind(rule.updates, rule.drawings):
             if cases := _cases(drawing, _MOST_RULES + 1 - len(rules)):
                 others = replace(rule, drawings=tuple(d for d in rule.drawings if d is not drawing))
                 parts = [
@@ -165,10 +161,10 @@ class _Standardiser:
         self.noises: dict[int, IncrementTable] = {}
         self.listed: set[int] = set()
         self._to_list = to_list
-        self._keys = count(1 + max((d.key for s in process.stages for rule in s for d in rule.drawings), default=0))
+        self._keys = count(1 + max((d.key for rule in process.rules for d in rule.drawings), default=0))
 
     def rewritten(self, rule: Rule) -> Rule:
-        rule = replace(rule, drawings=drawings_behind(updates(rule), rule.drawings))
+        rule = replace(rule, drawings=drawings_behind(rule.updates, rule.drawings))
         listed = {drawing.key for drawing in drawings_behind(self._to_list(rule), rule.drawings)}
         made: list[Drawing] = []
         while rule.drawings:
@@ -225,7 +221,7 @@ class _Standardiser:
                 for leaf in leaves_behind([Draw(d.key)], rule.drawings)
             )
         }
-        formulas = [*updates(rule), *(f for d in rule.drawings if d.key not in fixed for f in law_formulas(d.law))]
+        formulas = [*rule.updates, *(f for d in rule.drawings if d.key not in fixed for f in law_formulas(d.law))]
         terms = list(dict.fromkeys(term for formula in formulas for term in _fixed_terms(formula, fixed)))
         joined = [term for term in terms if not _is_closed(term, fixed)]
         if not joined:

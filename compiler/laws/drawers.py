@@ -12,7 +12,7 @@ from lundberg.runtime.process import Density, Drawing, Named, Process, Row
 
 def drawers(process: Process) -> Mapping[int, Drawer]:
     """By the drawing's key."""
-    return {d.key: drawer(d) for stage in process.stages for rule in stage for d in rule.drawings}
+    return {d.key: drawer(d) for rule in process.rules for d in rule.drawings}
 
 
 def drawer(drawing: Drawing) -> Drawer:

@@ -17,8 +17,8 @@ _HARMLESS_POWER = 0.5  # leaves a raised draw far below any level that the limit
 
 
 def require_draws_in_range(process: Process) -> None:
-    for rule in filter(None, [opening_rule(process), *(rule for stage in process.stages for rule in stage)]):
-        formulas = [update.value for update in (*rule.states, *rule.increments)]
+    for rule in filter(None, [opening_rule(process), *process.rules]):
+        formulas = rule.updates
         for drawing in rule.drawings:
             match drawing.law:
                 case Named("Gamma" | "Weibull" as name, (Const(shape), _)) if shape < _SMALLEST_SHAPE:

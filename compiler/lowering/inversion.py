@@ -17,7 +17,7 @@ _UNIFORM, _NORMAL = Named("Uniform", (ZERO, ONE)), Named("Normal", (ZERO, ONE))
 def through_scores(rule: Rule) -> Rule:
     if not (uniform := {Draw(drawing.key) for drawing in _every(rule.drawings) if drawing.law == _UNIFORM}):
         return rule
-    formulas = [update.value for update in rule.states + rule.increments]
+    formulas = rule.updates
     formulas += [formula for drawing in _every(rule.drawings) for formula in _formulas(drawing)]
     inverted = [
         node.operands[0] for node in nodes(*formulas) if isinstance(node, Op) and node.name == "normal_quantile"

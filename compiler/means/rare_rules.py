@@ -24,7 +24,7 @@ _NOTICEABLE = 0.01  # of the mean
 def unseen_rules(problem: Problem, pilot: Survey) -> list[tuple[Rule, float]]:
     """Each with the mean number of times that it fires on a path."""
     duration = float(pilot.shares @ pilot.points[-1])
-    rules = (rule for stage in problem.process.stages for rule in stage)
+    rules = problem.process.rules
     firings = ((rule, duration * float(pilot.shares @ pilot.values(rule.weight))) for rule in rules if rule.weight)
     return [(rule, times) for rule, times in firings if 0 < times * pilot.effective_hits < 1]
 

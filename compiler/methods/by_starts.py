@@ -87,7 +87,7 @@ def _is_one_chain(problem: Problem, opening: Rule) -> bool:
 
 
 def _moving(process: Process) -> set[int]:
-    return {change.index for stage in process.stages for rule in stage for change in rule.states}
+    return {change.index for rule in process.rules for change in rule.states}
 
 
 def _parts(problem: Problem, opening: Rule, method: str) -> list[_Part]:

@@ -86,7 +86,7 @@ def _best_of(first: Plan, rivals: list[Method], problem: Problem) -> Plan:
 
 def _size(problem: Problem) -> float:
     """By which planning takes more work than usual, as each pilot's path has more draws."""
-    draws = sum(len(rule.drawings) for stage in problem.process.stages for rule in stage)
+    draws = sum(len(rule.drawings) for rule in problem.process.rules)
     return max(draws * (1 if problem.process.continuous else problem.event.last) / _USUAL_DRAWS, 1.0)
 
 

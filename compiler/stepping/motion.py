@@ -82,7 +82,7 @@ def relevant_variables(process: Process, *formulas: Expr) -> list[Leaf]:
 
 
 def _has_independent_moves(process: Process) -> bool:
-    rules = [rule for stage in process.stages for rule in stage]
+    rules = process.rules
     always_on = any(rule.guard == TRUE and rule.weight != ZERO for rule in rules)
     read = leaves(*process.drift, *_noise_entries(process))
     for rule in rules:

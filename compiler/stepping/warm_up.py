@@ -43,7 +43,7 @@ def memory_of(problem: Problem) -> Memory | None:
     if process.continuous:
         raise NotApplicable("a real state has a stationary start in discrete time only; give it a start value")
     part = part_moving(process, free)
-    read = {leaf for stage in part.process.stages for rule in stage for leaf in steering_leaves(rule)}
+    read = {leaf for rule in part.process.rules for leaf in steering_leaves(rule)}
     if list(part.kept) != free or any(isinstance(leaf, Walk | Time) for leaf in read):
         raise NotApplicable(
             "a real state with a stationary start may depend on no walk, `t` or state with a start value"

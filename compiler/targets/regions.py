@@ -189,7 +189,7 @@ def _step_sizes(process: Process) -> tuple[Floats, Bools]:
     sizes, count = np.full(len(process.walks), np.inf), _JUMPS_SAMPLED
     smooth = np.ones(len(sizes), dtype=np.bool_)
     rng, draw, start = np.random.default_rng(0), drawers(process), sample_of_starts(process, count)
-    for rule in (rule for stage in process.stages for rule in stage if rule.increments):
+    for rule in (each for each in process.rules if each.increments):
         draws: dict[int, Floats] = {}
         frame = replace(start, draws=draws)
         for increment in rule.increments:

@@ -74,7 +74,7 @@ def find_alike(process: Process, rules: Sequence[Rule], drawers: Mapping[int, Dr
     for place, rule in enumerate(rules):
         own = [drawers[drawing.key] for drawing in rule.drawings]
         arguments = [scalar_arguments(drawer) for drawer in own]
-        changes = [change.value for change in rule.states + rule.increments]
+        changes = rule.updates
         rows.append([*(argument for some in arguments for argument in some or ()), *changes])
         if None in arguments or not changes or len(changes) >= MANY:
             outlines.append(place)
@@ -118,6 +118,6 @@ def _is_step(stage: tuple[Rule, ...]) -> bool:
 
 
 def _reads(rule: Rule) -> set[tuple[type, int]]:
-    read: set[Leaf] = leaves(rule.guard, *(change.value for change in rule.states + rule.increments))
+    read: set[Leaf] = leaves(rule.guard, *rule.updates)
     read = read.union(*(law_leaves(drawing.law) for drawing in rule.drawings))
     return {(type(leaf), leaf.index) for leaf in read if isinstance(leaf, State | Walk)}

@@ -117,7 +117,7 @@ class Updater:
         self.rows: dict[int, int] = {}
         self.draws = self._draws(rule.drawings, drawers)
         self.changes = [*_changes(process, rule.states, True), *_changes(process, rule.increments, False)]
-        read = leaves(*(change.value for change in rule.states + rule.increments))
+        read = leaves(*rule.updates)
         self.width = max(len(rule.drawings), sum(isinstance(leaf, Draw) for leaf in read))  # numbers in a lane
 
     def drawn(self, rng: Generator, frame: Frame, lanes: Ints) -> tuple[Frame, Floats | float]:

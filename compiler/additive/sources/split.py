@@ -6,9 +6,8 @@ from dataclasses import replace
 from lundberg.compiler.algebra import apply, linear_form
 from lundberg.compiler.chains.dependence import (
     Part,
-    choice_formulas,
     drawings_behind,
-    leaves_behind,
+    read_by,
     rule_with,
     state_indices,
 )
@@ -61,11 +60,8 @@ def _summand(part: Part, movers: list[tuple[Rule, ...]], drifts: list[list[Expr]
 
 
 def _states_of(rules: Sequence[Rule]) -> set[int]:
-    states = {change.index for rule in rules for change in rule.states}
-    for rule in rules:
-        formulas = [*choice_formulas(rule), *(change.value for change in (*rule.states, *rule.increments))]
-        states |= state_indices(leaves_behind(formulas, rule.drawings))
-    return states
+    changed = {change.index for rule in rules for change in rule.states}
+    return changed.union(*(state_indices(read_by(rule)) for rule in rules))
 
 
 def _terms(formula: Expr) -> Iterator[Expr]:

@@ -100,7 +100,7 @@ def _by_table(problem: Problem, design: Design | None, most_moves: float) -> Pla
 
 
 def _scales_a_sum(problem: Problem, design: Design) -> bool:
-    laws = (drawing.law for stage in problem.process.stages for rule in stage for drawing in rule.drawings)
+    laws = (drawing.law for rule in problem.process.rules for drawing in rule.drawings)
     return any(shock.radial for shock in design.skeleton.shocks) and any(isinstance(law, Compound) for law in laws)
 
 

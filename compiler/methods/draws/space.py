@@ -56,7 +56,7 @@ def replay_of(problem: Problem, watch: Watch) -> Replay:
 
 def _scored(process: Process) -> ScoredJumps:
     drawers, row = dict[int, Drawer](), len(process.walks) + sum(map(is_a_choice, process.stages))
-    for drawing in (drawing for stage in process.stages for rule in stage for drawing in rule.drawings):
+    for drawing in (drawing for rule in process.rules for drawing in rule.drawings):
         if (law := score_map(own := drawer(drawing))) is None:
             kind = drawing.law.family if isinstance(drawing.law, Named) else "a density that varies"
             name = "Compound" if isinstance(drawing.law, Compound) else kind
@@ -154,8 +154,8 @@ class Space:
     def slits(self) -> Iterator[tuple[int, float]]:
         """Each coordinate at which a formula has a pole or a window, with the score of that."""
         for jumps, offsets in self._parts():
-            rules = [rule for stage in jumps.process.stages for rule in stage]
-            formulas = [change.value for rule in rules for change in rule.states + rule.increments]
+            rules = jumps.process.rules
+            formulas = [formula for rule in rules for formula in rule.updates]
             formulas += (formula for rule in rules for own in rule.drawings for formula in law_formulas(own.law))
             for key, point, _ in set(singular_points(formulas)):
                 match jumps.drawers.get(key):

@@ -61,7 +61,7 @@ def question_of(process: Process, event: Event) -> Question:
         event = _rewritten(replace(event, stop=None), {Time(): number(event.first)}, event.stop)
     coefficients = () if event.value is None else polynomial_in_time(event.value)
     in_conditions = any(uses(condition, Time) for condition in (*event.goals, event.stop or FALSE))
-    in_rules = any(Time() in steering_leaves(rule) for stage in process.stages for rule in stage)
+    in_rules = any(Time() in steering_leaves(rule) for rule in process.rules)
     timed = not process.continuous and (in_conditions or in_rules or coefficients is None)
     if timed:
         process, event = _with_clock(process, event)

@@ -20,7 +20,7 @@ _POSITIVE = ("Exponential", "Gamma", "Beta", "InverseGaussian", "Pareto", "Lomax
 
 
 def never_falls(process: Process, output: Expr) -> bool:
-    rules = [rule for stage in process.stages for rule in stage]
+    rules = process.rules
     moving = {change.index for rule in rules for change in rule.states}
     states = [State(index, not state.real) for index, state in enumerate(process.states)]
     still = {leaf for leaf in states if leaf.index not in moving}

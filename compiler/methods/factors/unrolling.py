@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from lundberg.compiler.algebra import apply, number, substitute
-from lundberg.compiler.chains.dependence import choice_formulas, leaves_behind
+from lundberg.compiler.chains.dependence import choice_formulas, read_by
 from lundberg.compiler.laws.rewriting import fill
 from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.lowering.drawings import width
@@ -44,8 +44,8 @@ class Unrolled:
 def unrolled(process: Process, time: float, step_by_step: bool = False) -> Unrolled:
     """Raises `NotApplicable` if a rule reads a walk, or if the states move in a way that has no such formula."""
     read = leaves(*process.drift, *(entry for row in process.noise or () for entry in row))
-    for rule in (rule for stage in process.stages for rule in stage):
-        read |= _read_by(rule)
+    for rule in process.rules:
+        read |= read_by(rule)
         if any(isinstance(drawing.law, Row) for drawing in rule.drawings):
             raise NotApplicable("a state moves by a matrix")
     if any(isinstance(leaf, Walk) for leaf in read) or any(walk.ends for walk in process.walks):
@@ -59,11 +59,6 @@ def unrolled(process: Process, time: float, step_by_step: bool = False) -> Unrol
         history.run(int(time), step_by_step or Time() in read)
     walks: dict[Leaf, Expr] = {Walk(index): apply("add", *terms) for index, terms in enumerate(history.walks)}
     return Unrolled(tuple(history.drawings), {**history.states, **walks, Time(): number(time)})
-
-
-def _read_by(rule: Rule) -> set[Leaf]:
-    changes = (change.value for change in (*rule.states, *rule.increments))
-    return leaves_behind([*choice_formulas(rule), *changes], rule.drawings)
 
 
 def _is_long(formula: Expr) -> bool:
@@ -121,7 +116,7 @@ class _History:
         """A Poisson number of them, or at most one if the rule switches itself off."""
         own: dict[Leaf, Expr] = {self.leaves[change.index]: change.value for change in rule.states}
         rate = apply("where", rule.guard, rule.weight or ONE, ZERO)
-        if (_read_by(rule) & moving) - own.keys() or (own and substitute(rate, own) != ZERO):
+        if (read_by(rule) & moving) - own.keys() or (own and substitute(rate, own) != ZERO):
             raise NotApplicable("the states move as time passes")
         mean = apply("mul", time, substitute(rate, self.states))
         if own:
@@ -183,7 +178,7 @@ class _History:
 
     def _fire(self, rule: Rule, step: int) -> dict[Leaf, Expr]:
         """Makes the rule's draws anew, and gives what its formulas then read."""
-        known = self._known(_read_by(rule), step)
+        known = self._known(read_by(rule), step)
         for drawing in rule.drawings:
             key = self._draw(fill(drawing, known).law, drawing.site)
             known |= {Draw(drawing.key, i): Draw(key, i) for i in range(width(drawing.law))}

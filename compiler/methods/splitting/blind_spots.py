@@ -33,7 +33,7 @@ def blind_spots(process: Process, log_probability: float) -> tuple[Finding, ...]
         cause
         for stage in (*process.stages, filter(None, [opening_rule(process)]))
         for rule in stage
-        for cause in _causes(rule.drawings, [each.value for each in (*rule.states, *rule.increments)], log_probability)
+        for cause in _causes(rule.drawings, rule.updates, log_probability)
     ]
     return tuple(Finding("no single large draw", "unknown", cause) for cause in causes[:1])
 

@@ -38,7 +38,7 @@ class Products:
     gauges: int
 
     def cells(self, readings: Floats) -> Ints:
-        return (np.minimum(np.maximum(readings, self.spans[0]), self.spans[1]) + self.offsets).astype(np.intp)
+        return np.asarray(np.minimum(np.maximum(readings, self.spans[0]), self.spans[1]) + self.offsets, np.intp)
 
     def outlook(self, options: NextMoves, handicaps: Floats | float = 0.0, eager: bool = False) -> Gains:
         """`handicaps` are added to the logs of the routes, in each lane.
