@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from lundberg.compiler.algebra import look_up
 from lundberg.compiler.driven.habits import Habits
 from lundberg.compiler.driven.lattice import NodePoints, StateGrid
-from lundberg.compiler.driven.rules import STANDARD, NormalForm, closed_family, normal_form, updates
+from lundberg.compiler.driven.rules import STANDARD, NormalForm, closed_family, normal_form
 from lundberg.compiler.driven.transfer import Transfer, leaning_of
 from lundberg.compiler.driven.twist import Columns, Leaning
 from lundberg.compiler.driven.workings import NUDGE, Compiled, Integral, NoClosedForm, Workings
@@ -65,7 +65,7 @@ class Nodes(Transfer):
         try:
             integrals = self._integrate(normal_form(process, lambda rule: [change.value for change in rule.states]))
         except NoClosedForm:
-            integrals = self._integrate(normal_form(process, updates))
+            integrals = self._integrate(normal_form(process, lambda rule: rule.updates))
         try:
             self.lattice = StateGrid.around(self.form, habits, reach, fineness)
             self.kept = self._reachable(habits.usual)
