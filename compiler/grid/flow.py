@@ -21,6 +21,8 @@ _DEAD = 1e-16  # of the variance beside a mark: what rounding leaves of a 0 at i
 _FAINT = 1e-30  # of a cell's drift times its width, which stands for no noise
 _NEARLY = 0.999  # of a ratio on the border of Feller's test, which rounding must not decide
 _SMOOTH = 3.5  # from this repulsion on, a singularity's error is of a higher order than the cells' own
+_STEADY = 2.0  # a singularity's powers grow by less than this factor at ten times the distance
+_STEEPEST = 690.0  # the exponent of the least rate: one that rounded to 0 would close a way that is open
 _LEAST_POWER = 1e-3  # keeps a time finite where paths never get through a cell
 _GAUSS, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(10)) / 2 + [[0.5], [0.0]]
 _SMALL = 1e-3  # exponents below which a series replaces a difference that cancels
@@ -106,10 +108,16 @@ def _feller_test(mesh: Mesh, drift: Expr, variance: Expr) -> tuple[Bools, Bools]
 
 
 def _singularities(mesh: Mesh, drift: Expr, variance: Expr) -> Iterator[tuple[int, float, float]]:
-    """The limits near which the variance goes as d^β and the drift away as κ d^(β − 1) / 2, with β and κ."""
-    hair = mesh.readings - mesh.points
-    near, far = (values_at(variance, mesh.points + times * hair) for times in (10, 100))
-    powers, repulsions = np.log10(far / near), 20 * hair * values_at(drift, mesh.points + 10 * hair) / near
+    """The limits near which the variance goes as d^β and the drift away as κ d^(β − 1) / 2, with β and κ.
+
+    Smooth coefficients show a β and a κ too, if the noise is faint, but those shrink along with the distance.
+    """
+    distances = np.outer([10, 100, 1000], mesh.readings - mesh.points)
+    speeds, spreads = (values_at(formula, mesh.points + distances) for formula in (drift, variance))
+    powers, repulsions = (
+        np.where(np.abs(own[1]) > _STEADY * np.abs(own[0]), 0.0, own[0])
+        for own in (np.log10(spreads[1:] / spreads[:-1]), 2 * distances * speeds / spreads)
+    )
     singular = (powers > 1 - _NEARLY) | (np.abs(repulsions) > 1 - _NEARLY)
     for node in np.flatnonzero(singular & (powers < 2 / _NEARLY) & (np.abs(repulsions) < _SMOOTH) & (mesh.sides != 0)):
         yield int(node), float(powers[node]), float(repulsions[node])
@@ -147,7 +155,7 @@ def _stay(peclet: Floats, jumps: Floats) -> tuple[Floats, Floats, Floats]:
     first, second, norm = _mean_decay(p), np.exp(-p) * _mean_decay(q), -np.expm1(-p - q)
     time = np.where(p + q < _SMALL, 1 / 2 + (q - p) / 12, (first - second) / norm)
     further = np.where(p + q < _SMALL, 1 / 6 + (q - p) / 24, (first * _mean_place(-p) - second * _mean_place(q)) / norm)
-    return np.exp(-p) / _mean_decay(p + q), time, further
+    return np.exp(-np.minimum(p, _STEEPEST)) / _mean_decay(p + q), time, further
 
 
 def _mean_decay(x: Floats) -> Floats:

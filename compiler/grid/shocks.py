@@ -107,6 +107,10 @@ class CellLaw:
     chances: Floats
     table: TailTable | None
 
+    @property
+    def mean(self) -> float:
+        return float(self.atoms @ self.chances) + (self.table.mean * self.table.mass if self.table else 0.0)
+
 
 @dataclass(frozen=True)
 class Source:

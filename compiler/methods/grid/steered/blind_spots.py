@@ -14,9 +14,11 @@ from lundberg.compiler.methods.grid.steered.chain import GridChain, System
 from lundberg.compiler.methods.grid.steered.horizons import Window, over_time
 from lundberg.compiler.methods.grid.steered.line import Line
 from lundberg.compiler.methods.grid.steered.pilot import Fit
+from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ZERO
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
+_COARSE = 3.0  # jumps in a cell of the pilot, from which it makes a well far shallower than it is
 _NARROW = 0.1
 _NARROW_MOVES = 3  # one wide move among the first few blurs the value enough
 _BLUR = 4.0  # standard deviations of a passage's time on the grid, within which a horizon cuts it in two
@@ -37,6 +39,34 @@ def drowned_noise(fit: Fit, parts: int) -> float:
         return 0.0
     peclet = fit.chain.flowing("peclet") * fit.chain.mesh.parts / parts
     return float(fit.attention @ np.where(peclet > 1, 2 / np.maximum(peclet, 2), 0.0))
+
+
+def require_wells_in_view(fit: Fit) -> None:
+    """In the long run the deepest well holds the paths, and cells that are wider than the jumps misjudge its depth."""
+    line, mesh = fit.chain.line, fit.chain.mesh
+    if not line.recurrent or not len(points := line.balances[1]):
+        return
+    near = (mesh.locate(points)[0] + np.arange(-2, 4)[:, None]).clip(0, len(mesh) - 2)  # past a mark's three nodes
+    visits = fit.views[0].visits.reshape(-1, len(mesh)).sum(axis=0)
+    passed = (visits[near[0]] > 0) & (visits[near[-1]] > 0)
+    strides = line.strides(points).max(axis=0)
+    diffusing = (strides == 0) & all(mode.variance != ZERO for mode in line.modes)
+    if len(hidden := points[passed & ~diffusing & (mesh.widths[near].max(axis=0) > _COARSE * strides)]):
+        raise NotApplicable(f"paths that pass {line.name} = {hidden[0]:.3g}, however seldom, tend to go on from there")
+
+
+def uneven_jumps(fit: Fit) -> float:
+    """The share of the jumps that are sharp and land between two nodes.
+
+    The variance that a grid adds to such a jump turns on where in its cell it lands, so it follows no regular series.
+    """
+    chain = copy(fit.chain)
+    chain.deadline = math.inf
+    sharp, cells = _sharp(chain, math.inf), np.append(chain.mesh.widths > 0, False)
+    counted = np.tile(cells & ~chain.line.ends_at(chain.mesh.readings), len(chain.line.modes))
+    shared = (np.minimum(sharp[:, :-1], sharp[:, 1:]) > 0) & counted[:-1]
+    between = (sharp * (np.pad(shared, ((0, 0), (0, 1))) | np.pad(shared, ((0, 0), (1, 0))))).sum(axis=1)
+    return float(fit.attention @ (between / chain.jumps.sum(axis=1).clip(min=np.finfo(float).tiny)))
 
 
 def _sharp(chain: GridChain, cell_share: float) -> Floats:

@@ -81,7 +81,11 @@ class GridChain:
     def past_cuts(self, values: Floats, open_ends: bool = False) -> Floats:
         """(stages, 2, modes): what paths may yet collect from there. With `open_ends`, even where they have ended."""
         matters = open_ends | ~self.line.ends_at(self.mesh.points[[0, -1]])
-        return np.asarray(np.maximum(values[:, self.guards], (values @ self._returns.T)[..., None]) * matters[:, None])
+        worth = np.maximum(values[:, self.guards], (values @ self._returns.T)[..., None])
+        if self.line.recurrent:  # the cuts then have values of their own, and an eigenfunction's grow exponentially
+            worth = np.maximum(worth, values[:, self.edges])
+        worth[:, self.line.homing] = values.max(axis=1)[:, None, None]
+        return np.asarray(worth * matters[:, None])
 
     @cached_property
     def start(self) -> Floats:
@@ -186,6 +190,14 @@ class System:
         with np.errstate(all="ignore"):
             unit = self.trickle / _TRICKLE
             return inverse(inner / unit, leak / unit, UNCHECKED, self.chain.deadline) / unit
+
+    def linked(self, states: Bools, backward: bool = False) -> Bools:
+        """The live states that can be reached from these, or that can reach them, however long it takes."""
+        ways, found, fresh = self.inner.T if backward else self.inner, states.copy(), states
+        while fresh.any():
+            fresh = ways[fresh].any(axis=0) & ~found
+            found |= fresh
+        return found
 
     def arrived(self, masses: Floats) -> Floats:
         return np.asarray(np.bincount(self.onward, masses, len(masses)), float)

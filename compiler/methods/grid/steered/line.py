@@ -8,6 +8,7 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, substitute
 from lundberg.compiler.chains.stationary import log_start_law
+from lundberg.compiler.grid.balance import balances
 from lundberg.compiler.grid.landmarks import branches, landing, traced_back, usual_landing
 from lundberg.compiler.grid.mesh import apart, hairs
 from lundberg.compiler.grid.moves import Move, Mover, modes_of
@@ -39,6 +40,7 @@ from lundberg.runtime.process import Compound, Drawing, Drawn
 
 _MOST_MODES, _MOST_MODES_ALONE = 12, 32  # the work grows as their cube
 _MOST_TRAPS, _BESIDE = 4, 1e-4  # more roots of one formula come from rounding
+_RESOLVED = 1e9  # steps from 0, beyond which rounding spoils a step
 _MOST_MARKS = 32  # each takes a coarse cell
 
 
@@ -171,8 +173,23 @@ class Line:
                 return np.where(np.abs(step) > TIE * np.abs(points), step, np.nan)
 
             found.append(preimages(change, np.zeros(1), EVERYWHERE))
-        points = self._inside(np.concatenate([np.empty(0), *found]))
+        points = self._inside(np.concatenate([*self.balances, *found]))
         return points[~self.ends_at(points)]
+
+    @cached_property
+    def balances(self) -> tuple[Floats, Floats]:
+        """Where the mean of drift and jumps together is 0: the points that attract paths, and those that repel them."""
+        if not len(self.steps):
+            return np.empty(0), np.empty(0)
+        scan = self._inside(EVERYWHERE[np.abs(EVERYWHERE) < _RESOLVED * (self.steps.max() or math.inf)])
+        return balances([(mode.move, mode.drift, mode.start) for mode in self.modes], scan)
+
+    @cached_property
+    def homing(self) -> Bools:
+        """For each side: whether a well lies beyond all else there, to which paths past the cut come back for ever."""
+        wells, others = self.balances[0], np.concatenate([self.balances[1], self.given_marks, [self.start]])
+        endless = self.event.last == math.inf and not self.recurrent
+        return np.array([(wells < others.min()).any(), (wells > others.max()).any()]) & endless
 
     @cached_property
     def far_landings(self) -> Floats:

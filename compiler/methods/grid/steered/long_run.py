@@ -12,6 +12,7 @@ from lundberg.compiler.methods.grid.steered.solutions import (
     View,
     mean_of,
     require_no_fault,
+    require_no_well,
     require_range,
 )
 from lundberg.compiler.plan import NotApplicable
@@ -22,7 +23,10 @@ _MOST_SQUARINGS, _POWERS, _STEADY = 10, 30, 1e-11  # of the search for an eigenv
 
 
 def long_run(chain: GridChain, payoff: Payoff | None) -> Solution:
-    _, law, rates = _long_run_law(chain, payoff)
+    system, stays, law, rates = _long_run_law(chain, payoff)
+    usual = int(np.argmax(law))
+    returns = stays[system.linked(np.arange(len(law)) == usual), usual] / stays[usual, usual]
+    require_no_well(chain, float(1 - returns.min()))
     totals = (law @ rates).tolist()
     if payoff is None:
         return Solution(require_range(totals[0]), [], is_chance=True)
@@ -31,7 +35,7 @@ def long_run(chain: GridChain, payoff: Payoff | None) -> Solution:
 
 def long_run_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
     """What counts is the time that paths need to come back to their usual place, and what they collect meanwhile."""
-    system, law, rates = _long_run_law(chain, payoff)
+    system, _, law, rates = _long_run_law(chain, payoff)
     coarse = np.searchsorted(chain.landings.partition.edges, chain.mesh.points[system.live % len(chain.mesh)])
     returning = chain.ending_in(
         np.isin(np.arange(chain.size), system.live[coarse == np.argmax(np.bincount(coarse, law))])
@@ -44,17 +48,19 @@ def long_run_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
     return [View(system.visits(law)[None], values[None]) for values in (times + returns[0], *ahead.T)]
 
 
-def _long_run_law(chain: GridChain, payoff: Payoff | None) -> tuple[System, Floats, Floats]:
+def _long_run_law(chain: GridChain, payoff: Payoff | None) -> tuple[System, Floats, Floats, Floats]:
     """The shares of the time until a leak that is slower than all else. Paths are held back at the cuts.
 
-    With them come the live states' means of the condition, and of the formula's size and value where it holds.
+    Before them come the times from each state, and after them the live states' means of the condition, and of the
+    formula's size and value where it holds.
     """
     rewards = payoff.at(chain)[0] if payoff else None
     system = chain.ending_in(np.zeros(chain.size, bool))
-    law = system.arrived(chain.start)[system.live] @ system.stays() * system.trickle
+    stays = system.stays()
+    law = system.arrived(chain.start)[system.live] @ stays * system.trickle
     require_no_fault(chain, abs(law.sum() - 1))
     columns = [chain.goal * 1.0] if rewards is None else [chain.goal * 1.0, np.abs(rewards), rewards]
-    return system, law, chain.spread(np.column_stack(columns), system.live)
+    return system, stays, law, chain.spread(np.column_stack(columns), system.live)
 
 
 def leaking(chain: GridChain) -> Solution:

@@ -36,6 +36,7 @@ _CUT_SAFETY = 10.0  # on the share of the value that seems to lie past the cuts
 _CONVECTIVE, _FELT = 2.0, 1e-3  # errors are of first order from this Péclet number, in this share of the paths' visits
 _ALL_POWERS, _EVEN_POWERS = (1, 2, 3, 4), (2, 4, 6, 8)
 _MOSTLY_EVEN = (2, 4, 1, 3)  # steps that are narrower than a cell add a little of the first
+_UNEVEN = 0.1  # by which the variance added to a sharp jump strays from its mean, over a few dozen cells
 _ODD = 3.0  # on the error of a series that may lack a term, which at first order is this many times its last step
 
 
@@ -55,18 +56,26 @@ class _Solved:
     solution: Solution
     beyond: float
 
-    def rung(self, cheap: bool = False) -> Rung:
+    @property
+    def rung(self) -> Rung:
         value, rounding = self.solution.value, self.solution.rounding
         if self.solution.signed:
-            return Rung(self.mesh.parts, value, rounding * abs(value), cheap)
-        return Rung(self.mesh.parts, math.log(abs(value)), rounding, cheap)
+            return Rung(self.mesh.parts, value, rounding * abs(value))
+        return Rung(self.mesh.parts, math.log(abs(value)), rounding)
 
 
 @dataclass(frozen=True)
 class _Ladder:
     task: _Task
     fit: Fit
+    uneven: float  # the share of a grid's error that follows no series
     grids: list[_Solved]
+
+    @property
+    def rungs(self) -> list[Rung]:
+        rungs = [grid.rung for grid in self.grids]
+        errors = (abs(b.value - a.value) / ((b.cells / a.cells) ** 2 - 1) for a, b in pairwise(rungs))
+        return [replace(r, noise=r.noise + self.uneven * e) for r, e in zip(rungs, [0.0, *errors], strict=True)]
 
     @property
     def powers(self) -> tuple[int, ...]:
@@ -77,7 +86,7 @@ class _Ladder:
     @property
     def limit(self) -> Limit:
         """Where the odd powers are absent, removing only the even ones gets much further."""
-        rungs = [grid.rung() for grid in self.grids]
+        rungs = self.rungs
         wary, even = limit_of(rungs, self.powers), limit_of(rungs, _EVEN_POWERS)
         if any(flow.singular for flow in self.fit.chain.flows):
             wary = replace(wary, error=_ODD * wary.error)
@@ -95,7 +104,7 @@ class _Ladder:
         if line.reads_a_table:
             unseen += table.error_at(last.solution.chance, last.solution.value)
         if self.task.timed:
-            moved = self.relative(abs(limit.value - last.rung().value))
+            moved = self.relative(abs(limit.value - last.rung.value))
             unseen += moved * blind_spots.drowned_noise(self.fit, last.mesh.parts)
         return self.relative(limit.error) + _CUT_SAFETY * last.beyond + unseen
 
@@ -124,7 +133,8 @@ def _task_of(problem: Problem) -> _Task:
 
 def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladder:
     fit = fitted(line, task.look, budget.deadline)
-    ladder, piloted = _Ladder(task, fit, []), task.solve(fit.chain)
+    blind_spots.require_wells_in_view(fit)
+    ladder, piloted = _Ladder(task, fit, _UNEVEN * blind_spots.uneven_jumps(fit), []), task.solve(fit.chain)
     partition = fit.chain.landings.partition
     finest = (most_states // len(line.modes) - 2 * len(partition.marks) - 1) // (len(partition.edges) - 1)
     if not budget.alone and blind_spots.unseen(fit, line, finest, task.horizon, piloted.chance) > budget.rel_error:
@@ -141,7 +151,7 @@ def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladd
             ladder.grids.append(_Solved(chain.mesh, replace(solution, views=[], signed=piloted.signed), beyond))
             states, size = chain.size, chain.size * following / parts
             del chain, solution  # before the next, which is larger
-            yield ladder.grids[-1].rung(size < _CHEAP)
+            yield replace(ladder.rungs[-1], cheap=size < _CHEAP)
             error = ladder.relative(ladder.limit.error) + _CUT_SAFETY * beyond
             hopeless = len(ladder.grids) > 4 and error > budget.rel_error * (most_states / states) ** _HOPE
             enough = error < (0.9 if size > _COSTLY else 0.1) * budget.rel_error

@@ -45,11 +45,15 @@ def first_passage(chain: GridChain, payoff: Payoff | None) -> Solution:
     rewards = payoff.at(chain) if payoff else None
     system = chain.ending_in(chain.goal | chain.stop | chain.cut)
     start, stays = system.arrived(chain.start), system.stays()
-    visits = system.visits(start[system.live] @ stays)[None]
+    times = start[system.live] @ stays
+    visits = system.visits(times)[None]
     chances = _collected(system, stays, chain.goal * 1.0)
     chance = require_range(float(start @ chances))
     faults = _collected(system, stays, (chain.faulty & ~chain.stop & ~(chain.goal & (payoff is None))) * 1.0)
     require_no_fault(chain, float(start @ faults) / chance)
+    if (stuck := times * system.trickle / chance).sum() > _FAULTS:
+        hopeful = system.linked(system.exits @ chain.goal[system.ends] > 0, backward=True)
+        require_no_well(chain, float(stuck @ hopeful))
     views = [View(visits, chances[None] / chance)]
     if payoff is None or rewards is None:
         outside = np.zeros(chain.size)
@@ -88,6 +92,12 @@ def require_range(total: float) -> float:
 def require_no_fault(chain: GridChain, share: float) -> None:
     if not share <= _FAULTS:
         raise NotApplicable(f"paths reach values of `{chain.line.name}` at which a formula is undefined or invalid")
+
+
+def require_no_well(chain: GridChain, share: float) -> None:
+    """The trickle ends the paths in a well that is too deep for doubles, though they would leave it in the end."""
+    if not share <= _FAULTS:
+        raise NotApplicable(f"`{chain.line.name}` has a well in which paths stay for longer than the grid can count")
 
 
 def _collected(system: System, stays: Floats, rewards: Floats, factor: float = 1.0) -> Floats:

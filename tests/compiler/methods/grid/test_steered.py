@@ -19,6 +19,7 @@ HELD = CONTINUOUS + "walk D in 0..3 = 0 | noise D = Normal(sd=1) | "
 WORK = CONTINUOUS + "walk W in 0..inf = 0 | drift W = -1 | rate 0.5: W += Exponential(rate=1) | "
 SHOTS = CONTINUOUS + "param a = 5 | walk x = 0 | drift x = -x | rate 2: x += Exponential(mean=2) | "
 RESTARTS = CONTINUOUS + "walk x = 0 | drift x = 1 + x | rate 1: x -= x | "
+WELLS = CONTINUOUS + "walk x = -1 | drift x = x - x^3 + 0.01 | noise x = Normal(sd=0.01) | "
 REAL = DISCRETE + "state x in real = 1 | "
 SIEGMUND = math.exp(-2 * sum(stats.norm.sf(math.sqrt(n) / 2) / n for n in range(1, 400))) * 2  # the overshoot's factor
 
@@ -52,6 +53,18 @@ CASES = {
     "reflected mean time": (HELD + "query p = E(t given ever D >= 3)", 9),
     "reflected tail": (HELD + "drift D = -20 | query p = P(D > 2 at inf)", math.exp(-80)),
     "atom at an end": (WORK + "query p = P(W == 0 at inf)", 0.5),
+    "jumps of one size": (
+        WORK.replace("0.5", "0.9").replace("Exponential(rate=1)", "1") + "query p = E(W at inf)",
+        4.5,
+    ),
+    "faint noise far from 0": (
+        CONTINUOUS + "walk x = 1e9 | drift x = 1e9 - x | noise x = Normal(sd=1e4) | query p = P(x > 1e9 + 4e4 at inf)",
+        stats.norm.sf(4 * math.sqrt(2)),
+    ),
+    "claims that grow with the capital": (
+        INTEREST.replace("1.2 + 0.05 * U", "2").replace("rate 1:", "rate 1 + U / 1000:") + "query p = P(ever U < 0)",
+        1,
+    ),
     "restarts": (RESTARTS + "query p = P(x >= 3 at inf)", 0.25),
     "rare far jump": (
         REAL + "prob 1e-30: x = -1e4 | prob rest: x = Normal(sd=1) - x / 2 | query p = P(ever x > 20 within 10)",
@@ -82,6 +95,21 @@ REFUSALS = {
     "no long-run law": (REAL + "step: x = 1.01 * x + Normal(sd=1) | query p = P(x > 4 at inf)", "cut off"),
     "countless steps": (REAL + "step: x = x / 2 + Bernoulli(p=0.5) | query p = P(x > 1.99 at inf)", "do not settle"),
     "a fixed time of passage": (RESTARTS + "query p = P(ever x >= 3 within 1.3)", "do not settle"),
+    "a queue that collapses": (WORK.replace("0.5", "0.5 + W / 1000") + "query p = P(W < 1 at inf)", "pass W = 500"),
+    "a fluid that collapses": (
+        CONTINUOUS + "state on in 0..1 = 0 | walk W in 0..inf = 0 | drift W = 2 * on - 1 | "
+        "rate 1 if on else 0.5 + W / 1000: on = 1 - on | query p = P(W < 1 at inf)",
+        "pass W = 500",
+    ),
+    "the deeper well is out of reach": (WELLS + "query p = P(x < -1 at inf)", "longer than the grid can count"),
+    "the other well is left in the end": (
+        WELLS.replace("x = -1", "x = -0.01") + "query p = P(ever x < -0.5)",
+        "longer than the grid can count",
+    ),
+    "an exponent with no eigenfunction": (  # it is 1/2, and any cut raises it
+        CONTINUOUS + "walk x = 1 | drift x = -1 | noise x = Normal(sd=1) | query p = exponent(x < 0)",
+        "cannot be told apart",
+    ),
     "two coordinates": (RATE + "walk y = 0 | drift y = x | query p = P(ever y > 4 within 1)", "rests on 2"),
     "a normal tail": (SERIES + "query q = P(x > a at 2) | query p = decay(q, a)", "faster than any exponential"),
 }
