@@ -19,6 +19,7 @@ from lundberg.runtime.formulas.expr import ZERO
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 _COARSE = 3.0  # jumps in a cell of the pilot, from which it makes a well far shallower than it is
+_FINER = 0.25  # the cells of a usual last grid, as a share of the pilot's
 _NARROW = 0.1
 _NARROW_MOVES = 3  # one wide move among the first few blurs the value enough
 _BLUR = 4.0  # standard deviations of a passage's time on the grid, within which a horizon cuts it in two
@@ -62,7 +63,7 @@ def uneven_jumps(fit: Fit) -> float:
     """
     chain = copy(fit.chain)
     chain.deadline = math.inf
-    sharp, cells = _sharp(chain, math.inf), np.append(chain.mesh.widths > 0, False)
+    sharp, cells = _sharp(chain, _FINER), np.append(chain.mesh.widths > 0, False)
     counted = np.tile(cells & ~chain.line.ends_at(chain.mesh.readings), len(chain.line.modes))
     shared = (np.minimum(sharp[:, :-1], sharp[:, 1:]) > 0) & counted[:-1]
     between = (sharp * (np.pad(shared, ((0, 0), (0, 1))) | np.pad(shared, ((0, 0), (1, 0))))).sum(axis=1)
