@@ -41,6 +41,16 @@ class Bound:
 
 
 @dataclass(frozen=True)
+class Pilot:
+    """Independent paths of a sampler, of which none enters an answer."""
+
+    log_value: float
+    hits: float  # effective ones
+    paths: int
+    steps: int
+
+
+@dataclass(frozen=True)
 class Plan:
     method: str  # as `--method` names it
     summary: str  # one line on how the answer is obtained
@@ -50,6 +60,7 @@ class Plan:
     notes: tuple[str, ...] = ()  # further lines for `explain`
     passed_over: tuple[str, ...] = ()  # why the methods that `auto` prefers did not apply
     warnings: tuple[str, ...] = ()
+    pilot: Pilot | None = None  # if the planning has run one
     log_asymptote: float | None = None  # the log of the method's asymptotic formula, at these params
     state_values: Floats | None = None  # (variables, states), if paths hold only the state's number
     likeliest: tuple[Floats, Floats] | None = None  # times, and walks (walks, times), along the likeliest path

@@ -62,7 +62,8 @@ def tokenize(grammar: Lark, source: Source) -> list[Token]:
     if len(source.text) > limits.MODEL_BYTES:
         raise Mistake(Span(0, 1), f"the text is longer than the limit of {limits.MODEL_BYTES:,} characters", _USE_CSV)
     tokens: list[Token] = []
-    for token in grammar.lex(source.text.translate(_PLAIN)):
+    # The parser's own lexer, as `grammar.lex` would build a new one for each text.
+    for token in grammar.parse_interactive(source.text.translate(_PLAIN), "expr").lexer_thread.lex(None):
         if token.type == "STRING":  # a file's name is taken as written
             token = token.update(value=source.excerpt(span_of(token)))
         elif token in _SYMBOLS:

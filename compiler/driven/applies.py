@@ -19,7 +19,7 @@ def is_driven(problem: Problem) -> bool:
     process, aimed_at = problem.process, leaves(*problem.event.goals)
     on_reals = any(isinstance(leaf, State) and not leaf.whole for leaf in aimed_at)
     rules = process.rules
-    if not (on_reals or problem.about_walks) or any(walk.ends for walk in process.walks):
+    if problem.event.last == 0 or not (on_reals or problem.about_walks) or any(walk.ends for walk in process.walks):
         return False
     if len(process.states) + len(process.walks) > _MOST_VARIABLES or not 0 < len(rules) <= _MOST_RULES:
         return False

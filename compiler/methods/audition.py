@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.compiler.plan import Budget, Plan
+from lundberg.compiler.plan import Budget, Pilot, Plan
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.runtime.numerics.logs import effective_size, log_sum
 from lundberg.runtime.spec import Simulation
@@ -37,14 +37,20 @@ class Audition:
 
 
 def audition(plan: Plan, budget: Budget) -> Audition:
-    assert isinstance(plan.spec, Simulation)
-    rng, logs, steps, hits = pilot_generator(budget).spawn(1)[0], np.empty(0), 0, 0.0
-    while steps < _LEAST_STEPS or (hits < _WANTED_HITS and steps < _MOST_STEPS):
-        roots = math.ceil(len(logs) * max(_GROWTH - 1, _LEAST_STEPS / steps)) if steps else _FIRST_ROOTS
-        batch = plan.spec.sampler.sample(rng, roots, budget.deadline)
-        logs, steps = np.append(logs, batch.log_weights), steps + batch.steps + _ROOT_STEPS * len(batch.log_weights)
-        hits = effective_size(logs)
-    if not hits:
+    pilot = plan.pilot if plan.pilot and plan.pilot.hits >= _WANTED_HITS else _fresh_pilot(plan, budget)
+    if not pilot.hits:
         return Audition(plan, math.inf, -math.inf, 0.0)
-    work = steps * (1 / hits - 1 / len(logs)) / budget.rel_error**2
-    return Audition(plan, work, float(log_sum(logs)) - math.log(len(logs)), hits)
+    work = (pilot.steps + _ROOT_STEPS * pilot.paths) * (1 / pilot.hits - 1 / pilot.paths) / budget.rel_error**2
+    return Audition(plan, work, pilot.log_value, pilot.hits)
+
+
+def _fresh_pilot(plan: Plan, budget: Budget) -> Pilot:
+    assert isinstance(plan.spec, Simulation)
+    rng, logs, steps, spent, hits = pilot_generator(budget).spawn(1)[0], np.empty(0), 0, 0, 0.0
+    while spent < _LEAST_STEPS or (hits < _WANTED_HITS and spent < _MOST_STEPS):
+        roots = math.ceil(len(logs) * max(_GROWTH - 1, _LEAST_STEPS / spent)) if spent else _FIRST_ROOTS
+        batch = plan.spec.sampler.sample(rng, roots, budget.deadline)
+        logs, steps = np.append(logs, batch.log_weights), steps + batch.steps
+        spent = steps + _ROOT_STEPS * len(logs)
+        hits = effective_size(logs)
+    return Pilot(float(log_sum(logs)) - math.log(len(logs)), hits, len(logs), steps)

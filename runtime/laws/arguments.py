@@ -3,7 +3,7 @@
 import numpy as np
 
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Draw, Leaf, Table, Variable, leaves
+from lundberg.runtime.formulas.expr import Const, Draw, Leaf, Table, Variable, Walk, leaves
 from lundberg.runtime.laws.families.family import Family
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Argument, Density, Law, ModelFault, Named, Row, Site
@@ -23,6 +23,10 @@ def argument_leaves(argument: Argument) -> set[Leaf]:
 
 def argument_values(argument: Argument, frame: Frame) -> Floats:
     """The values with a last axis over lanes, of length 1 for a constant."""
+    if isinstance(argument, Const):
+        return np.array([float(argument.value)])
+    if isinstance(argument, Walk):
+        return np.asarray(frame.walks[argument.index], np.float64).reshape(-1)
     if isinstance(argument, tuple):
         return np.stack(np.broadcast_arrays(*(argument_values(part, frame) for part in argument)))
     return argument.values[..., None] if isinstance(argument, Table) else evaluate(argument, frame).reshape(-1)

@@ -96,8 +96,8 @@ class Swarm:
         centre = self.points.mean(axis=1)
         outward = centre / max(np.linalg.norm(centre), 1e-300)
         thickness = float((outward @ self.points).std())
-        for _ in range(moves):
-            lengths = np.minimum(self.length * np.exp(rng.uniform(-1, 0.5, len(self.heights))), 1.0)
+        for factors in np.exp(rng.uniform(-1, 0.5, (moves, PARTICLES))):
+            lengths = np.minimum(self.length * factors, 1.0)
             thin = np.minimum(lengths, thickness if thickness > 0 and len(centre) > 1 else 1.0)
             noise, stay = normals(rng, *self.points.shape), np.sqrt(1 - lengths**2)
             along = (np.sqrt(1 - thin**2) - stay) * (outward @ self.points) + (thin - lengths) * (outward @ noise)
@@ -106,5 +106,5 @@ class Swarm:
             heights = self.space.heights(trial)
             taken = heights >= level
             self.points, self.heights = np.where(taken, trial, self.points), np.where(taken, heights, self.heights)
-            self.kinship *= float(np.where(taken, stay, 1.0).mean()) ** 2
-            self.length = min(self.length * math.exp(1.5 * (taken.mean() - _ACCEPTED)), 2.0)
+            self.kinship *= float(1 - (1 - stay) @ taken / PARTICLES) ** 2
+            self.length = min(self.length * math.exp(1.5 * (np.count_nonzero(taken) / PARTICLES - _ACCEPTED)), 2.0)

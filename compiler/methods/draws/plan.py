@@ -10,7 +10,7 @@ from lundberg.compiler.methods.draws.mirrors import mirrored
 from lundberg.compiler.methods.draws.refinement import TriedMixture, refine
 from lundberg.compiler.methods.draws.scouts import BEYOND, FARTHEST, design_points, scouted
 from lundberg.compiler.methods.draws.space import Space, is_discrete, lanes_for, replay_of
-from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.plan import Finding, NotApplicable, Pilot, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.targets.regions import watch_for
@@ -68,6 +68,7 @@ def plan(problem: Problem) -> Plan:
         findings=(Finding(_COVERS, "fails", doubt) if doubt else Finding(_COVERS, "holds", _evidence(trial)),),
         notes=(_scores(space.replay), *_notes(trial, climbed, designs)),
         warnings=(f"do not trust the value, which may be too low: {doubt}",) if doubt else (),
+        pilot=Pilot(trial.log_probability, trial.paths / trial.second_moment, trial.paths, trial.paths * proposal.work),
     )
 
 

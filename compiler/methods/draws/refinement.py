@@ -24,7 +24,7 @@ _ROUNDS = 7
 _LEAST_PATHS, _PATHS_A_SCORE = 3000, 10  # in the first round
 _GROWTH, _MOST_CELLS = 1.6, 1.2e7  # of the paths from round to round, and their scores at most
 _MOVES, _LEAPS = 6, 2  # of the witnesses in a round, and how many of those are leaps
-_FIRST_MOVES = 4  # times as many, at most, part the copies that the levels have made
+_FIRST_MOVES = 8  # times half as many, at most, part the levels' copies; a fit to few scores needs fewer
 _WANTED, _WANTED_A_SCORE = 100, 3  # effective hits for a fit
 _UNMET = 100.0  # a weight this many times the usual one of a hit comes too seldom for a run to be sure of it
 _COVERED = 0.004  # of the witnesses may have such weights, with no further round
@@ -40,8 +40,12 @@ class TriedMixture:
     mixture: NormalMixture
     log_probability: float
     second_moment: float  # of a path's weight, over the probability squared
-    rel_error: float
+    paths: int
     uncovered: float  # the share of the probability that a run would miss
+
+    @property
+    def rel_error(self) -> float:
+        return math.sqrt(max(self.second_moment - 1, 0) / self.paths)
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -61,8 +65,8 @@ def refine(
     if witnesses:
         witnesses = replace(witnesses, space=space, points=space.folded(witnesses.points))
         witnesses.leap(rng, _LEAPS)
-        for _ in range(_FIRST_MOVES):
-            witnesses.move(rng, np.inf, _MOVES)
+        for _ in range(min(1 + space.dimension, _FIRST_MOVES)):
+            witnesses.move(rng, np.inf, _MOVES // 2)
             if witnesses.worth * PARTICLES > _WANTED:
                 break
         mixture = _fitted(space, witnesses.points, np.ones(PARTICLES), witnesses.worth, scouted, _FIRST_SCOUTED)
@@ -74,8 +78,7 @@ def refine(
         excess = mixture.log_ratio(witnesses.points) - log_probability
         unmet = excess > math.log(_UNMET * min(count / worth, _UNMET))
         moment = max(count / worth, float(np.exp(excess.clip(max=math.log(_UNMET * count / worth))).mean()))
-        error = math.sqrt(max(moment - 1, 0) / count)
-        trials.append(TriedMixture(mixture, log_probability, moment, error, float(unmet.mean())))
+        trials.append(TriedMixture(mixture, log_probability, moment, count, float(unmet.mean())))
         if _is_enough(trials, count * rel_error**2):
             break
         # Each of the two samples of φ given the event counts by the number of independent points that it is worth.

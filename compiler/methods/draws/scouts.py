@@ -3,6 +3,7 @@
 Rising levels follow the margin, and so pass by a way that pays off late: a wild risk beside a steady one, or a rare
 shock. Scouts start far out instead, with a few draws or all of them extreme, or just past a jump of the margin. Each
 turns to where the margin's gradient points, as in Hasofer and Lind's search, but keeps any jump that it stands on.
+Among few scores, a blind sweep also looks for islands of the event to which no gradient leads.
 """
 
 import numpy as np
@@ -11,8 +12,10 @@ from numpy.random import Generator
 from lundberg.compiler.methods.draws.space import Space
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.numerics.normal_mixture import Bell, NormalMixture
+from lundberg.runtime.numerics.variates import normals
 
 _GRID = 12  # points along a ray, in each of the two passes of a search
+_BACK = np.linspace(1, 0, _GRID)
 _TURNS = 5  # of a scout; a bell of unit spread forgives what is left
 _SHIFT = 0.01  # of a difference quotient: too short to meet many jumps
 _WORK = 4e6  # scores that the probes of several draws may take, and as many for each turn of the scouts
@@ -24,6 +27,7 @@ _ALIKE = 0.7  # design points nearer to each other than this share a bell
 _MOST_POINTS = 600
 _WIDTHS = 0.1 ** np.arange(1.0, 14)  # of the bells at a pole, down to where doubles run out
 _INFLATED, _RAYS_A_SCOUT = 0.8, 4  # a far draw's spread, in radii: one ray in ten passes a plane at the radius
+_SWEEP, _MOST_SWEPT = 8192, 32  # points, which meet a disc of radius 0.2 at the distance 5 about five times; and scores
 FARTHEST = 37.0  # the score at which the laws' tails leave the doubles
 BEYOND = 7.0  # design points count that are up to this many e-folds rarer than the event
 
@@ -33,15 +37,17 @@ def design_points(space: Space, radius: float, leads: Floats, rng: Generator) ->
     directions = space.directions()
     directions = np.hstack([directions, -directions])
     margins, hits = space.read(radius * directions)
-    direct = _nearest_on_rays(space, np.zeros_like(directions[:, hits]), directions[:, hits], radius)[0]
+    room = int(np.clip(_WORK / space.dimension**2, _LEAST_SCOUTS, _MOST_SCOUTS))
+    ends = np.hstack([radius * directions[:, hits], _far_hits(space, radius, room // 2, rng)])
+    direct, far = np.hsplit(_nearest_on_rays(space, np.zeros_like(ends), _unit(ends), _norms(ends))[0], [hits.sum()])
     joint = _joint_hits(space, radius, rng)
     jumps = _jumps(space, directions[:, ~hits], radius, rng)
-    room = int(np.clip(_WORK / space.dimension**2, _LEAST_SCOUTS, _MOST_SCOUTS))
     free = np.hstack([leads, radius * directions[:, np.argsort(-margins)[:room]], joint[:, : room // 3]])[:, : 2 * room]
-    free = np.hstack([free, _far_hits(space, radius, room // 2, rng)])
+    free = np.hstack([free, far[:, _firsts(far, _ALIKE / 4)]])
     anchors = np.hstack([np.zeros_like(free), jumps[:, : 4 * room]])
     turned = _descend(space, np.hstack([free, jumps[:, : 4 * room]]), anchors, radius)
-    return _distinct(np.hstack([turned, direct, joint]), radius)
+    designs = _distinct(np.hstack([turned, direct, joint]), radius)
+    return _distinct(np.hstack([designs, _islands(space, designs, radius, rng)]), radius)
 
 
 def scouted(space: Space, designs: Floats, radius: float) -> NormalMixture | None:
@@ -84,20 +90,38 @@ def _descend(space: Space, points: Floats, anchors: Floats, radius: float) -> Fl
 def _nearest_on_rays(space: Space, origins: Floats, headings: Floats, reach: Floats | float) -> tuple[Floats, Bools]:
     """The first hit on each ray, or else its point of the greatest margin, and which of the two it is."""
     lanes = np.arange(origins.shape[1])
-    lengths = np.linspace(0, np.broadcast_to(reach, len(lanes)), _GRID, axis=1)
+    chosen = span = np.broadcast_to(reach, len(lanes))
     for _ in range(2):
+        lengths = chosen[:, None] - span[:, None] * _BACK
         margins, hits = space.read_along(origins, headings, lengths)
         found = np.asarray(hits.any(axis=1))
         chosen = lengths[lanes, np.where(found, hits.argmax(axis=1), _GRID - 1 - margins[:, ::-1].argmax(axis=1))]
-        lengths = np.linspace(np.maximum(chosen - (lengths[:, 1] - lengths[:, 0]), 0), chosen, _GRID, axis=1)
+        span = np.minimum(span / (_GRID - 1), chosen)
     return origins + headings * chosen, found
 
 
 def _far_hits(space: Space, radius: float, most: int, rng: Generator) -> Floats:
-    """The first hits on random rays along which all draws grow. They meet a plane whichever way it faces."""
+    """Hits at the ends of random rays along which all draws grow. They meet a plane whichever way it faces."""
     ends = (radius * _INFLATED * rng.standard_normal((space.dimension, _RAYS_A_SCOUT * most))).clip(-FARTHEST, FARTHEST)
-    ends = ends[:, space.read(ends)[1]][:, :most]
-    return _nearest_on_rays(space, np.zeros_like(ends), _unit(ends), _norms(ends))[0]
+    return ends[:, space.read(ends)[1]][:, :most]
+
+
+def _islands(space: Space, designs: Floats, radius: float, rng: Generator) -> Floats:
+    """Hits of a blind sweep that lie behind no design point, each with its needless scores at their medians.
+
+    An island that is bounded in two scores is met as often whatever the number of the others.
+    """
+    size = space.dimension
+    if size > _MOST_SWEPT:
+        return np.empty((size, 0))
+    points = (radius / 2 * normals(rng, size, _SWEEP)).clip(-radius, radius)
+    points = points[:, (_unit(designs).T @ points < _norms(designs)[:, None] - _ALIKE).all(axis=0)]
+    points = points[:, space.read(points)[1]]
+    points = points[:, np.argsort(_norms(points))[:_MOST_SCOUTS]]
+    for row in range(size) if points.size else ():
+        own, points[row] = points[row].copy(), 0.0
+        points[row] = np.where(space.read(points)[1], 0.0, own)
+    return points
 
 
 def _joint_hits(space: Space, radius: float, rng: Generator) -> Floats:
@@ -114,7 +138,7 @@ def _joint_hits(space: Space, radius: float, rng: Generator) -> Floats:
     )
     chosen[0] = np.where(lanes % 3, first, chosen[0])
     points[chosen, lanes] = radius * rng.choice([-1.0, 1.0], chosen.shape)
-    lanes = np.unique(points, axis=1, return_index=True)[1]
+    lanes = np.unique(rng.random(size) @ points, return_index=True)[1]
     lanes = rng.permutation(lanes[space.read(points[:, lanes])[1]])[: 4 * _MOST_SCOUTS]
     points = points[:, lanes]
     for axes in chosen[:, lanes]:

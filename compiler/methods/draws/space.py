@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
+from lundberg.compiler.algebra import apply, linear_form, substitute
 from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.chains.stationary import origins_of
 from lundberg.compiler.laws.catalogue import FAMILIES
@@ -18,7 +19,7 @@ from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.singular import singular_points
 from lundberg.compiler.targets.distance import gaps_of, margin_of
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
-from lundberg.runtime.formulas.expr import Expr, Op, Walk
+from lundberg.runtime.formulas.expr import Const, Expr, Leaf, Op, State, Walk, nodes
 from lundberg.runtime.laws.arguments import argument_leaves, argument_values
 from lundberg.runtime.laws.drawers import Drawer, NamedDrawer
 from lundberg.runtime.laws.families.family import ScalarFamily
@@ -30,7 +31,7 @@ from lundberg.runtime.methods.draws.scored import ScoredDrawer, ScoredFamily, Sc
 from lundberg.runtime.numerics.arrays import Bools, Floats
 from lundberg.runtime.numerics.variates import normals
 from lundberg.runtime.paths.watch import Watch
-from lundberg.runtime.process import Compound, Named, Process, Row
+from lundberg.runtime.process import Compound, Named, Process, Row, Rule
 from lundberg.runtime.spec import check_deadline
 
 Reading = tuple[Floats, Bools]  # margins and hits
@@ -136,7 +137,7 @@ class Space:
     def heights(self, points: Floats) -> Floats:
         """The margins, with all hits above every level."""
         margins, hits = self.read(points)
-        return np.where(hits, np.inf, margins.clip(max=0))
+        return np.where(hits, np.inf, np.minimum(margins, 0))
 
     @cached_property
     def trends(self) -> Floats:
@@ -157,6 +158,8 @@ class Space:
             rules = jumps.process.rules
             formulas = [formula for rule in rules for formula in rule.updates]
             formulas += (formula for rule in rules for own in rule.drawings for formula in law_formulas(own.law))
+            if jumps is self.replay.opening:
+                formulas += self._read_from_starts(rules[0])
             for key, point, _ in set(singular_points(formulas)):
                 match jumps.drawers.get(key):
                     case NamedDrawer(ScoredFamily(base), (Walk(row), *given)) if not argument_leaves(tuple(given)):
@@ -164,6 +167,14 @@ class Space:
                         with np.errstate(all="ignore"):
                             score = NamedMargin(base).score(np.array([point]), arguments).item()
                         yield from ((offset + row, score) for offset in offsets if not base.whole)
+
+    def _read_from_starts(self, opening: Rule) -> list[Expr]:
+        """The goals and the updates, with the starts' formulas for their variables."""
+        starts: dict[Leaf, Expr] = {State(change.index, whole=False): change.value for change in opening.states}
+        starts |= {Walk(change.index): change.value for change in opening.increments}
+        rules = (rule for stage in self.replay.jumps.process.stages for rule in stage)
+        updates = (change.value for rule in rules for change in rule.states + rule.increments)
+        return [substitute(formula, starts) for formula in (*self.replay.event.goals, *updates)]
 
     def _correlated(self) -> Iterator[Floats]:
         for jumps, offsets in self._parts():
@@ -192,7 +203,17 @@ def _mode_by_mode(condition: Expr) -> Expr:
             return _mode_by_mode(Op("or" if kind == "min" else "and", tuple(Op(name, (x, high)) for x in modes)))
         case Op("lt" | "le" as name, (low, Op("min" | "max" as kind, modes))):
             return _mode_by_mode(Op("or" if kind == "max" else "and", tuple(Op(name, (low, x)) for x in modes)))
+        case Op("lt" | "le" as name, (low, high)) if any(map(_is_an_extreme, nodes(condition))):
+            rest, terms = linear_form(apply("sub", high, low), lambda part: any(map(_is_an_extreme, nodes(part))))
+            match list(terms.items()):
+                case [(extreme, Const(slope))] if _is_an_extreme(extreme):
+                    bound = apply("div", apply("neg", rest), terms[extreme])
+                    return _mode_by_mode(Op(name, (bound, extreme) if slope > 0 else (extreme, bound)))
     return condition
+
+
+def _is_an_extreme(formula: Expr) -> bool:
+    return isinstance(formula, Op) and formula.name in ("min", "max")
 
 
 def _spread(gaps: Floats) -> float:

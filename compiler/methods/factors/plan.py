@@ -18,7 +18,7 @@ from lundberg.compiler.methods.factors.rising import never_falls
 from lundberg.compiler.methods.factors.routes import TermTable, routes_of
 from lundberg.compiler.methods.factors.structure import MOST_FACTORS, Structure, structure_of
 from lundberg.compiler.methods.factors.unrolling import unrolled
-from lundberg.compiler.plan import Finding, NotApplicable, Plan
+from lundberg.compiler.plan import Finding, NotApplicable, Pilot, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.words import count, first_few, vector
@@ -40,7 +40,7 @@ _LOOSE, _MOST_RETRIES = (
 )  # a plain tilt's bound is about this far above its value at 1e-20; beyond, lumps are sought
 _CLEAR = 4  # standard errors
 _MINOR = 5  # a peak this far below the main one, in logs, is not mentioned
-_MOST_SECOND_MOMENT = 100  # relative; beyond it the pilot has under ten hits' worth
+_FEWEST_HITS = 10  # effective ones, of a pilot whose weights are even enough
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,16 @@ class _Attempt:
     fits: list[RouteFit]
     sampler: PathSampler
     log_bound: float  # Chernoff's, averaged over the factors
-    log_value: float  # of a pilot
-    log_second_moment: float  # of the pilot's weights, relative
+    pilot: Pilot
 
     @property
     def log_looseness(self) -> float:
-        return self.log_bound - self.log_value
+        return self.log_bound - self.pilot.log_value
 
     def refutes(self, other: "_Attempt") -> bool:
         """An attempt that misses a peak is too low."""
-        errors = (math.exp(own.log_second_moment) / _PILOT_ROOTS for own in (self, other))
-        return self.log_value - other.log_value > _CLEAR * math.sqrt(sum(errors))
+        error = math.sqrt(1 / self.pilot.hits + 1 / other.pilot.hits)
+        return self.pilot.log_value - other.pilot.log_value > _CLEAR * error
 
     @property
     def main(self) -> tuple[FactorRoute, Peaks]:
@@ -83,7 +82,7 @@ def plan(problem: Problem) -> Plan:
             latest = _attempt(problem, goals, layout)
         if latest.log_looseness < best.log_looseness and not best.refutes(latest):
             best = latest
-    if best.log_looseness > math.log(_LOOSEST) or best.log_second_moment > math.log(_MOST_SECOND_MOMENT):
+    if best.log_looseness > math.log(_LOOSEST) or best.pilot.hits < _FEWEST_HITS:
         raise NotApplicable("given the factors, one tilt leaves the weights too uneven, as when a rare term decides")
     apart = ", sets the largest long-tailed term apart" * any(route.largest for route in best.routes)
     shifted = count(len(best.layout.factors), "common factor")
@@ -93,6 +92,7 @@ def plan(problem: Problem) -> Plan:
         Simulation(best.sampler),
         source="Glasserman and Li (2005)",
         findings=tuple(_findings(structure, best)),
+        pilot=best.pilot,
     )
 
 
@@ -129,13 +129,14 @@ def _attempt(problem: Problem, goals: Goals, layout: TermTable) -> _Attempt:
     )
     sampler = PathSampler(proposal)
     try:
-        logs = sampler.sample(rng, _PILOT_ROOTS, deadline).log_weights
+        batch = sampler.sample(rng, _PILOT_ROOTS, deadline)
     except ModelFault as fault:  # other methods say where and why
         raise NotApplicable(fault.message) from None
-    if logs.max() == -math.inf:
+    if (logs := batch.log_weights).max() == -math.inf:
         logs[0] = log_bound - 1e3  # so that the attempt is as poor as can be, and may still show its lumps
-    log_mean, log_square = (float(log_sum(power * logs)) - math.log(_PILOT_ROOTS) for power in (1, 2))
-    return _Attempt(layout, routes, fits, sampler, log_bound, log_mean, log_square - 2 * log_mean)
+    log_total, log_squares = (float(log_sum(power * logs)) for power in (1, 2))
+    pilot = Pilot(log_total - math.log(_PILOT_ROOTS), math.exp(2 * log_total - log_squares), _PILOT_ROOTS, batch.steps)
+    return _Attempt(layout, routes, fits, sampler, log_bound, pilot)
 
 
 def analysed(problem: Problem) -> tuple[Goals, Structure]:

@@ -67,13 +67,12 @@ class NamedMargin(Margin):
 
     def at(self, lower: Floats, upper: Floats, arguments: Sequence[Floats]) -> Floats:
         """The least x that reaches the place. The arguments are valid."""
-        low, high = (np.broadcast_to(np.asarray(end, float), len(lower)) for end in self.family.bounds(arguments))
-        inverse = self._forms.value
+        (low, high), inverse = self.family.bounds(arguments), self._forms.value
         x = inverse(lower, upper, *arguments) if inverse else np.full(len(lower), np.nan)
-        x = np.select([lower == -np.inf, upper == -np.inf], [low, high], np.clip(x, low, high))
+        x = np.where(lower == -np.inf, low, np.where(upper == -np.inf, high, np.minimum(np.maximum(x, low), high)))
         if (lost := np.isnan(x)).any():
-            z = score_of(lower[lost], upper[lost])
-            x[lost] = self._search(z, low[lost], high[lost], [argument[lost] for argument in arguments])
+            low, high, *given = (np.broadcast_to(np.asarray(a, float), len(x))[lost] for a in (low, high, *arguments))
+            x[lost] = self._search(score_of(lower[lost], upper[lost]), low, high, given)
         return x
 
     @property

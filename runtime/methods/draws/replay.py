@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
@@ -23,7 +24,7 @@ _STOPPED = -1e100  # the margin of a path that is stopped too early to hit, for 
 
 @dataclass
 class Outcomes:
-    """Each path where it hit, or else at the horizon. A path that meets a fault ends there, and is no hit."""
+    """Each path where it hit, or else at the horizon if any goes on so long. A path that meets a fault is no hit."""
 
     paths: Paths
     hit: Bools
@@ -49,7 +50,7 @@ class Replay:
     scales: Floats
     mirrored: tuple[int, ...] = ()  # scores that stand for their size only; a point with a negative one is no hit
 
-    @property
+    @cached_property
     def lead(self) -> int:
         """The number of scores before those of the first step."""
         return (len(self.origins.probabilities) > 1) + (self.opening.width if self.opening else 0)
@@ -69,16 +70,19 @@ class Replay:
         With `signs`, each mirrored score gets a random one.
         """
         count, origins, width, rows = points.shape[1], self.origins, self.jumps.width, list(self.mirrored)
-        going = np.asarray((points[rows] >= 0).all(axis=0))
+        going = np.asarray((points[rows] >= 0).all(axis=0)) if rows else np.ones(count, bool)
         if rows and signs:
             points = points.copy()
             points[rows] *= signs.choice([-1.0, 1.0], (len(rows), count))
         listed = len(origins.probabilities) > 1
-        chosen = outcome_at(points[0], origins.probabilities[:, None]) if listed else np.zeros(count, np.intp)
-        paths = Paths.at_start(origins.states[:, chosen], np.nan_to_num(origins.walks))
+        if listed:
+            states = origins.states[:, outcome_at(points[0], origins.probabilities[:, None])]
+        else:
+            states = origins.states.repeat(count, axis=1)
+        paths = Paths.at_start(states, np.where(np.isnan(origins.walks), 0.0, origins.walks))
         nearest = np.full((len(margins), count), -np.inf)
         found = Outcomes(paths, np.zeros(count, bool), going, np.zeros(count, bool), nearest)
-        frame = Frame(paths.states.copy(), paths.walks.copy(), np.zeros(count), walk_scales=self.scales)
+        frame = Frame(paths.states, paths.walks, paths.time, walk_scales=self.scales)  # a step writes to copies
         if self.opening:
             frame = replace(_stepped(self.opening, frame, points[int(listed) : self.lead], found), time=frame.time)
         for step, first in enumerate(self.lead + width * np.arange(self.steps + 1)):
@@ -86,12 +90,12 @@ class Replay:
             if step == self.steps or not found.going.any():
                 break
             frame = _stepped(self.jumps, frame, points[first : first + width], found)
-        if not margins:
-            _keep(paths, frame, ~found.hit)
         return found
 
     def _look(self, step: int, frame: Frame, margins: tuple[Expr, ...], found: Outcomes) -> None:
         event, paths = self.event, found.paths
+        if not margins and step == self.steps:
+            _keep(paths, frame, ~found.hit)
         if step >= event.first:
             # At time 0 all paths may be alike, and a margin that they share would hide those that come later.
             for best, margin in zip(found.margins, margins, strict=True) if step or self.lead else ():
@@ -99,7 +103,7 @@ class Replay:
             for number, goal in enumerate(event.goals):
                 paths.met |= (holds(goal, frame) & found.going) << number
             if (arrived := found.going & (paths.met == (1 << len(event.goals)) - 1)).any():
-                if not margins:
+                if not margins and step < self.steps:
                     _keep(paths, frame, arrived)
                 found.hit |= arrived
                 found.going &= ~arrived
@@ -112,7 +116,7 @@ class Replay:
 
 def _stepped(jumps: ScoredJumps, frame: Frame, scores: Floats, found: Outcomes) -> Frame:
     """Paths that have ended run on, where the rules need not make sense. After a fault they follow a sound path."""
-    before, lanes = replace(frame, walks=np.vstack([frame.walks, scores])), np.arange(len(found.going))
+    before, lanes = replace(frame, walks=np.concatenate([frame.walks, scores])), np.arange(len(found.going))
     while found.going.any():
         try:
             after, _ = jumps.step(_UNUSED, before, lanes)
@@ -126,5 +130,6 @@ def _stepped(jumps: ScoredJumps, frame: Frame, scores: Floats, found: Outcomes) 
 
 
 def _keep(paths: Paths, frame: Frame, lanes: Bools) -> None:
-    for kept, values in ((paths.states, frame.states), (paths.walks, frame.walks), (paths.time, frame.time)):
-        np.copyto(kept, values, where=lanes)
+    """No array is written to, as frames share them."""
+    pairs = (frame.states, paths.states), (frame.walks, paths.walks), (frame.time, paths.time)
+    paths.states, paths.walks, paths.time = (np.asarray(a) if lanes.all() else np.where(lanes, a, b) for a, b in pairs)

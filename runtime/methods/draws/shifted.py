@@ -30,6 +30,11 @@ class ShiftedScores:
     watch: Watch
     log_probability: float  # by the pilot
 
+    @property
+    def work(self) -> int:
+        """Of one path, in steps."""
+        return max(self.replay.steps, self.replay.dimension // _SCORES_A_STEP, 1)
+
     def start(self, rng: Generator, count: int) -> Paths:
         origins = self.replay.origins
         return Paths.at_start(np.zeros((len(origins.states), count)), np.zeros(len(origins.walks)))
@@ -40,9 +45,8 @@ class ShiftedScores:
         found.paths.log_weight = self.mixture.log_ratio(points) + self.replay.log_images
         raise_if_faults_matter(found, found.paths.log_weight, self.log_probability)
         order = rng.permutation(len(paths))
-        paths.put(np.arange(len(paths)), found.paths.take(order))
-        cost = max(self.replay.steps, len(points) // _SCORES_A_STEP, 1)
-        return Fates(found.hit[order], ~found.hit[order], cost * len(paths))
+        vars(paths).update(vars(found.paths.take(order)))
+        return Fates(found.hit[order], ~found.hit[order], self.work * len(paths))
 
     def log_importance(self, paths: Paths) -> Floats:
         return np.zeros(len(paths))

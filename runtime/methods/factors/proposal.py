@@ -46,20 +46,17 @@ class GivenFactors:
         return Paths.at_start(np.zeros((self.states, count)), np.zeros(len(self.variables) - self.states))
 
     def advance(self, rng: Generator, paths: Paths) -> Fates:
-        chosen, outputs = rng.choice(len(self.shares), len(paths), p=self.shares), np.empty((self.width, len(paths)))
-        steps = 0
-        for number in np.unique(chosen):
-            lanes = rng.permutation(np.flatnonzero(chosen == number))
-            outputs[:, lanes], paths.log_weight[lanes], work = self._ends(rng, number, len(lanes))
-            steps += work
+        counts, order = rng.multinomial(len(paths), self.shares).tolist(), rng.permutation(len(paths))
+        ends, logs, steps = zip(*(self._ends(rng, n, count) for n, count in enumerate(counts) if count), strict=True)
+        outputs, paths.log_weight = np.hstack(ends).take(order, axis=1), np.concatenate(logs)[order]
         inside = np.array([np.broadcast_to(holds(piece, Frame(walks=outputs)), len(paths)) for piece in self.pieces])
-        own = np.array([approach.piece for approach in self.approaches])[chosen]
+        own = np.array([approach.piece for approach in self.approaches]).repeat(counts)[order]
         hit = inside[own, np.arange(len(paths))] & (paths.log_weight > -np.inf)
         paths.log_weight -= np.log(np.maximum(inside.sum(axis=0), 1))
         for row, output in zip((*paths.states, *paths.walks), self.variables, strict=True):
             row[:] = 0.0 if output is None else outputs[output]
         paths.time[:] = self.time
-        return Fates(hit, ~hit, steps)
+        return Fates(hit, ~hit, sum(steps))
 
     def _ends(self, rng: Generator, number: int, count: int) -> tuple[Floats, Floats, int]:
         route, mixture = self.approaches[number].route, self.approaches[number].mixture
