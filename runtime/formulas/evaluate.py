@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Literal
@@ -45,6 +45,12 @@ def settled(expr: Expr, frame: Frame) -> Floats:
     """The values to store in a real state."""
     with np.errstate(all="ignore"):
         return np.asarray(_Evaluator(frame).settled(expr), dtype=np.float64)
+
+
+def evaluate_all(formulas: Sequence[Expr], frame: Frame) -> list[Floats]:
+    """The parts that they share are evaluated once."""
+    with np.errstate(all="ignore"):
+        return [np.asarray(value, dtype=np.float64) for value in map(_Evaluator(frame).value, formulas)]
 
 
 def holds(condition: Expr, frame: Frame) -> Bools:

@@ -18,7 +18,7 @@ def argument_shape(argument: Argument) -> tuple[int, ...]:
 def argument_leaves(argument: Argument) -> set[Leaf]:
     if isinstance(argument, tuple):
         return {leaf for part in argument for leaf in argument_leaves(part)}
-    return set() if isinstance(argument, Table) else leaves(argument)
+    return set() if isinstance(argument, Table | Const) else leaves(argument)
 
 
 def argument_values(argument: Argument, frame: Frame) -> Floats:

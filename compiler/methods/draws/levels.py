@@ -20,6 +20,7 @@ from lundberg.runtime.numerics.variates import normals
 PARTICLES = 600  # a part of the event with a few percent of them is seldom lost
 _KEPT = 0.2  # of the particles at a level
 _MOVES = 3  # at a level; the copies need only part, as the mixture's own paths refine what they found
+_FEW_SCORES = 6  # among which a move less is enough
 _ACCEPTED = 0.4  # of the moves, to which their length is tuned
 _LOG_RAREST = -700.0  # a score of about 37, where the laws' tails leave the doubles
 _PATIENCE = 8  # rounds of moves without a particle above the level, after which the margin is taken to be flat
@@ -54,7 +55,7 @@ def climb(space: Space, rng: Generator) -> Climb | None:
         if wanted == math.inf:
             return Climb(swarm, levels, log_probability)
         stalls, levels, level = (0, levels + 1, wanted) if wanted > level else (stalls + 1, levels, level)
-        swarm.move(rng, level, _MOVES)
+        swarm.move(rng, level, _MOVES - (space.dimension <= _FEW_SCORES))
     return None
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
+from lundberg.runtime.formulas.evaluate import Frame, evaluate_all, holds
 from lundberg.runtime.formulas.expr import Expr
 from lundberg.runtime.laws.scores import outcome_at
 from lundberg.runtime.methods.draws.scored import ScoredJumps
@@ -97,11 +97,12 @@ class Replay:
         if not margins and step == self.steps:
             _keep(paths, frame, ~found.hit)
         if step >= event.first:
+            values = evaluate_all((*margins, *event.goals), frame)
             # At time 0 all paths may be alike, and a margin that they share would hide those that come later.
-            for best, margin in zip(found.margins, margins, strict=True) if step or self.lead else ():
-                np.fmax(best, evaluate(margin, frame), out=best, where=found.going | found.hit)
-            for number, goal in enumerate(event.goals):
-                paths.met |= (holds(goal, frame) & found.going) << number
+            for best, margin in zip(found.margins, values, strict=False) if step or self.lead else ():
+                np.fmax(best, margin, out=best, where=found.going | found.hit)
+            for number, truth in enumerate(values[len(margins) :]):
+                paths.met |= ((truth != 0) & found.going) << number
             if (arrived := found.going & (paths.met == (1 << len(event.goals)) - 1)).any():
                 if not margins and step < self.steps:
                     _keep(paths, frame, arrived)

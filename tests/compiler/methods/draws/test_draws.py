@@ -1,9 +1,10 @@
 import math
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 from support import assert_agrees, load, program, run
 
 import lundberg
@@ -16,6 +17,7 @@ from studies.limit_states import limit_states
 N = stats.norm
 PLANES = """time discrete | param b = 5 | walk g = 0 | step: g += max(Normal(sd=1), Normal(sd=1), Normal(sd=1))
 query p = P(g > b at 1)"""
+ISLAND = "min(6 - a, 30 * ((a + 3)^2 + (b - 4)^2 - 0.04))"
 ARCH = "time discrete | state x in real = 0 | step: x = Normal(sd=sqrt(1.08 + 0.453 * x^2))"
 ARCH_TAIL = f"{ARCH} | query p = P(x > 4876 at 9)", 3.3280e-26  # by a recursion on a grid of log |x|
 
@@ -121,3 +123,33 @@ def test_a_fit_to_few_points_in_many_dimensions_invents_no_axes():
     points = 0.8 * special.ndtri(np.random.default_rng(1).random((100, 600)))
     (bell,) = fit_mixture(points, np.ones(600), 0.05, np.full((1, 100), 0.1)).bells
     assert not len(bell.axes) and bell.scales == pytest.approx(0.8, rel=0.05)
+
+
+def resonant():
+    def chance(b):
+        return N.pdf(b) * N.sf(6 - 0.001 / math.sqrt((b - 4) ** 2 + 1e-8))
+
+    return sum(integrate.quad(chance, *ends, epsabs=0)[0] for ends in pairwise([-8, 3.9, 3.999, 4, 4.001, 4.1, 9]))
+
+
+def bumpy():
+    z, width = np.linspace(-7, 7, 561, retstep=True)
+    return width**2 * N.pdf(z) @ N.sf(6 - 8 * np.exp(-8 * ((z[:, None] - 3) ** 2 + (z + 3) ** 2))) @ N.pdf(z)
+
+
+@pytest.mark.parametrize(
+    ("rest", "truth"),
+    [
+        (f"walk g = 0 | step: g += {ISLAND} | query p = P(g < 0 at 1)", N.sf(6) + stats.ncx2.cdf(0.04, 2, 25)),
+        ("query p = P(a + 8 * exp(-8 * ((b - 3)^2 + (c + 3)^2)) > 6 at 0)", bumpy()),
+        ("query p = P(a + 0.001 / sqrt((b - 4)^2 + 1e-8) > 6 at 0)", resonant()),
+        (
+            "query p = P(1 - 2 * min(6 - a, 1e4 * ((a + 3)^2 + (b - 4)^2 - 0.001)) > 1 at 0)",
+            N.sf(6) + stats.ncx2.cdf(0.001, 2, 25),
+        ),
+    ],
+    ids=["inside an update", "a bump", "a resonance", "a scaled minimum"],
+)
+def test_an_island_to_which_the_margin_does_not_lead(rest, truth):
+    starts = ", ".join(f"{name} in real = Normal(sd=1)" for name in "abc")
+    assert_sound(f"time discrete | state {starts} | {rest}", truth, "draws")
