@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
+from typing import Any
 
 from lark import Lark, Token
 from lark.lark import PostLex
@@ -63,7 +64,8 @@ def tokenize(grammar: Lark, source: Source) -> list[Token]:
         raise Mistake(Span(0, 1), f"the text is longer than the limit of {limits.MODEL_BYTES:,} characters", _USE_CSV)
     tokens: list[Token] = []
     # The parser's own lexer, as `grammar.lex` would build a new one for each text.
-    for token in grammar.parse_interactive(source.text.translate(_PLAIN), "expr").lexer_thread.lex(None):
+    lexer: Any = grammar.parse_interactive(source.text.translate(_PLAIN), "expr").lexer_thread
+    for token in lexer.lex(None):
         if token.type == "STRING":  # a file's name is taken as written
             token = token.update(value=source.excerpt(span_of(token)))
         elif token in _SYMBOLS:

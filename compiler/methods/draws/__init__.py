@@ -10,6 +10,6 @@ paths are independent, and no pilot enters the estimate.
 
 It assumes only a bounded number of draws, and has no bias whatever q is. It gives too low a value if q leaves out a
 part of A. That is noticed where particles that wander in A get weights that no run would meet, or where the levels'
-own estimate is far higher. It is not noticed for a part that neither particles nor scouts find: one that needs many
-draws to be unusual together, and to which no margin leads.
+own estimate is far higher. It is not noticed for a part that neither particles nor scouts find: one that is tiny, or
+needs many draws to be unusual together, and to which no margin leads.
 """

@@ -155,11 +155,9 @@ class Space:
     def slits(self) -> Iterator[tuple[int, float]]:
         """Each coordinate at which a formula has a pole or a window, with the score of that."""
         for jumps, offsets in self._parts():
-            rules = jumps.process.rules
-            formulas = [formula for rule in rules for formula in rule.updates]
-            formulas += (formula for rule in rules for own in rule.drawings for formula in law_formulas(own.law))
+            formulas = _formulas(jumps.process)
             if jumps is self.replay.opening:
-                formulas += self._read_from_starts(rules[0])
+                formulas += self._read_from_starts(jumps.process.rules[0])
             for key, point, _ in set(singular_points(formulas)):
                 match jumps.drawers.get(key):
                     case NamedDrawer(ScoredFamily(base), (Walk(row), *given)) if not argument_leaves(tuple(given)):
@@ -169,12 +167,10 @@ class Space:
                         yield from ((offset + row, score) for offset in offsets if not base.whole)
 
     def _read_from_starts(self, opening: Rule) -> list[Expr]:
-        """The goals and the updates, with the starts' formulas for their variables."""
+        """The goals and the steps' formulas, with the starts in place of their variables."""
         starts: dict[Leaf, Expr] = {State(change.index, whole=False): change.value for change in opening.states}
         starts |= {Walk(change.index): change.value for change in opening.increments}
-        rules = (rule for stage in self.replay.jumps.process.stages for rule in stage)
-        updates = (change.value for rule in rules for change in rule.states + rule.increments)
-        return [substitute(formula, starts) for formula in (*self.replay.event.goals, *updates)]
+        return [substitute(own, starts) for own in (*self.replay.event.goals, *_formulas(self.replay.jumps.process))]
 
     def _correlated(self) -> Iterator[Floats]:
         for jumps, offsets in self._parts():
@@ -192,6 +188,11 @@ class Space:
         if replay.opening:
             yield replay.opening, [replay.lead - replay.opening.width - walks]
         yield replay.jumps, [replay.lead + step * replay.jumps.width - walks for step in range(replay.steps)]
+
+
+def _formulas(process: Process) -> list[Expr]:
+    laws = [formula for rule in process.rules for own in rule.drawings for formula in law_formulas(own.law)]
+    return laws + [formula for rule in process.rules for formula in rule.updates]
 
 
 def _mode_by_mode(condition: Expr) -> Expr:

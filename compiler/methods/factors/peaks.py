@@ -1,9 +1,9 @@
 """Where the factors of one route should be drawn: in proportion to φ(z) · h(z), with h the route's guide.
 
-Climbs from both ends of each axis, and from random directions, find the peaks. Normal laws at those are then reshaped
-by a few rounds of weighted points. Unit laws stay at the peaks, and a wide one at 0, so no region is left out.
-Fresh climbs, also from the heaviest points, then test the mixture,
-and it is fitted again until they all end where it is dense.
+Climbs from both ends of each axis, and from random directions, find the peaks, and a blind sweep adds islands.
+Normal laws at those are then reshaped by a few rounds of weighted points. Unit laws stay at the peaks, and a wide one
+at 0, so no region is left out. Fresh climbs, also from the heaviest points, then test the mixture, and it is fitted
+again until they all end where it is dense.
 """
 
 import math
@@ -33,6 +33,8 @@ _FITTED, _AT_PEAKS, _WIDE = 0.3, 0.15, 0.04  # least shares of the mixture
 _LEAST_SPREAD = 2.0  # of the wide law
 _STARTS_A_FACTOR = 20, 6  # the second where the largest term is set apart, as each such term has its own search
 _MOST_TESTS, _MOST_PEAKS, _HEAVIEST = 6, 250, 8
+_SWEEP, _SWEPT_NUMBERS = (512, 4096), 200_000  # points on a line and in more dimensions, and their terms at most
+_MOST_SWEPT, _WIDEST_SWEEP = 4, 3.0  # factors, and a spread; with more, few points would be likely enough to count
 _UNCOVERED = math.log(8)  # a new peak whose weight is this many times the mean needs a law of its own
 _MISSED = 0.01  # of the peaks' heights, which may be left to the defence
 
@@ -57,7 +59,23 @@ def peaks_of(route: FactorRoute, rng: Generator, deadline: float) -> Peaks:
     axes = np.hstack([np.eye(size), -np.eye(size)])
     # Even where it decides nothing, the largest of many terms has a high score.
     raised = [_unit(axes + _RAISED * axes[:, [size - 1]])] * (route.largest is not None)
-    return _climbed(route, _crests(route, np.hstack([axes, *raised, _directions(route, rng)])), deadline)
+    peaks = _climbed(route, _crests(route, np.hstack([axes, *raised, _directions(route, rng)])), deadline)
+    islands = _islands(route, peaks, rng)
+    return _climbed(route, np.hstack([peaks.scores, islands]), deadline) if islands.size else peaks
+
+
+def _islands(route: Route, peaks: Peaks, rng: Generator) -> Floats:
+    """The highest points of a blind sweep that are far from every peak, and still high enough to count."""
+    size, top = len(route.factors), peaks.heights.max(initial=-np.inf)
+    if size > _MOST_SWEPT or top == -np.inf:
+        return np.empty((size, 0))
+    radius = math.sqrt(2 * (_LOWEST - min(top, 0.0)))
+    count = min(_SWEEP[size > 1], _SWEPT_NUMBERS // route.numbers)
+    points = rng.standard_normal((size, count)) * min(radius / 2, _WIDEST_SWEEP)
+    far = np.linalg.norm(points[:, :, None] - peaks.scores[:, None], axis=0).min(axis=1) > 2 * _APART
+    points = points[:, far & (np.linalg.norm(points, axis=0) < min(radius, _RADII[-1]))]
+    heights = _heights(route, points)
+    return points[:, _apart(points, np.where(heights > top - _LOWEST / 2, heights, -np.inf))[:_HEAVIEST]]
 
 
 def _directions(route: FactorRoute, rng: Generator) -> Floats:

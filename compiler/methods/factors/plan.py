@@ -16,6 +16,7 @@ from lundberg.compiler.methods.factors.lumps import with_lumps_as_factors
 from lundberg.compiler.methods.factors.peaks import Peaks, RouteFit, fitted, peaks_of
 from lundberg.compiler.methods.factors.rising import never_falls
 from lundberg.compiler.methods.factors.routes import TermTable, routes_of
+from lundberg.compiler.methods.factors.slits import require_no_slit
 from lundberg.compiler.methods.factors.structure import MOST_FACTORS, Structure, structure_of
 from lundberg.compiler.methods.factors.unrolling import unrolled
 from lundberg.compiler.plan import Finding, NotApplicable, Pilot, Plan
@@ -84,6 +85,7 @@ def plan(problem: Problem) -> Plan:
             best = latest
     if best.log_looseness > math.log(_LOOSEST) or best.pilot.hits < _FEWEST_HITS:
         raise NotApplicable("given the factors, one tilt leaves the weights too uneven, as when a rare term decides")
+    require_no_slit(structure, best.pilot.log_value)
     apart = ", sets the largest long-tailed term apart" * any(route.largest for route in best.routes)
     shifted = count(len(best.layout.factors), "common factor")
     return Plan(

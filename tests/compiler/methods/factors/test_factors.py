@@ -124,3 +124,20 @@ def test_check_explain_and_workers():
 def test_other_models_are_refused(text, reason):
     with pytest.raises(lundberg.Refused, match=reason):
         run(text, "factors")
+
+
+def test_an_island_among_the_factors():
+    chance = "cdf(Normal(sd=1), -3 + 0.3 * z + 4 * exp(-20 * ((z + 3)^2 + (y - 3)^2)))"
+    text = f"{DEFAULTS} | state y in real = Normal(sd=1) | step: L += Binomial(n=100, p={chance})"
+    near, width = np.linspace(-1, 1, 201, retstep=True)  # all but 1e-17 of the probability lies on the island
+    scores = -3 + 0.3 * (near - 3) + 4 * np.exp(-20 * (near[:, None] ** 2 + near**2))
+    truth = width**2 * N.pdf(near + 3) @ stats.binom.sf(40, 100, N.cdf(scores)) @ N.pdf(near - 3)
+    assert_agrees(run(f"{text} | query p = P(L > 40 at 1)", "auto", rel_error=0.03), truth)
+
+
+def test_a_narrow_window_in_a_factor_is_left_to_another_method():
+    step = "step: L += Poisson(mean=exp(0.3 * z) + 60 * (abs(z - 2.2) < 1e-4))"
+    text = f"{DEFAULTS} | {step} | query p = P(L > 30 at 1)"
+    with pytest.raises(lundberg.Refused, match=r"very near 2\.2"):
+        run(text, "factors")
+    assert_agrees(run(text, "auto", rel_error=0.03), 2e-4 * N.pdf(2.2), 1e-4)
