@@ -64,7 +64,7 @@ def peaks_of(route: FactorRoute, rng: Generator, deadline: float) -> Peaks:
     return _climbed(route, np.hstack([peaks.scores, islands]), deadline) if islands.size else peaks
 
 
-def _islands(route: Route, peaks: Peaks, rng: Generator) -> Floats:
+def _islands(route: FactorRoute, peaks: Peaks, rng: Generator) -> Floats:
     """The highest points of a blind sweep that are far from every peak, and still high enough to count."""
     size, top = len(route.factors), peaks.heights.max(initial=-np.inf)
     if size > _MOST_SWEPT or top == -np.inf:
