@@ -14,7 +14,7 @@ import numpy as np
 
 from lundberg.compiler.grid.landmarks import branches, guide, traced_back
 from lundberg.compiler.grid.mesh import Mesh, Partition, apart
-from lundberg.compiler.grid.moves import INVALID, Branch, Move
+from lundberg.compiler.grid.moves import INVALID, Move, MoveBranch
 from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, values_at
 from lundberg.compiler.grid.shocks import CellLaw
 from lundberg.compiler.plan import NotApplicable
@@ -32,7 +32,7 @@ _SLACK = 1e-7  # by which probabilities may miss a sum of 1
 
 
 @dataclass(frozen=True)
-class Landings:
+class JumpLandings:
     """Holds what the grids of one partition share."""
 
     partition: Partition
@@ -57,10 +57,10 @@ class Landings:
         return self._within[rest]
 
 
-class Jumps:
+class JumpsOnGrid:
     """With `counts`, a density is kept only where that holds of its spread and of the cell in which it lands."""
 
-    def __init__(self, landings: Landings, mesh: Mesh, deadline: float, counts: Choice | None = None) -> None:
+    def __init__(self, landings: JumpLandings, mesh: Mesh, deadline: float, counts: Choice | None = None) -> None:
         self._landings, self._mesh, self._deadline, self._counts = landings, mesh, deadline, counts
         self._rests: dict[Move, tuple[Mesh, Blocks]] = {}
 
@@ -90,7 +90,7 @@ class Jumps:
             blocks.setdefault(INVALID, np.zeros((len(points), 1)))[faulty] = 1.0
         return blocks
 
-    def _of_branch(self, branch: Branch, location: Floats, scale: Floats) -> Blocks:
+    def _of_branch(self, branch: MoveBranch, location: Floats, scale: Floats) -> Blocks:
         check_deadline(self._deadline)
         rest = _skipping(branch.then)
         if branch.shock is None or (isinstance(rest, int) and rest == INVALID):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lundberg.compiler.grid.moves import Branch, Move
+from lundberg.compiler.grid.moves import Move, MoveBranch
 from lundberg.compiler.grid.roots import EVERYWHERE, around, preimages, switches, values_at
 from lundberg.runtime.formulas.expr import Const
 from lundberg.runtime.numerics.arrays import Floats
@@ -14,9 +14,9 @@ _AT_END = 0.7  # the quantile that a guide follows, for which the end of a densi
 _FEW_ATOMS = 12  # the likeliest; each of the others leaves a small step, which the grids see as noise
 
 
-def branches(move: Move) -> Iterator[Branch]:
+def branches(move: Move) -> Iterator[MoveBranch]:
     """All those of the tree. One that is shared comes once."""
-    pending, seen = [move], set[Branch]()
+    pending, seen = [move], set[MoveBranch]()
     while pending:
         if not isinstance(fork := pending.pop(), int):
             fresh = [branch for branch in fork if branch not in seen]
@@ -25,7 +25,7 @@ def branches(move: Move) -> Iterator[Branch]:
             yield from fresh
 
 
-def landing(branch: Branch, draw: float, points: Floats) -> Floats:
+def landing(branch: MoveBranch, draw: float, points: Floats) -> Floats:
     return np.asarray(values_at(branch.location, points) + draw * values_at(branch.scale, points))
 
 

@@ -15,7 +15,7 @@ from itertools import product
 from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute, swapped
 from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind, rule_with
 from lundberg.compiler.grid.roots import HERE
-from lundberg.compiler.grid.shocks import Shock, Source, with_counts_inside
+from lundberg.compiler.grid.shocks import DrawLaw, LineShock, with_counts_inside
 from lundberg.compiler.laws.rewriting import fill, standardise
 from lundberg.compiler.laws.single import finite_outcomes, law_name
 from lundberg.compiler.plan import NotApplicable
@@ -33,17 +33,17 @@ _NAN = Const(math.nan)
 
 
 @dataclass(frozen=True, eq=False)
-class Branch:
+class MoveBranch:
     """The formulas are in `HERE`. The weight is a rate at the root of a tree in continuous time."""
 
     weight: Expr
     location: Expr
     scale: Expr
-    shock: Shock | None
+    shock: LineShock | None
     then: Move
 
 
-Move = tuple[Branch, ...] | int  # at a leaf, the mode in which the move ends
+Move = tuple[MoveBranch, ...] | int  # at a leaf, the mode in which the move ends
 _Link = tuple[Expr, Expr, Expr | None]  # a location, a scale and a formula in one draw
 
 
@@ -74,7 +74,7 @@ class Mover:
         coordinate: State | Walk,
         states: Sequence[State],
         modes: Sequence[tuple[float, ...]],
-        source_of: Callable[[Drawing], Source],
+        source_of: Callable[[Drawing], DrawLaw],
     ) -> None:
         self._process, self._coordinate, self._states, self._modes = process, coordinate, states, modes
         self._numbers, self._branches = {mode: place for place, mode in enumerate(modes)}, 0
@@ -117,7 +117,7 @@ class Mover:
         pairs = [(rule, weight) for rule, weight in zip(rules, weights, strict=True) if weight != ZERO]
         return tuple(branch for rule, weight in pairs for branch in self._of_rule(rule, mode, weight, stage + 1))
 
-    def _of_rule(self, rule: Rule, mode: int, weight: Expr, stage: int) -> Iterator[Branch]:
+    def _of_rule(self, rule: Rule, mode: int, weight: Expr, stage: int) -> Iterator[MoveBranch]:
         known = self.known(mode)
         rule = rule_with(rule, known)
         changes = {change.index: change.value for change in rule.states}
@@ -138,7 +138,7 @@ class Mover:
                     raise NotApplicable(f"the rules branch in more than {_MOST_BRANCHES} ways")
                 move = self._from_stage(after, stage)
                 for location, scale, term in reversed(links):
-                    move = (Branch(ONE, location, scale, self._shock_of(term, drawings) if term else None, move),)
+                    move = (MoveBranch(ONE, location, scale, self._shock_of(term, drawings) if term else None, move),)
                 assert isinstance(move, tuple)
                 yield replace(move[0], weight=apply("where", chance, case.weight, ZERO))
 
@@ -155,7 +155,7 @@ class Mover:
         if (elsewhere := apply("not", apply("or", ZERO, *conditions))) != ZERO:
             yield elsewhere, INVALID
 
-    def _shock_of(self, term: Expr, drawings: Mapping[int, Drawing]) -> Shock:
+    def _shock_of(self, term: Expr, drawings: Mapping[int, Drawing]) -> LineShock:
         draw, *others = leaves(term)
         assert isinstance(draw, Draw)
         if others:
@@ -164,8 +164,8 @@ class Mover:
             raise NotApplicable(f"the shape of {law_name(drawing)} changes with the coordinate or with another draw")
         return self._shock(Drawing(0, drawing.law, drawing.site), substitute(term, {draw: HERE}))
 
-    def _new_shock(self, drawing: Drawing, formula: Expr) -> Shock:
-        return Shock(self._source(drawing), formula)
+    def _new_shock(self, drawing: Drawing, formula: Expr) -> LineShock:
+        return LineShock(self._source(drawing), formula)
 
 
 def _cases(case: _Case) -> Iterator[_Case]:

@@ -113,7 +113,7 @@ class CellLaw:
 
 
 @dataclass(frozen=True)
-class Source:
+class DrawLaw:
     """The law of a draw: atoms, and a continuous part that is given by its scores."""
 
     atoms: Floats
@@ -136,13 +136,13 @@ def with_counts_inside(formulas: Sequence[Expr], drawings: Sequence[Drawing]) ->
     return found
 
 
-def source_of(drawing: Drawing) -> Source:
+def source_of(drawing: Drawing) -> DrawLaw:
     """For a law that reads no variable."""
     law, arguments = drawing.law, list[Floats]()
     if (listed := outcomes(drawing, Frame(), 1)) is not None and len(listed[1]) == 1:
         if len(listed[0]) > _MOST_ATOMS:
             raise NotApplicable(f"{law_name(drawing)} has more than {_MOST_ATOMS:,} values")
-        return Source(listed[1][0], listed[2])
+        return DrawLaw(listed[1][0], listed[2])
     margin: Margin
     if isinstance(law, Density):
         margin = DensityMargin.of(law, drawing.site, "")
@@ -155,14 +155,14 @@ def source_of(drawing: Drawing) -> Source:
         raise NotApplicable(f"{law_name(drawing)} has no distribution function to put on a grid")
     edges = OfLaw("value", margin)(_SCORES, *arguments)
     edges = np.unique(edges[np.abs(edges) < _LARGEST])
-    return Source(np.empty(0), np.empty(0), edges, lambda x, _: OfLaw("score", margin)(x, *arguments), 1.0)
+    return DrawLaw(np.empty(0), np.empty(0), edges, lambda x, _: OfLaw("score", margin)(x, *arguments), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Shock:
+class LineShock:
     """`formula` has `HERE` for the draw."""
 
-    source: Source
+    source: DrawLaw
     formula: Expr
     _found: dict[int, CellLaw] = field(default_factory=dict)
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.grid.jumps import Jumps
+from lundberg.compiler.grid.jumps import JumpsOnGrid
 from lundberg.compiler.methods.grid.steered.chain import GridChain, System
-from lundberg.compiler.methods.grid.steered.horizons import Window, over_time
-from lundberg.compiler.methods.grid.steered.line import Line
-from lundberg.compiler.methods.grid.steered.pilot import Fit
+from lundberg.compiler.methods.grid.steered.horizons import TimeWindow, over_time
+from lundberg.compiler.methods.grid.steered.line import LineModel
+from lundberg.compiler.methods.grid.steered.pilot import FittedGrid
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ZERO
 from lundberg.runtime.numerics.arrays import Bools, Floats
@@ -25,7 +25,7 @@ _NARROW_MOVES = 3  # one wide move among the first few blurs the value enough
 _BLUR = 4.0  # standard deviations of a passage's time on the grid, within which a horizon cuts it in two
 
 
-def unseen(fit: Fit, line: Line, parts: int, horizon: bool, chance: float) -> float:
+def unseen(fit: FittedGrid, line: LineModel, parts: int, horizon: bool, chance: float) -> float:
     """From the start of `line`. `parts` are those of the finest grid, and `chance` is the event's."""
     chain = copy(fit.chain)
     chain.start, chain.deadline = chain.start_of(line), math.inf  # the grid is small, and the answer is in hand
@@ -34,7 +34,7 @@ def unseen(fit: Fit, line: Line, parts: int, horizon: bool, chance: float) -> fl
     return _by_fixed_times(chain, parts) / chance if horizon else 0.0
 
 
-def drowned_noise(fit: Fit, parts: int) -> float:
+def drowned_noise(fit: FittedGrid, parts: int) -> float:
     """The variance of a noise that the finest grid's own variance of time replaces, as a share of the latter."""
     if not fit.chain.flows:
         return 0.0
@@ -42,7 +42,7 @@ def drowned_noise(fit: Fit, parts: int) -> float:
     return float(fit.attention @ np.where(peclet > 1, 2 / np.maximum(peclet, 2), 0.0))
 
 
-def require_wells_in_view(fit: Fit) -> None:
+def require_wells_in_view(fit: FittedGrid) -> None:
     """In the long run the deepest well holds the paths, and cells that are wider than the jumps misjudge its depth."""
     line, mesh = fit.chain.line, fit.chain.mesh
     if not line.recurrent or not len(points := line.balances[1]):
@@ -56,7 +56,7 @@ def require_wells_in_view(fit: Fit) -> None:
         raise NotApplicable(f"paths that pass {line.name} = {hidden[0]:.3g}, however seldom, tend to go on from there")
 
 
-def uneven_jumps(fit: Fit) -> float:
+def uneven_jumps(fit: FittedGrid) -> float:
     """The share of the jumps that are sharp and land between two nodes.
 
     The variance that a grid adds to such a jump turns on where in its cell it lands, so it follows no regular series.
@@ -76,10 +76,10 @@ def _sharp(chain: GridChain, cell_share: float) -> Floats:
     def is_sharp(spreads: Floats, widths: Floats) -> Bools:
         return np.asarray(spreads <= np.minimum(cell_share * widths, _NARROW * chain.line.steps.max(initial=0.0)))
 
-    return chain.jump_weights(Jumps(chain.landings, chain.mesh, chain.deadline, is_sharp))[0]
+    return chain.jump_weights(JumpsOnGrid(chain.landings, chain.mesh, chain.deadline, is_sharp))[0]
 
 
-def _by_sharp_moves(fit: Fit, parts: int) -> float:
+def _by_sharp_moves(fit: FittedGrid, parts: int) -> float:
     chain = fit.chain
     going = ~(chain.stop | (chain.goal & (chain.line.event.first == 0)))
     rates = chain.jumps.sum(axis=1).clip(min=np.finfo(float).tiny)
@@ -106,7 +106,7 @@ def _by_fixed_times(chain: GridChain, parts: int) -> float:
     if not np.any(alike):
         return 0.0
     kept = _sharp(chain, chain.mesh.parts / parts) * np.kron(alike, np.ones((len(chain.mesh),) * 2))
-    window, noisy = Window.of(chain), np.repeat([mode.variance != ZERO for mode in modes], len(chain.mesh))
+    window, noisy = TimeWindow.of(chain), np.repeat([mode.variance != ZERO for mode in modes], len(chain.mesh))
     goal, shares = (chain.goal * 1.0)[:, None], 0.0
     for time, stopping in ((window.opening, False), (window.opening + window.length, True)):
         if 0 < time < math.inf and (window.length or not stopping):

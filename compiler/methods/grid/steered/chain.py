@@ -10,10 +10,10 @@ import numpy as np
 
 from lundberg.compiler.algebra import substitute
 from lundberg.compiler.grid.flow import Passages, passages
-from lundberg.compiler.grid.jumps import Jumps, Landings
+from lundberg.compiler.grid.jumps import JumpLandings, JumpsOnGrid
 from lundberg.compiler.grid.moves import INVALID
 from lundberg.compiler.grid.roots import values_at
-from lundberg.compiler.methods.grid.steered.line import Line
+from lundberg.compiler.methods.grid.steered.line import LineModel
 from lundberg.runtime.formulas.expr import FALSE, Expr
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.solvers.dense import UNCHECKED, inverse
@@ -24,12 +24,12 @@ _GUARD = 0.6  # of the way from the outermost mark to the cut
 
 
 class GridChain:
-    def __init__(self, line: Line, landings: Landings, parts: int, deadline: float) -> None:
+    def __init__(self, line: LineModel, landings: JumpLandings, parts: int, deadline: float) -> None:
         self.line, self.landings, self.deadline = line, landings, deadline
         self.mesh = mesh = landings.partition.cut(parts)
         self.continuous, self.size = line.process.continuous, len(line.modes) * len(mesh)
         self.goal, self.stop = (self.read(f) != 0 for f in (line.event.goals[0], line.event.stop or FALSE))
-        jumps = Jumps(landings, mesh, deadline)
+        jumps = JumpsOnGrid(landings, mesh, deadline)
         (self.jumps, self.faulty), self._returns = self.jump_weights(jumps), self._leaps_back(jumps)
         self.flows: list[Passages] = []
         if line.flows:
@@ -44,7 +44,7 @@ class GridChain:
         points = self.mesh.readings if points is None else points
         return np.concatenate([values_at(substitute(formula, mode.known), points) for mode in self.line.modes])
 
-    def jump_weights(self, jumps: Jumps) -> tuple[Floats, Bools]:
+    def jump_weights(self, jumps: JumpsOnGrid) -> tuple[Floats, Bools]:
         """With the states at which the model is at fault, or from which it may leave a state's range."""
         nodes, weights, faulty = len(self.mesh), np.zeros((self.size, self.size)), np.zeros(self.size, bool)
         marks = np.flatnonzero(self.mesh.sides > 0) - 1
@@ -59,7 +59,7 @@ class GridChain:
             _close_traps(weights.reshape(len(self.line.modes), nodes, -1, nodes), self.mesh.points, marks)
         return weights, faulty
 
-    def _leaps_back(self, jumps: Jumps) -> Floats:
+    def _leaps_back(self, jumps: JumpsOnGrid) -> Floats:
         """(2, states): where paths that are lost past each cut may come back in one jump, however rare it is.
 
         They stay out there for a time that goes as the distance at most. So a jump whose rate falls more slowly than
@@ -91,7 +91,7 @@ class GridChain:
     def start(self) -> Floats:
         return self.start_of(self.line)
 
-    def start_of(self, line: Line) -> Floats:
+    def start_of(self, line: LineModel) -> Floats:
         node = np.argmin(np.abs(self.mesh.readings - line.start))
         return np.outer([mode.start for mode in line.modes], np.arange(len(self.mesh)) == node).ravel()
 

@@ -13,7 +13,7 @@ import numpy as np
 from lundberg.compiler.methods.decay_fits import SAFETY
 from lundberg.compiler.methods.grid.settling import require_target
 from lundberg.compiler.methods.grid.steered import plan as steered
-from lundberg.compiler.methods.grid.steered.line import Line
+from lundberg.compiler.methods.grid.steered.line import LineModel
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.numerics.arrays import Floats
@@ -75,7 +75,9 @@ def _plan(estimate: Estimate, summary: str) -> Plan:
 
 def _clear_of_marks(at: Callable[[float], Problem], value: float) -> float:
     for _ in range(_MOST_DOUBLINGS):
-        here, there = (np.append(line.given_marks, line.start) for line in (Line(at(value)), Line(at(2 * value))))
+        here, there = (
+            np.append(line.given_marks, line.start) for line in (LineModel(at(value)), LineModel(at(2 * value)))
+        )
         fixed, moving = here[np.isin(here, there)], here[~np.isin(here, there)]
         further = there[~np.isin(there, here)]
         if not len(fixed) or not len(moving) or not len(further):

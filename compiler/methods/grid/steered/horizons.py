@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lundberg.compiler.methods.grid.steered.chain import GridChain, System
-from lundberg.compiler.methods.grid.steered.payoffs import Payoff
-from lundberg.compiler.methods.grid.steered.solutions import Solution, View, mean_of, require_no_fault, require_range
+from lundberg.compiler.methods.grid.steered.payoffs import TimedPayoff
+from lundberg.compiler.methods.grid.steered.solutions import Solution, Traffic, mean_of, require_no_fault, require_range
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.solvers.propagation import propagated
@@ -16,20 +16,20 @@ _STAGES = 200  # of random length, which stand in for a span of time in a view; 
 
 
 @dataclass(frozen=True)
-class Window:
+class TimeWindow:
     opening: float
     length: float
 
     @staticmethod
-    def of(chain: GridChain) -> "Window":
+    def of(chain: GridChain) -> "TimeWindow":
         first, last = chain.line.event.first, chain.line.event.last
         if not chain.continuous:
             first, last = math.ceil(first), last // 1 if last < math.inf else last
-        return Window(first, last - first)
+        return TimeWindow(first, last - first)
 
 
-def with_horizon(chain: GridChain, payoff: Payoff | None) -> Solution:
-    window, rewards = Window.of(chain), payoff.at(chain) if payoff else np.zeros((1, chain.size))
+def with_horizon(chain: GridChain, payoff: TimedPayoff | None) -> Solution:
+    window, rewards = TimeWindow.of(chain), payoff.at(chain) if payoff else np.zeros((1, chain.size))
     if payoff and payoff.timed and (payoff.discount or len(rewards) > 2 or window.opening):
         raise NotApplicable("with a horizon, the mean must be linear in `t`, and the window must open at 0")
     sides = np.zeros((2, chain.size))
@@ -41,7 +41,7 @@ def with_horizon(chain: GridChain, payoff: Payoff | None) -> Solution:
     require_no_fault(chain, fault / require_range(chance))
     visits = np.zeros((1, chain.size))
     visits[0, chain.edges] = np.array(lost)[:, None] / len(chain.line.modes)
-    views = [View(visits, values[None, :, 0] / chance)]
+    views = [Traffic(visits, values[None, :, 0] / chance)]
     if payoff is None:
         hidden = values[:, 1:3] @ chain.past_cuts(values[None, :, 0])[0].max(axis=1) + values[:, 3]
         curves = None if window.opening else np.array([values[:, 0], hidden])
@@ -49,11 +49,11 @@ def with_horizon(chain: GridChain, payoff: Payoff | None) -> Solution:
     means, sizes = values[:, 4:].reshape(chain.size, 2, -1).sum(axis=2).T
     size = require_range(float(chain.start @ sizes))
     return mean_of(
-        float(chain.start @ means), size, chance, [*views, View(visits, sizes[None] / size, chain.line.mean_varies)]
+        float(chain.start @ means), size, chance, [*views, Traffic(visits, sizes[None] / size, chain.line.mean_varies)]
     )
 
 
-def carried_back(chain: GridChain, window: Window, columns: Floats, timed: bool = False) -> Floats:
+def carried_back(chain: GridChain, window: TimeWindow, columns: Floats, timed: bool = False) -> Floats:
     """The mean of each column at the end of a path. If `timed`, the last and the last but two are multiplied by t."""
     values = columns
     if window.length:
@@ -92,9 +92,12 @@ def over_time(system: System, at_last: Floats, at_ends: Floats, time: float, tim
     return system.whole(found[:, :width], at_ends)
 
 
-def staged_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
+def staged_views(chain: GridChain, payoff: TimedPayoff | None) -> list[Traffic]:
     """Each span of time is taken as many stages of random length, which shows all that happens within them."""
-    window, rewards = Window.of(chain), [chain.goal * 1.0, *([np.abs(payoff.at(chain)).sum(axis=0)] if payoff else [])]
+    window, rewards = (
+        TimeWindow.of(chain),
+        [chain.goal * 1.0, *([np.abs(payoff.at(chain)).sum(axis=0)] if payoff else [])],
+    )
     columns, spans = np.column_stack(rewards), []
     if window.opening:
         spans.append((chain.ending_in(chain.stop | chain.cut), window.opening, 0 * columns))
@@ -120,4 +123,4 @@ def staged_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
     visits.append(masses[None] * (not window.length))
     seen, worth = np.vstack(visits), np.array([*values[::-1], columns])
     totals = [require_range(total) for total in (chain.start @ worth[0]).tolist()]
-    return [View(seen, worth[..., k] / total, k > 0 and chain.line.mean_varies) for k, total in enumerate(totals)]
+    return [Traffic(seen, worth[..., k] / total, k > 0 and chain.line.mean_varies) for k, total in enumerate(totals)]

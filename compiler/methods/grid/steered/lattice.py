@@ -12,7 +12,7 @@ from lundberg.compiler.grid.moves import Move
 from lundberg.compiler.grid.roots import values_at
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.methods.grid.settling import require_target
-from lundberg.compiler.methods.grid.steered.line import Line
+from lundberg.compiler.methods.grid.steered.line import LineModel
 from lundberg.compiler.plan import Budget, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.expr import Expr, Leaf, State, Walk
@@ -25,7 +25,7 @@ _OFF = 1e-7  # of the span: a move that misses the lattice by more leaves it
 _MOST_MOVES, _MOST_WORK = 1e6, 2e8  # of a chain, and those times its steps, where a tilt would serve as well
 
 
-def on_lattice(problem: Problem, line: Line) -> Problem | None:
+def on_lattice(problem: Problem, line: LineModel) -> Problem | None:
     """None unless the first moves keep to a lattice. A later one that leaves it is a fault of the new model."""
     if line.flows or line.has_density:
         return None
@@ -76,7 +76,7 @@ def on_lattice(problem: Problem, line: Line) -> Problem | None:
     )
 
 
-def renamed(found: Plan, line: Line, budget: Budget) -> Plan:
+def renamed(found: Plan, line: LineModel, budget: Budget) -> Plan:
     """The plan for the restated problem, as the grid's."""
     assert isinstance(found.spec, Computation)
     estimate = found.spec.solver.solve(budget.deadline)
@@ -98,7 +98,7 @@ def _landings(move: Move, points: Floats) -> Floats:
     return np.concatenate(found)
 
 
-def _require_small(problem: Problem, line: Line, span: float) -> None:
+def _require_small(problem: Problem, line: LineModel, span: float) -> None:
     """A walk that does not steer itself is left to the tilt, unless barriers or a horizon keep its chain small."""
     try:
         kernel, last = problem.kernel, problem.event.last

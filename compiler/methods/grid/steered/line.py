@@ -13,7 +13,7 @@ from lundberg.compiler.grid.landmarks import branches, landing, traced_back, usu
 from lundberg.compiler.grid.mesh import apart, hairs
 from lundberg.compiler.grid.moves import Move, Mover, modes_of
 from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, switches, values_at, zeros
-from lundberg.compiler.grid.shocks import Source, source_of
+from lundberg.compiler.grid.shocks import DrawLaw, source_of
 from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.methods.grid.steered.variables import variables_of
 from lundberg.compiler.methods.grid.totals import table
@@ -55,7 +55,7 @@ class Mode:
     start: float  # its chance at time 0
 
 
-class Line:
+class LineModel:
     """Raises `NotApplicable` unless the query rests on one continuous coordinate and a few integer states."""
 
     def __init__(self, problem: Problem) -> None:
@@ -86,7 +86,7 @@ class Line:
             goal, stop = own(event.goals[0]), own(event.stop or FALSE)
             self.modes.append(Mode(mover.move(place), own(drift), own(variance), goal, stop, known, chance))
 
-    def _source_of(self, drawing: Drawing, budget: Budget) -> Source:
+    def _source_of(self, drawing: Drawing, budget: Budget) -> DrawLaw:
         try:
             return source_of(drawing)
         except NotApplicable:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from lundberg.compiler.methods.grid.steered.chain import GridChain, System
-from lundberg.compiler.methods.grid.steered.payoffs import Payoff
+from lundberg.compiler.methods.grid.steered.payoffs import TimedPayoff
 from lundberg.compiler.methods.grid.steered.solutions import (
     SMALLEST,
     Solution,
-    View,
+    Traffic,
     mean_of,
     require_no_fault,
     require_no_well,
@@ -22,7 +22,7 @@ _MEMORY = 4.0  # times the way back from the condition to the usual place, over 
 _MOST_SQUARINGS, _POWERS, _STEADY = 10, 30, 1e-11  # of the search for an eigenvalue
 
 
-def long_run(chain: GridChain, payoff: Payoff | None) -> Solution:
+def long_run(chain: GridChain, payoff: TimedPayoff | None) -> Solution:
     system, stays, law, rates = _long_run_law(chain, payoff)
     usual = int(np.argmax(law))
     returns = stays[system.linked(np.arange(len(law)) == usual), usual] / stays[usual, usual]
@@ -33,7 +33,7 @@ def long_run(chain: GridChain, payoff: Payoff | None) -> Solution:
     return mean_of(totals[2], require_range(totals[1]), require_range(totals[0]), [])
 
 
-def long_run_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
+def long_run_views(chain: GridChain, payoff: TimedPayoff | None) -> list[Traffic]:
     """What counts is the time that paths need to come back to their usual place, and what they collect meanwhile."""
     system, _, law, rates = _long_run_law(chain, payoff)
     coarse = np.searchsorted(chain.landings.partition.edges, chain.mesh.points[system.live % len(chain.mesh)])
@@ -45,10 +45,10 @@ def long_run_views(chain: GridChain, payoff: Payoff | None) -> list[View]:
     returns = law * times[system.live] @ np.column_stack([np.ones(len(law)), shares])
     memory = _MEMORY * max(float(returns.max()), 1 / float(law @ system.leaving or system.trickle))
     ahead = system.whole(system.stays(1 / memory) @ shares, np.zeros((chain.size, shares.shape[1])))
-    return [View(system.visits(law)[None], values[None]) for values in (times + returns[0], *ahead.T)]
+    return [Traffic(system.visits(law)[None], values[None]) for values in (times + returns[0], *ahead.T)]
 
 
-def _long_run_law(chain: GridChain, payoff: Payoff | None) -> tuple[System, Floats, Floats, Floats]:
+def _long_run_law(chain: GridChain, payoff: TimedPayoff | None) -> tuple[System, Floats, Floats, Floats]:
     """The shares of the time until a leak that is slower than all else. Paths are held back at the cuts.
 
     Before them come the times from each state, and after them the live states' means of the condition, and of the
@@ -89,7 +89,7 @@ def leaking(chain: GridChain) -> Solution:
     else:
         raise NotApplicable("the chain's two slowest rates of decay cannot be told apart")
     require_range(rate * SMALLEST / system.trickle * 1e-30)
-    view = View(system.visits(left)[None] / rate, system.whole(right, np.zeros(chain.size))[None] / (left @ right))
+    view = Traffic(system.visits(left)[None] / rate, system.whole(right, np.zeros(chain.size))[None] / (left @ right))
     if not chain.continuous and not rate < 1 - 1e-9:
         raise NotApplicable("the target is hit within a bounded number of steps, or nearly so")
     constant = float(start @ right / (left @ right))

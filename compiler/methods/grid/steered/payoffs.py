@@ -17,22 +17,22 @@ _CANCELLED = 1e-4  # a limit that is this share of the value a hair away is 0
 
 
 @dataclass(frozen=True)
-class Payoff:
+class TimedPayoff:
     """exp(−discount · t) times the sum of `coefficients[k]` · t^k."""
 
     coefficients: tuple[Expr, ...]
     discount: float = 0.0
 
     @staticmethod
-    def of(event: Event) -> "Payoff":
+    def of(event: Event) -> "TimedPayoff":
         value = event.value or ONE
         if event.first == event.last < math.inf:
             value = substitute(value, {Time(): number(event.last)})
         if coefficients := polynomial_in_time(value):
-            return Payoff(coefficients)
+            return TimedPayoff(coefficients)
         constant, terms = linear_form(value, _timed)
         if constant == ZERO and len(terms) == 1 and (discount := _discount(*terms)) > 0:
-            return Payoff((substitute(value, {Time(): ZERO}),), discount)
+            return TimedPayoff((substitute(value, {Time(): ZERO}),), discount)
         raise NotApplicable("the mean is of a formula in `t` that is neither a discount nor of degree 2 or less")
 
     @property

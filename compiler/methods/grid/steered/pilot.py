@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lundberg.compiler.grid.jumps import Landings
+from lundberg.compiler.grid.jumps import JumpLandings
 from lundberg.compiler.grid.mesh import CLEARANCE, Partition, hairs
 from lundberg.compiler.methods.grid.steered.chain import GridChain
-from lundberg.compiler.methods.grid.steered.line import Line
-from lundberg.compiler.methods.grid.steered.solutions import View
+from lundberg.compiler.methods.grid.steered.line import LineModel
+from lundberg.compiler.methods.grid.steered.solutions import Traffic
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 
-Look = Callable[[GridChain], list[View]]
+Look = Callable[[GridChain], list[Traffic]]
 
 PARTS = 4  # of each coarse cell, in a pilot's grid
 _CELLS, _FEWEST_CELLS, _CELLS_OF_ALL_MODES = 48, 12, 150
@@ -44,9 +44,9 @@ class _Wish:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedGrid:
     chain: GridChain
-    views: list[View]
+    views: list[Traffic]
     traced: int | None  # moves back for which the value's steps lie on marks; None for all
 
     @property
@@ -61,7 +61,7 @@ class Fit:
         return np.asarray(np.sum([view.beyond(self.chain) for view in self.views], axis=0))
 
 
-def fitted(line: Line, look: Look, deadline: float) -> Fit:
+def fitted(line: LineModel, look: Look, deadline: float) -> FittedGrid:
     cells = int(np.clip(_CELLS_OF_ALL_MODES // len(line.modes), _FEWEST_CELLS, _CELLS))
     known = np.concatenate([line.given_marks, line.turning_points, [line.start]])
     core, ways = np.array([known.min(), known.max()]), np.array([-1, 1])
@@ -73,8 +73,8 @@ def fitted(line: Line, look: Look, deadline: float) -> Fit:
     for turn in range(_ROUNDS + 1):
         low, high = core + ways * reach
         marks, traced = line.marks(low, high)
-        chain = GridChain(line, Landings(_partition(line, low, high, marks, wish, cells)), PARTS, deadline)
-        fit = Fit(chain, look(chain), traced)
+        chain = GridChain(line, JumpLandings(_partition(line, low, high, marks, wish, cells)), PARTS, deadline)
+        fit = FittedGrid(chain, look(chain), traced)
         if turn and fit.beyond.max() > _BEYOND:
             fit = _closer(fit, look)
         short, (wish, misfit) = fit.beyond > _BEYOND, _wish_of(fit, cells)
@@ -86,36 +86,36 @@ def fitted(line: Line, look: Look, deadline: float) -> Fit:
     raise NotApplicable(f"paths that count go on to ever larger values of `{line.name}`, so the grid cannot be cut off")
 
 
-def _closer(fit: Fit, look: Look, landings: Landings | None = None) -> Fit:
+def _closer(fit: FittedGrid, look: Look, landings: JumpLandings | None = None) -> FittedGrid:
     """Wide cells spread paths too far, so this looks again on as fine a grid as stays cheap."""
     chain = fit.chain
     parts = max(own for own in _CLOSER if own == PARTS or own * chain.size < _MOST_STATES * chain.mesh.parts)
     if landings is None and parts == chain.mesh.parts:
         return fit
     chain = GridChain(chain.line, landings or chain.landings, parts, chain.deadline)
-    return Fit(chain, look(chain), fit.traced)
+    return FittedGrid(chain, look(chain), fit.traced)
 
 
-def _is_blurred(fit: Fit) -> bool:
+def _is_blurred(fit: FittedGrid) -> bool:
     """Whether the value is so rare that the pilot's own error, which grows with its exponent, has shaped the cells."""
     return any(view.values.max() * view.visits.max() > _RARE for view in fit.views)
 
 
-def _polished(fit: Fit, look: Look, cells: int) -> Fit:
+def _polished(fit: FittedGrid, look: Look, cells: int) -> FittedGrid:
     fit, partition = _closer(fit, look), fit.chain.landings.partition
     for _ in range(_POLISHINGS):
         wish, misfit = _wish_of(fit, cells)
         if misfit < _POLISHED:
             break
         low, high = partition.edges[[0, -1]]
-        better = _closer(fit, look, Landings(_partition(fit.chain.line, low, high, partition.marks, wish, cells)))
+        better = _closer(fit, look, JumpLandings(_partition(fit.chain.line, low, high, partition.marks, wish, cells)))
         if better.beyond.max() > _BEYOND:
             break
         fit = better
     return fit
 
 
-def _wish_of(fit: Fit, cells: int) -> tuple[_Wish, float]:
+def _wish_of(fit: FittedGrid, cells: int) -> tuple[_Wish, float]:
     """With the most parts into which any cell asks to be cut."""
     chain, wanted = fit.chain, cells * _demands(fit.chain, fit.views)
     edges = chain.landings.partition.edges
@@ -125,7 +125,7 @@ def _wish_of(fit: Fit, cells: int) -> tuple[_Wish, float]:
     return _Wish(np.array([edges[:-1], edges[1:]]), widths, seen.min(), seen.max()), float(wanted.max())
 
 
-def _demands(chain: GridChain, views: list[View]) -> Floats:
+def _demands(chain: GridChain, views: list[Traffic]) -> Floats:
     """The share of the cells that each coarse cell should have."""
     members = chain.mesh.members + np.arange(0, chain.size, len(chain.mesh))[:, None, None]
     demands, widths = np.zeros(members.shape[1]), np.diff(chain.landings.partition.edges)
@@ -148,7 +148,7 @@ def _demands(chain: GridChain, views: list[View]) -> Floats:
     return np.asarray(demands / (demands.sum() or 1.0))
 
 
-def _partition(line: Line, low: float, high: float, marks: Floats, wish: _Wish, cells: int) -> Partition:
+def _partition(line: LineModel, low: float, high: float, marks: Floats, wish: _Wish, cells: int) -> Partition:
     spans = wish.spans
     widths = np.maximum(wish.widths, 3 * CLEARANCE * hairs(np.abs(spans).max(axis=0), line.unit))
     offsets = np.outer(widths, 1.5 ** np.arange(100) - 1)

@@ -62,11 +62,11 @@ def _is_noisy(problem: Problem, coordinate: Leaf) -> bool:
 
 def _computed(problem: Problem, exactly: Callable[[Problem], Plan], most_states: int) -> Plan:
     from lundberg.compiler.methods.grid.steered import lattice, refinement
-    from lundberg.compiler.methods.grid.steered.line import Line
+    from lundberg.compiler.methods.grid.steered.line import LineModel
 
     try:
         with np.errstate(all="ignore"):
-            line = Line(problem)
+            line = LineModel(problem)
             counted = lattice.on_lattice(problem, line)
         if counted is not None:
             with suppress(ModelFault):  # a later move leaves the lattice

@@ -15,10 +15,10 @@ from lundberg.compiler.methods.grid.settling import Limit, Rung, limit_of, requi
 from lundberg.compiler.methods.grid.steered import blind_spots
 from lundberg.compiler.methods.grid.steered.chain import GridChain
 from lundberg.compiler.methods.grid.steered.horizons import staged_views, with_horizon
-from lundberg.compiler.methods.grid.steered.line import Line
+from lundberg.compiler.methods.grid.steered.line import LineModel
 from lundberg.compiler.methods.grid.steered.long_run import leaking, long_run, long_run_views
-from lundberg.compiler.methods.grid.steered.payoffs import Payoff
-from lundberg.compiler.methods.grid.steered.pilot import Fit, Look, fitted
+from lundberg.compiler.methods.grid.steered.payoffs import TimedPayoff
+from lundberg.compiler.methods.grid.steered.pilot import FittedGrid, Look, fitted
 from lundberg.compiler.methods.grid.steered.solutions import SMALLEST, Solution, first_passage
 from lundberg.compiler.methods.grid.totals import table
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
@@ -67,7 +67,7 @@ class _Solved:
 @dataclass(frozen=True)
 class _Ladder:
     task: _Task
-    fit: Fit
+    fit: FittedGrid
     uneven: float  # the share of a grid's error that follows no series
     grids: list[_Solved]
 
@@ -96,7 +96,7 @@ class _Ladder:
     def relative(self, error: float) -> float:
         return error / abs(self.limit.value) if self.grids[-1].solution.signed else math.expm1(min(error, 9))
 
-    def error(self, line: Line) -> float:
+    def error(self, line: LineModel) -> float:
         last, limit = self.grids[-1], self.limit
         if limit.error == math.inf:
             return math.inf
@@ -109,7 +109,7 @@ class _Ladder:
         return self.relative(limit.error) + _CUT_SAFETY * last.beyond + unseen
 
 
-def plan(problem: Problem, line: Line, most_states: int) -> Plan:
+def plan(problem: Problem, line: LineModel, most_states: int) -> Plan:
     budget, kept = problem.budget, problem.budget.shelf.take(_but_for_the_start(problem, line), list[_Ladder])
     for earlier in kept:
         if (ladder := _from_another_start(earlier, line)) and (error := ladder.error(line)) <= budget.rel_error:
@@ -120,7 +120,7 @@ def plan(problem: Problem, line: Line, most_states: int) -> Plan:
 
 def _task_of(problem: Problem) -> _Task:
     event = problem.event
-    payoff = Payoff.of(event) if event.value else None
+    payoff = TimedPayoff.of(event) if event.value else None
     if problem.request == "exponent":
         return _Task(leaking, lambda chain: leaking(chain).views, timed=True)
     if event.long_run:
@@ -131,7 +131,7 @@ def _task_of(problem: Problem) -> _Task:
     return _Task(solve, lambda chain: solve(chain).views, bool(payoff and payoff.timed))
 
 
-def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladder:
+def _climbed(line: LineModel, task: _Task, budget: Budget, most_states: int) -> _Ladder:
     fit = fitted(line, task.look, budget.deadline)
     blind_spots.require_wells_in_view(fit)
     ladder, piloted = _Ladder(task, fit, _UNEVEN * blind_spots.uneven_jumps(fit), []), task.solve(fit.chain)
@@ -162,7 +162,7 @@ def _climbed(line: Line, task: _Task, budget: Budget, most_states: int) -> _Ladd
     return ladder
 
 
-def _but_for_the_start(problem: Problem, line: Line) -> Hashable:
+def _but_for_the_start(problem: Problem, line: LineModel) -> Hashable:
     process, own = problem.process, line.coordinate
     walks = tuple(replace(walk, start=ZERO) if Walk(i) == own else walk for i, walk in enumerate(process.walks))
     index = -1 if isinstance(own, Walk) else own.index
@@ -170,7 +170,7 @@ def _but_for_the_start(problem: Problem, line: Line) -> Hashable:
     return replace(process, walks=walks, states=states), problem.event, problem.request
 
 
-def _from_another_start(ladder: _Ladder, line: Line) -> _Ladder | None:
+def _from_another_start(ladder: _Ladder, line: LineModel) -> _Ladder | None:
     chain, grids = ladder.fit.chain, []
     low, high = chain.mesh.points[chain.guards[:, 0]]
     ends = line.ends_at(chain.mesh.points[[0, -1]])
@@ -187,7 +187,7 @@ def _from_another_start(ladder: _Ladder, line: Line) -> _Ladder | None:
     return replace(ladder, grids=grids)
 
 
-def _answer(ladder: _Ladder, line: Line, error: float, budget: Budget) -> Plan:
+def _answer(ladder: _Ladder, line: LineModel, error: float, budget: Budget) -> Plan:
     warnings, limit, last = require_target(error, budget), ladder.limit, ladder.grids[-1]
     if last.solution.signed:
         log_value, sign = math.log(abs(limit.value)), limit.value

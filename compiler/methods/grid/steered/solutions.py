@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lundberg.compiler.methods.grid.steered.chain import GridChain, System
-from lundberg.compiler.methods.grid.steered.payoffs import Payoff
+from lundberg.compiler.methods.grid.steered.payoffs import TimedPayoff
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats
 
@@ -16,7 +16,7 @@ _ROUNDING = 1e-10  # of a sum's terms
 
 
 @dataclass(frozen=True)
-class View:
+class Traffic:
     """By stage and state: the visits of all paths, and what one collects from there on, as a share of the total."""
 
     visits: Floats
@@ -31,7 +31,7 @@ class View:
 @dataclass(frozen=True)
 class Solution:
     value: float
-    views: list[View]
+    views: list[Traffic]
     signed: bool = False  # the value has terms of both signs
     rounding: float = _ROUNDING  # relative
     is_chance: bool = False
@@ -40,7 +40,7 @@ class Solution:
     extras: dict[str, float] = field(default_factory=dict)
 
 
-def first_passage(chain: GridChain, payoff: Payoff | None) -> Solution:
+def first_passage(chain: GridChain, payoff: TimedPayoff | None) -> Solution:
     """With N the times in the live states, the mean of τ^k g / k! is N^k times that of g."""
     rewards = payoff.at(chain) if payoff else None
     system = chain.ending_in(chain.goal | chain.stop | chain.cut)
@@ -54,7 +54,7 @@ def first_passage(chain: GridChain, payoff: Payoff | None) -> Solution:
     if (stuck := times * system.trickle / chance).sum() > _FAULTS:
         hopeful = system.linked(system.exits @ chain.goal[system.ends] > 0, backward=True)
         require_no_well(chain, float(stuck @ hopeful))
-    views = [View(visits, chances[None] / chance)]
+    views = [Traffic(visits, chances[None] / chance)]
     if payoff is None or rewards is None:
         outside = np.zeros(chain.size)
         outside[chain.edges] = chain.past_cuts(chances[None])[0]
@@ -70,11 +70,11 @@ def first_passage(chain: GridChain, payoff: Payoff | None) -> Solution:
         for own in (rewards, np.abs(rewards))
     )
     size = require_range(float(start @ sizes))
-    views.append(View(visits, np.asarray(sizes)[None] / size, chain.line.mean_varies))
+    views.append(Traffic(visits, np.asarray(sizes)[None] / size, chain.line.mean_varies))
     return mean_of(float(start @ means), size, chance, views)
 
 
-def mean_of(total: float, size: float, chance: float, views: list[View]) -> Solution:
+def mean_of(total: float, size: float, chance: float, views: list[Traffic]) -> Solution:
     """`size` is the total with every term taken as positive."""
     if abs(total) <= _ROUNDING * size:
         raise NotApplicable("the mean cannot be told from 0")

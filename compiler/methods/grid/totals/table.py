@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
-from lundberg.compiler.grid.shocks import Source
+from lundberg.compiler.grid.shocks import DrawLaw
 from lundberg.compiler.laws.increments import decompose
 from lundberg.compiler.methods.grid.totals.curve import TailCurve
 from lundberg.compiler.methods.grid.totals.design import centre, least_size
@@ -33,7 +33,7 @@ _ABOVE_THE_ATOM = 1e-4  # the share of the atom at 0 by which the lowest node's 
 _EDGES = np.arange(-_DEEPEST, _DEEPEST, 0.25)
 
 
-def compound_source(drawing: Drawing, deadline: float) -> Source:
+def compound_source(drawing: Drawing, deadline: float) -> DrawLaw:
     """For a count of amounts that are never negative, as `with_counts_inside` leaves it."""
     if not (isinstance(whole := drawing.law, Compound) and whole.count == ONE and len(whole.size) == 1):
         raise NotApplicable("a compound draw has several parts, or shares its count with another formula")
@@ -55,7 +55,7 @@ def compound_source(drawing: Drawing, deadline: float) -> Source:
 
     inner = np.interp(_EDGES, without_the_atom(np.exp(logs)), logs)
     edges, atoms = np.exp(np.union1d(inner, logs[[0, -1]])), np.zeros(int(zero > 0))
-    return Source(atoms, atoms + zero, edges, without_the_atom, 1 - zero)
+    return DrawLaw(atoms, atoms + zero, edges, without_the_atom, 1 - zero)
 
 
 def error_at(chance: float, value: float) -> float:
