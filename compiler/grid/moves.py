@@ -258,7 +258,7 @@ def _split(term: Expr) -> tuple[Expr, list[_Link]]:
             return first, [(ZERO, HERE, apply(term.name, ONE, *others))]
     stand_in = Walk(1)
     for inner in nodes(term):
-        if inner is not term and uses(inner, Draw) and leaves(outer := swapped(term, inner, stand_in)) == {stand_in}:
+        if inner is not term and uses(inner, Draw) and leaves(outer := swapped(term, {inner: stand_in})) == {stand_in}:
             return inner, [(substitute(outer, {stand_in: HERE}), ZERO, None)]
     raise _tangled()
 
