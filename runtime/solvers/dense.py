@@ -3,6 +3,7 @@
 A block is a matrix of weights, whose diagonal is ignored, and a leak for each state.
 """
 
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,9 @@ from lundberg.runtime.numerics.logs import log, log_product, log_sum
 from lundberg.runtime.spec import check_deadline
 
 _BY_HAND = 32  # blocks up to this size are inverted a state at a time
+_BY_LAPACK = 256  # a larger block seldom lets its paths out soon enough
+_FEW_MOVES = 1000
+_FAR_FROM_UNDERFLOW = 1e-70  # no product of four such numbers underflows
 _ONE_BIT, _BITS_OF_ONE = np.uint64(1), np.float64(1).view(np.uint64)
 
 
@@ -109,6 +113,8 @@ def censor(
 
 def inverse(weights: Floats, leak: Floats, numbers: NumberSystem, deadline: float) -> Floats:
     """From each state, the time spent in each until the leak."""
+    if numbers is not LOGS and len(leak) <= _BY_LAPACK and (quick := _quick_inverse(weights, leak)) is not None:
+        return quick
     if len(leak) <= _BY_HAND:
         return _small_inverse(weights, leak, numbers)
     check_deadline(deadline)
@@ -119,6 +125,24 @@ def inverse(weights: Floats, leak: Floats, numbers: NumberSystem, deadline: floa
     stays[half:, :half] = numbers.product(second, visits)
     stays[:half, :half] = numbers.add(first, numbers.product(across, visits))
     return stays
+
+
+def _quick_inverse(weights: Floats, leak: Floats) -> Floats | None:
+    """By LAPACK, if its result shows that this was safe.
+
+    On the transpose it swaps no rows, and subtracts only in the pivots. That acts as an error in each leak of one
+    rounding of the state's outflow, and so moves each entry by one rounding for each move that a path makes inside.
+    """
+    matrix = -weights
+    np.fill_diagonal(matrix, 0.0)
+    outflow = leak - matrix.sum(axis=1)
+    np.fill_diagonal(matrix, outflow)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        stays = np.asarray(np.linalg.inv(matrix.T).T + 0.0, dtype=np.float64)
+        sizes = [_least_positive(weights), _least_positive(stays), 1 / outflow.max(initial=1.0)]
+        if min(sizes) > _FAR_FROM_UNDERFLOW and stays.min(initial=0) >= 0 and np.all(stays @ outflow < _FEW_MOVES):
+            return stays
+    return None
 
 
 def _small_inverse(weights: Floats, leak: Floats, numbers: NumberSystem) -> Floats:

@@ -8,7 +8,7 @@ from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
 from lundberg.runtime.numerics.logs import log, log_product
-from lundberg.runtime.solvers import elimination
+from lundberg.runtime.solvers import dense, elimination
 from lundberg.runtime.solvers.elimination import Elimination, log_stationary
 from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
@@ -72,3 +72,13 @@ def test_a_front_past_the_limit_is_refused(monkeypatch):
     size, source, destination = tangle(300, 9000)
     with pytest.raises(Unsolvable, match="limit is 100"):
         Elimination(Network(size, source, destination, np.zeros(9000)), np.zeros(size))
+
+
+@pytest.mark.parametrize("leak", [1.0, 1e-2, 1e-6, 1e-14, 1e-30])
+def test_a_blocks_inverse_keeps_every_digit_however_slowly_it_leaks(leak):
+    rng = np.random.default_rng(1)
+    weights = np.diag(10 ** rng.uniform(-2, 0, 39), 1) + np.diag(rng.uniform(1, 2, 39), -1)
+    leaks = leak * (np.arange(40) == 0)
+    with np.errstate(divide="ignore"):
+        truth = dense.inverse(np.log(weights), np.log(leaks), dense.LOGS, math.inf)
+    assert np.log(dense.inverse(weights, leaks, dense.DOUBLES, math.inf)) == pytest.approx(truth, abs=1e-11)
