@@ -20,7 +20,6 @@ from lundberg.runtime.formulas.expr import (
     State,
     Time,
     Walk,
-    children,
     leaves,
     nodes,
     uses,
@@ -140,16 +139,8 @@ def _refuse_feedback(process: Process, read: set[Leaf]) -> None:
 
 def is_smooth_in(formula: Expr, moving: set[Leaf]) -> bool:
     """Whether a moving variable reaches the value other than through a comparison or a floor."""
-    seen: set[int] = set()
-    pending = [formula]
-    while pending:
-        expr = pending.pop()
-        if isinstance(expr, Walk | Time) and expr in moving:
-            return True
-        if id(expr) not in seen and not (isinstance(expr, Op) and expr.name in (*COMPARISONS, "floor")):
-            seen.add(id(expr))
-            pending += children(expr)
-    return False
+    reached = nodes(formula, opaque=lambda node: isinstance(node, Op) and node.name in (*COMPARISONS, "floor"))
+    return any(isinstance(node, Walk | Time) and node in moving for node in reached)
 
 
 def surfaces_of(formulas: list[Expr], moving: set[Leaf], walks: int) -> tuple[Surface, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
@@ -98,16 +98,33 @@ def children(expr: Expr) -> tuple[Expr, ...]:
     return expr.indices if isinstance(expr, Lookup) else ()
 
 
-def nodes(*exprs: Expr) -> Iterator[Expr]:
-    """Every node of the formulas. A shared part comes once."""
+def nodes(*exprs: Expr, opaque: Callable[[Expr], bool] | None = None) -> Iterator[Expr]:
+    """Every node of the formulas, but for those inside an opaque one. A shared part comes once."""
     seen: set[int] = set()
     pending = list(exprs)
     while pending:
         expr = pending.pop()
         if id(expr) not in seen:
             seen.add(id(expr))
-            pending += children(expr)
+            pending += () if opaque and opaque(expr) else children(expr)
             yield expr
+
+
+def is_longer(most: int, *exprs: Expr) -> bool:
+    """Written out in full, with a shared part counted at each use, which is what comparing or printing costs."""
+    pending = list(exprs)
+    for _ in range(most):
+        if not pending:
+            return False
+        pending += children(pending.pop())
+    return True
+
+
+def operands_of(name: Operator, expr: Expr) -> list[Expr]:
+    """Of a sum, a product or a connective, however it is bracketed."""
+    if isinstance(expr, Op) and expr.name == name:
+        return [part for operand in expr.operands for part in operands_of(name, operand)]
+    return [expr]
 
 
 def leaves(*exprs: Expr) -> set[Leaf]:

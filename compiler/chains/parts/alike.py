@@ -17,7 +17,20 @@ from lundberg.compiler.algebra import apply, look_up, number, substitute
 from lundberg.compiler.chains.dependence import choice_formulas, law_formulas, rule_with
 from lundberg.compiler.chains.parts import has_many_states
 from lundberg.compiler.chains.parts.product import ASSOCIATIVE
-from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Const, Expr, Leaf, Lookup, Op, State, children
+from lundberg.runtime.formulas.expr import (
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Const,
+    Expr,
+    Leaf,
+    Lookup,
+    Op,
+    State,
+    children,
+    operands_of,
+)
 from lundberg.runtime.process import Assignment, Process, Rule, StateVariable
 
 _MOST_CONDITIONS = 64  # of one part; each becomes a count, with a copy of each of the part's rules
@@ -59,11 +72,6 @@ def _members(process: Process) -> list[Member]:
         if math.prod(process.states[i].high - process.states[i].low + 1 for i in member) <= _MOST_CONDITIONS
         and all(isinstance(process.states[i].start, int | float) for i in member)
     ]
-
-
-def _terms(op: Op) -> Iterator[Expr]:
-    for operand in op.operands:
-        yield from _terms(operand) if isinstance(operand, Op) and operand.name == op.name else (operand,)
 
 
 @dataclass(frozen=True)
@@ -113,7 +121,7 @@ class _Survey:
 
     def _gathered(self, op: Op) -> _Aggregate:
         own, others = defaultdict[Member, Counter[Expr]](Counter), []
-        for term in _terms(op):
+        for term in operands_of(op.name, op):
             if len(read := self._members_in(term)) == 1:
                 (member,) = read
                 own[member][substitute(term, _blanks(member))] += 1

@@ -24,7 +24,7 @@ from lundberg.runtime.formulas.expr import (
     State,
     Time,
     Walk,
-    children,
+    is_longer,
     leaves,
 )
 from lundberg.runtime.process import Compound, Drawing, Drawn, Law, Named, Process, Row, Rule, Site
@@ -59,16 +59,6 @@ def unrolled(process: Process, time: float, step_by_step: bool = False) -> Unrol
         history.run(int(time), step_by_step or Time() in read)
     walks: dict[Leaf, Expr] = {Walk(index): apply("add", *terms) for index, terms in enumerate(history.walks)}
     return Unrolled(tuple(history.drawings), {**history.states, **walks, Time(): number(time)})
-
-
-def _is_long(formula: Expr) -> bool:
-    """Written out in full, which is what comparing it costs."""
-    pending = [formula]
-    for _ in range(_LONGEST):
-        if not pending:
-            return False
-        pending += children(pending.pop())
-    return True
 
 
 class _History:
@@ -168,7 +158,7 @@ class _History:
                 after[leaf] = value = apply("where", condition, value, after.get(leaf, self.states[leaf]))
                 behind = [self.depths.get(other, 0) for other in (*known, *[leaf] * (condition != ONE))]
                 self.depths[leaf] = 0 if isinstance(value, Const) else 1 + max(behind, default=0)
-                if self.depths[leaf] > _DEEPEST or (self.depths[leaf] > _SHALLOW and _is_long(value)):
+                if self.depths[leaf] > _DEEPEST or (self.depths[leaf] > _SHALLOW and is_longer(_LONGEST, value)):
                     raise NotApplicable(f"`{state.name}` rests on a long run of draws")
         self.states |= after
 

@@ -16,7 +16,7 @@ from lundberg.compiler.methods.splitting.tails import reaches_far
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.stepping.singular import singular_points
 from lundberg.runtime.formulas.evaluate import Frame
-from lundberg.runtime.formulas.expr import Draw, Expr, Op, children, uses
+from lundberg.runtime.formulas.expr import Draw, Expr, Op, nodes, uses
 from lundberg.runtime.laws.arguments import argument_values, law_leaves
 from lundberg.runtime.laws.curves.curve import NamedBase
 from lundberg.runtime.laws.families.family import ScalarFamily
@@ -80,15 +80,7 @@ def _is_heavy(drawing: Drawing) -> bool:
 
 
 def _uncapped_keys(formulas: Sequence[Expr]) -> set[int]:
-    keys, seen, pending = set(), set(), list(formulas)
-    while pending:
-        expr = pending.pop()
-        if isinstance(expr, Draw):
-            keys.add(expr.key)
-        elif id(expr) not in seen and not _caps(expr):
-            seen.add(id(expr))
-            pending += children(expr)
-    return keys
+    return {node.key for node in nodes(*formulas, opaque=_caps) if isinstance(node, Draw)}
 
 
 def _caps(expr: Expr) -> bool:

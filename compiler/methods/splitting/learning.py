@@ -18,7 +18,7 @@ from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.pilots import pilot_generator
 from lundberg.compiler.targets.conditions import Clause, clauses_of
 from lundberg.compiler.targets.regions import watch_for
-from lundberg.runtime.formulas.expr import FALSE, TRUE, Expr, Op, Time
+from lundberg.runtime.formulas.expr import FALSE, TRUE, Expr, Time, operands_of
 from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.methods.splitting.landscape import Landscape, Landscapes
 from lundberg.runtime.paths.block import Paths
@@ -63,7 +63,7 @@ def learn(problem: Problem, proposal: ByRules, far: bool) -> list[Lesson | Unrea
 
 
 def _routes(event: Event) -> list[Event]:
-    clauses = (clause for part in _alternatives(event.goals[0]) for clause in clauses_of(part))
+    clauses = (clause for part in operands_of("or", event.goals[0]) for clause in clauses_of(part))
     parts = [_condition(clause, waits=event.first > 0) for clause in clauses]
     if len(event.goals) > 1 or not 0 < len(parts) <= _MOST_ROUTES:
         return [event]
@@ -73,12 +73,6 @@ def _routes(event: Event) -> list[Event]:
         replace(event, goals=(part,), stop=apply("or", event.stop or FALSE, *parts[:place], *parts[place + 1 :]))
         for place, part in enumerate(parts)
     ]
-
-
-def _alternatives(condition: Expr) -> list[Expr]:
-    if isinstance(condition, Op) and condition.name == "or":
-        return [part for operand in condition.operands for part in _alternatives(operand)]
-    return [condition]
 
 
 def _condition(clause: Clause, waits: bool) -> Expr:

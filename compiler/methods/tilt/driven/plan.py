@@ -32,7 +32,6 @@ _GOOD, _FEWEST_HITS = 10.0, 3.0  # a relative variance that ends the search; and
 _LOOKS, _LONGEST_STRIDE = 10, 16  # at the target in a usual path; fewer would run further past the hit
 _FLOW_SHARE = 0.03  # of the wanted error; a relative error in the rates moves the value by the exponent times it
 _LANES = 8192  # a twisted rule is many small formulas, whose calls a wide block repays
-_FEW_STEPS = 100  # over more, a mixture for all the draws is hard to fit
 _RATES_SUMMED = (
     "the weights integrate a rate that changes between events, by Runge–Kutta steps that stay within about "
     f"{CHORD_ERROR:g} of its integral; the interval leaves this error out"
@@ -54,8 +53,6 @@ def plan_driven(problem: Problem) -> Plan:
     if len(problem.event.goals) > 1:
         raise NotApplicable("tilting toward several targets needs a finite chain")
     model, reasons, tried = DrivenModel(problem), list[str](), list[_Tried]()
-    if not problem.budget.alone and _has_few_draws(problem):
-        _ = model.affine  # without a closed form, a grid of the states costs far more than the method `draws`
     for members in _candidates(model, reasons):
         try:
             tried.append(_piloted(model, members))
@@ -80,12 +77,6 @@ def plan_driven(problem: Problem) -> Plan:
         log_asymptote=best.log_bound,
         likeliest=best.members.likeliest,
     )
-
-
-def _has_few_draws(problem: Problem) -> bool:
-    process = problem.process
-    starts = [state.start for state in process.states if state.real]
-    return not process.continuous and problem.event.last <= _FEW_STEPS and bool(starts) and None not in starts
 
 
 def _warnings(problem: Problem, proposal: Twisted) -> tuple[str, ...]:
