@@ -1,42 +1,17 @@
 """What depends on what, and the part of a process that moves some of its states."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from lundberg.compiler.algebra import substitute
-from lundberg.compiler.laws.rewriting import fill
+from lundberg.compiler.laws.rewriting import drawings_behind, fill, law_formulas
 from lundberg.compiler.plan import NotApplicable
-from lundberg.runtime.formulas.expr import TRUE, Draw, Expr, Leaf, State, Table, Time, Walk, leaves
-from lundberg.runtime.process import Argument, Compound, Density, Drawing, Event, Law, Named, Process, Row, Rule
+from lundberg.runtime.formulas.expr import TRUE, Expr, Leaf, State, Time, Walk, leaves
+from lundberg.runtime.process import Drawing, Event, Process, Rule
 
 
 def event_formulas(event: Event) -> list[Expr]:
     return [*event.goals, *(formula for formula in (event.stop, event.value) if formula is not None)]
-
-
-def law_formulas(law: Law) -> Iterator[Expr]:
-    match law:
-        case Named(_, arguments):
-            yield from _flatten(arguments)
-        case Density(formula, low, high):
-            yield from (formula, low, high)
-        case Row(_, index):
-            yield index
-        case Compound(count, drawings, size):
-            yield from (count, *size)
-            for drawing in drawings:
-                yield from law_formulas(drawing.law)
-
-
-def drawings_behind(formulas: Iterable[Expr], drawings: Sequence[Drawing]) -> tuple[Drawing, ...]:
-    """The drawings that the formulas use, directly or through a law's arguments, in their order."""
-    used = {leaf.key for leaf in leaves(*formulas) if isinstance(leaf, Draw)}
-    needed: list[Drawing] = []
-    for drawing in reversed(drawings):
-        if drawing.key in used:
-            needed.append(drawing)
-            used.update(leaf.key for leaf in leaves(*law_formulas(drawing.law)) if isinstance(leaf, Draw))
-    return tuple(reversed(needed))
 
 
 def leaves_behind(formulas: Sequence[Expr], drawings: Sequence[Drawing]) -> set[Leaf]:
@@ -140,11 +115,3 @@ def _renumber(process: Process, stages: list[list[Rule]], kept: list[int]) -> Pa
     renamed = tuple(tuple(map(rename, stage)) for stage in stages if stage or process.continuous)
     states = tuple(process.states[index] for index in kept)
     return Part(replace(process, states=states, stages=renamed), tuple(kept), renaming)
-
-
-def _flatten(argument: Argument) -> Iterator[Expr]:
-    if isinstance(argument, tuple):
-        for part in argument:
-            yield from _flatten(part)
-    elif not isinstance(argument, Table):
-        yield argument

@@ -7,17 +7,12 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, number, substitute
 from lundberg.compiler.chains.chain import Chain
-from lundberg.compiler.chains.dependence import (
-    drawings_behind,
-    leaves_behind,
-    require_chain,
-    require_homogeneous,
-)
+from lundberg.compiler.chains.dependence import leaves_behind, require_chain, require_homogeneous
 from lundberg.compiler.chains.exploration import explore
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.chains.stationary import start_of_chain
 from lundberg.compiler.chains.successors import Successors, listed_drawings
-from lundberg.compiler.laws.rewriting import fill
+from lundberg.compiler.laws.rewriting import drawings_behind, fill
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ONE, TRUE, ZERO, Const, Draw, Expr, Leaf, Op, State, uses

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from lundberg.compiler.chains.dependence import Part, drawings_behind, part_moving, state_indices, steering_leaves
+from lundberg.compiler.chains.dependence import Part, part_moving, state_indices, steering_leaves
+from lundberg.compiler.laws.rewriting import drawings_behind
 from lundberg.runtime.formulas.expr import Expr, leaves
 from lundberg.runtime.process import Drawn, Process, Rule
 

@@ -17,12 +17,13 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, look_up, number, substitute
 from lundberg.compiler.chains.chain import StartLaw
-from lundberg.compiler.chains.dependence import law_formulas, require_chain, rule_with
+from lundberg.compiler.chains.dependence import require_chain, rule_with
 from lundberg.compiler.chains.drift.boxes import Bounds, remainder
 from lundberg.compiler.chains.drift.steps import FAR, change_of
 from lundberg.compiler.chains.exploration import explore_in_stages
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.outcomes import outcomes
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, ZERO, Draw, Expr, Leaf, State, Walk, leaves

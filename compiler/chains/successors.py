@@ -6,9 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-from lundberg.compiler.chains.dependence import drawings_behind
 from lundberg.compiler.chains.numbering import Numbering
 from lundberg.compiler.laws.outcomes import outcomes
+from lundberg.compiler.laws.rewriting import drawings_behind
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import Const, Expr, Op

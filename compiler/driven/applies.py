@@ -2,7 +2,8 @@
 
 from typing import NoReturn
 
-from lundberg.compiler.chains.dependence import choice_formulas, law_formulas
+from lundberg.compiler.chains.dependence import choice_formulas
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.expr import Expr, State, Time, Walk, children, leaves

@@ -11,12 +11,12 @@ from itertools import count
 import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, look_up, number, substitute, swapped
-from lundberg.compiler.chains.dependence import drawings_behind, law_formulas, leaves_behind, rule_with
+from lundberg.compiler.chains.dependence import leaves_behind, rule_with
 from lundberg.compiler.laws.atom import Increment
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.compound import Blend
 from lundberg.compiler.laws.increments import decompose
-from lundberg.compiler.laws.rewriting import needs, standardise
+from lundberg.compiler.laws.rewriting import drawings_behind, law_formulas, needs, standardise
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.table import IncrementTable
 from lundberg.compiler.lowering.margins import LawReader, chances, entries

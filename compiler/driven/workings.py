@@ -16,9 +16,9 @@ import sympy
 from sympy.printing.numpy import NumPyPrinter
 
 from lundberg.compiler.algebra import apply, number
-from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.driven.rules import STANDARD, NormalForm, closed_family
 from lundberg.compiler.laws.atom import times
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.laws.symbolic import sympy_maths
 from lundberg.compiler.laws.table import IncrementTable

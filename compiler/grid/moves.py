@@ -13,10 +13,10 @@ from functools import cache
 from itertools import product
 
 from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute, swapped
-from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind, rule_with
+from lundberg.compiler.chains.dependence import choice_formulas, rule_with
 from lundberg.compiler.grid.roots import HERE
 from lundberg.compiler.grid.shocks import DrawLaw, LineShock, with_counts_inside
-from lundberg.compiler.laws.rewriting import fill, standardise
+from lundberg.compiler.laws.rewriting import drawings_behind, fill, standardise
 from lundberg.compiler.laws.single import finite_outcomes, law_name
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ONE, ZERO, Const, Draw, Expr, Leaf, Op, State, Walk, leaves, nodes, uses

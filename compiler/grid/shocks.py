@@ -12,10 +12,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lundberg.compiler.chains.dependence import drawings_behind
 from lundberg.compiler.grid.roots import switches, values_at
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
+from lundberg.compiler.laws.rewriting import drawings_behind
 from lundberg.compiler.laws.single import law_name
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame

@@ -1,13 +1,13 @@
-"""Rewrites drawings: fills in known values, and takes location and scale out of a law."""
+"""Reads and rewrites drawings: finds their formulas, fills in known values, and takes out location and scale."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from lundberg.compiler import algebra
 from lundberg.compiler.laws.catalogue import FAMILIES
-from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Leaf, Table
+from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Leaf, Table, leaves
 from lundberg.runtime.laws.arguments import law_leaves
-from lundberg.runtime.process import Argument, Compound, Density, Drawing, Named, Row
+from lundberg.runtime.process import Argument, Compound, Density, Drawing, Law, Named, Row
 
 
 def fill(drawing: Drawing, values: Mapping[Leaf, Expr]) -> Drawing:
@@ -31,6 +31,31 @@ def map_arguments(change: Callable[[Expr], Expr], arguments: tuple[Argument, ...
         map_arguments(change, part) if isinstance(part, tuple) else part if isinstance(part, Table) else change(part)
         for part in arguments
     )
+
+
+def law_formulas(law: Law) -> Iterator[Expr]:
+    match law:
+        case Named(_, arguments):
+            yield from _flatten(arguments)
+        case Density(formula, low, high):
+            yield from (formula, low, high)
+        case Row(_, index):
+            yield index
+        case Compound(count, drawings, size):
+            yield from (count, *size)
+            for drawing in drawings:
+                yield from law_formulas(drawing.law)
+
+
+def drawings_behind(formulas: Iterable[Expr], drawings: Sequence[Drawing]) -> tuple[Drawing, ...]:
+    """The drawings that the formulas use, directly or through a law's arguments, in their order."""
+    used = {leaf.key for leaf in leaves(*formulas) if isinstance(leaf, Draw)}
+    needed: list[Drawing] = []
+    for drawing in reversed(drawings):
+        if drawing.key in used:
+            needed.append(drawing)
+            used.update(leaf.key for leaf in leaves(*law_formulas(drawing.law)) if isinstance(leaf, Draw))
+    return tuple(reversed(needed))
 
 
 def needs(drawing: Drawing) -> set[int]:
@@ -68,3 +93,11 @@ def _entries(argument: Argument) -> tuple[Expr, ...]:
     if isinstance(argument, Table):
         return tuple(algebra.number(float(value)) for value in argument.values)
     return tuple(e for part in argument for e in _entries(part)) if isinstance(argument, tuple) else (argument,)
+
+
+def _flatten(argument: Argument) -> Iterator[Expr]:
+    if isinstance(argument, tuple):
+        for part in argument:
+            yield from _flatten(part)
+    elif not isinstance(argument, Table):
+        yield argument

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from lundberg.compiler.algebra import apply, substitute
-from lundberg.compiler.chains.dependence import drawings_behind, rule_with
+from lundberg.compiler.chains.dependence import rule_with
+from lundberg.compiler.laws.rewriting import drawings_behind
 from lundberg.compiler.plan import Budget, NoValidMethod
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import relevant_variables

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.catalogue import FAMILIES, draw_shape
-from lundberg.compiler.laws.rewriting import map_arguments
+from lundberg.compiler.laws.rewriting import drawings_behind, law_formulas, map_arguments
 from lundberg.compiler.lowering.arithmetic import Arithmetic
 from lundberg.dsl import limits
 from lundberg.dsl.diagnostics import Unplaced
 from lundberg.runtime.formulas.expr import FALSE, ZERO, Draw, Expr, Leaf, Table, leaves
 from lundberg.runtime.laws.arguments import argument_leaves
-from lundberg.runtime.process import Argument, Compound, Density, Drawing, Law, Named, Row
+from lundberg.runtime.process import Argument, Compound, Density, Drawing, Law, Named
 
 
 def width(law: Law) -> int:
@@ -64,26 +64,12 @@ def copy(
 
 
 def needed(drawings: Sequence[Drawing], formulas: Iterable[Expr]) -> tuple[Drawing, ...]:
-    """The drawings that the formulas use, directly or through another drawing's law."""
-    if not drawings:
-        return ()
-    wanted = _keys(leaves(*formulas))
-    for drawing in reversed(drawings):
-        if drawing.key in wanted:
-            wanted |= _keys(law_leaves(drawing.law))
-    return tuple(drawing for drawing in drawings if drawing.key in wanted)
+    return drawings_behind(formulas, drawings) if drawings else ()
 
 
 def law_leaves(law: Law) -> set[Leaf]:
-    match law:
-        case Named(_, arguments):
-            return argument_leaves(arguments)
-        case Density(formula, low, high):
-            return leaves(formula, low, high)
-        case Compound(number_of_terms, inner, size):
-            return leaves(number_of_terms, *size).union(*(law_leaves(drawing.law) for drawing in inner))
-        case Row(_, index):
-            return leaves(index)
+    """With those that it binds itself."""
+    return leaves(*law_formulas(law))
 
 
 def only_where_each(

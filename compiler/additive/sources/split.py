@@ -4,14 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from lundberg.compiler.algebra import apply, linear_form
-from lundberg.compiler.chains.dependence import (
-    Part,
-    drawings_behind,
-    read_by,
-    rule_with,
-    state_indices,
-)
+from lundberg.compiler.chains.dependence import Part, read_by, rule_with, state_indices
 from lundberg.compiler.chains.independent import independent_parts
+from lundberg.compiler.laws.rewriting import drawings_behind
 from lundberg.runtime.formulas.expr import TRUE, ZERO, Draw, Expr, State, leaves, uses
 from lundberg.runtime.process import Process, Rule
 

@@ -14,10 +14,11 @@ from itertools import product
 import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute
-from lundberg.compiler.chains.dependence import law_formulas, rule_with
+from lundberg.compiler.chains.dependence import rule_with
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.outcomes import outcomes
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
 from lundberg.runtime.formulas.expr import FALSE, ONE, ZERO, Draw, Expr, Leaf, Op, Operator, State, Walk, leaves

@@ -14,9 +14,10 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from lundberg.compiler.algebra import apply, look_up, number, substitute
-from lundberg.compiler.chains.dependence import choice_formulas, law_formulas, rule_with
+from lundberg.compiler.chains.dependence import choice_formulas, rule_with
 from lundberg.compiler.chains.parts import has_many_states
 from lundberg.compiler.chains.parts.product import ASSOCIATIVE
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.runtime.formulas.expr import (
     FALSE,
     ONE,

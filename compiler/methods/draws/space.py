@@ -9,10 +9,10 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.compiler.algebra import apply, linear_form, substitute
-from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.chains.stationary import origins_of
 from lundberg.compiler.laws.catalogue import FAMILIES
 from lundberg.compiler.laws.drawers import drawer
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.laws.catalogue import FAMILIES
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.laws.starts import opening_rule
 from lundberg.compiler.methods.splitting.tails import reaches_far
 from lundberg.compiler.plan import Finding, NotApplicable

@@ -9,9 +9,9 @@ from itertools import product
 import numpy as np
 
 from lundberg.compiler.algebra import apply, linear_form, linear_sum, number, substitute
-from lundberg.compiler.chains.dependence import law_formulas
 from lundberg.compiler.chains.successors import listed_drawings
 from lundberg.compiler.laws.outcomes import outcomes
+from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import (
