@@ -52,7 +52,7 @@ async def _edit_seconds() -> float:
         seconds.append(time.monotonic() - started)
     await client.shutdown_async(None)
     client.exit(None)
-    await client.stop()
+    await client.stop()  # type: ignore[no-untyped-call]
     return statistics.median(seconds)
 
 
