@@ -6,7 +6,7 @@ from lundberg.compiler.chains.dependence import choice_formulas
 from lundberg.compiler.laws.rewriting import law_formulas
 from lundberg.compiler.plan import NotApplicable, NoValidMethod
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.formulas.expr import Expr, State, Time, Walk, children, leaves
+from lundberg.runtime.formulas.expr import State, Time, Walk, is_longer, leaves
 
 _MOST_VARIABLES, _MOST_RULES = 40, 64  # sympy takes about a second for as many
 _MOST_NODES = 20_000  # in all formulas, with a shared part counted at each use
@@ -30,7 +30,7 @@ def is_driven(problem: Problem) -> bool:
     for rule in rules:
         formulas += [*choice_formulas(rule), *rule.updates]
         formulas += [formula for drawing in rule.drawings for formula in law_formulas(drawing.law)]
-    return _are_short(formulas) and (
+    return not is_longer(_MOST_NODES, *formulas) and (
         on_reals or any(isinstance(leaf, State | Walk | Time) for leaf in leaves(*formulas))
     )
 
@@ -60,12 +60,3 @@ def _has_kernel(problem: Problem) -> bool:
         raise
     except NotApplicable:
         return False
-
-
-def _are_short(formulas: list[Expr]) -> bool:
-    waiting = list(formulas)
-    for _ in range(_MOST_NODES):
-        if not waiting:
-            return True
-        waiting += children(waiting.pop())
-    return False
