@@ -118,19 +118,26 @@ def _about_a_driven_walk(problem: Problem, not_finite: NotApplicable) -> Iterato
     try:
         model = DrivenModel(problem)
         averaged = model.long_run.problem
-        drift, tails = _drift(averaged), tails_finding(model)
+        chain, drift, tails = chain_finding(model), _drift(averaged), tails_finding(model)
     except NotApplicable as obstacle:
         yield _not_judged(not_finite, obstacle)
         return
-    yield from (chain_finding(model), drift, tails)
+    if model.aims_at_drivers and problem.event.stop is None and problem.event.last == math.inf:
+        drift = Finding("drift", "unknown", f"{_mean_change(averaged)}; the target also reads what drives the walks")
+    yield from (chain, drift, tails)
     if drift.status != "fails" and tails.status == "holds" and not model.heavy and not model.aims_at_drivers:
         yield from _tilts(averaged)
 
 
+def _mean_change(problem: Problem) -> str:
+    kernel = problem.kernel
+    mean, unit = long_run_change(kernel, kernel.mean), "a unit of time" if kernel.continuous else "a step"
+    return f"the mean change of {walk_names(problem.process)} in {unit} is {vector(mean)}"
+
+
 def _drift(problem: Problem) -> Finding:
     kernel, event = problem.kernel, problem.event
-    mean, unit = long_run_change(kernel, kernel.mean), "a unit of time" if kernel.continuous else "a step"
-    evidence = f"the mean change of {walk_names(problem.process)} in {unit} is {vector(mean)}"
+    mean, evidence = long_run_change(kernel, kernel.mean), _mean_change(problem)
     advice = "turn the drift away (for an insurer, raise the premium above the mean claims), or add `within`"
     if reason := evident.why_drift_hits(problem):
         return Finding("drift", "fails", f"{evidence}: {reason}, so a hit is certain; {advice}")

@@ -6,6 +6,7 @@ from lundberg.compiler.driven.analysis import DrivenModel, directions_of
 from lundberg.compiler.driven.averaged import SLIGHT
 from lundberg.compiler.driven.nodes import Nodes
 from lundberg.compiler.driven.seasons import Seasons
+from lundberg.compiler.methods.tilt.driven.outset import require_steady_ends
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.words import combination, count, first_few
 from lundberg.runtime.numerics.arrays import Floats
@@ -16,6 +17,7 @@ _DOUBLINGS, _PARTS, _ROUNDS = 26, 16, 4  # of a slight tilt, to 67 over a spread
 def chain_finding(model: DrivenModel) -> Finding:
     transfer = model.long_run.transfer
     if isinstance(transfer, Nodes):
+        model.require_true_cumulant(np.zeros((1, len(model.origin))))  # or the chain may settle far beyond the grid
         detail = f"on a grid of {count(len(transfer.kept), 'node')}, which holds the chain's stationary law"
     elif isinstance(transfer, Seasons):
         detail = f"in closed form, and the rules repeat with the period {transfer.period:.6g}"
@@ -29,12 +31,12 @@ def tails_finding(model: DrivenModel) -> Finding:
     if model.heavy:
         heavy = first_few(model.heavy, ", ")
         return Finding("tails", "holds", f"the upper tail of {heavy} is heavy, so no tilt exists that way")
+    try:
+        if model.long_run.reach or not all(isinstance(state.start, float | int) for state in model.process.states):
+            require_steady_ends(model, model.tilts)
+    except NotApplicable as obstacle:
+        return Finding("tails", "unknown", str(obstacle))
     if model.long_run.reach:
-        try:
-            model.require_true_cumulant(model.tilts)
-            model.require_room(model.tilts)
-        except NotApplicable as obstacle:
-            return Finding("tails", "unknown", str(obstacle))
         return Finding(
             "tails", "holds", "light: on the grid and at points far beyond it, the tilt's cumulant is finite"
         )

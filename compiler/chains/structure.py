@@ -16,7 +16,7 @@ from lundberg.compiler.chains.traffic import stability
 from lundberg.compiler.plan import Finding, NotApplicable
 from lundberg.compiler.words import count
 from lundberg.runtime.formulas.expr import FALSE, ONE, TRUE, Draw, Expr, Op, Time, Walk, leaves, uses
-from lundberg.runtime.numerics.arrays import Ints
+from lundberg.runtime.numerics.arrays import Bools, Ints
 from lundberg.runtime.process import Event, ModelFault, Process
 
 _QUICK_LIMIT = 3_000  # states listed before a run, which should not have to wait
@@ -60,7 +60,9 @@ def findings(process: Process, event: Event, survival: bool = False) -> list[Fin
         return [rules, _unlisted_classes(part.process, chain, start), *told, *glynn, *_start_findings(start)]
     labels = class_labels(chain.network())
     closed = closed_classes(chain.network(), labels)
-    found = [rules, _classes_finding(part.process, chain, labels, closed, decided_by_states(process, event)), *glynn]
+    ended = chain.where(part.translate(settled(event)))
+    classes = _classes_finding(part.process, chain, labels, closed, decided_by_states(process, event), ended)
+    found = [rules, classes, *glynn]
     return found if process.continuous else [*found, _period_finding(chain, labels, closed)]
 
 
@@ -174,9 +176,14 @@ def _off_the_target(process: Process, chain: Chain, target: Expr) -> Finding:
     return Finding(_OFF_TARGET, "unknown", f"Glynn's A1: the states are too many to list, and {_NO_WAY_BACK}")
 
 
-def _classes_finding(process: Process, chain: Chain, labels: Ints, closed: list[Ints], by_states: bool) -> Finding:
+def _classes_finding(
+    process: Process, chain: Chain, labels: Ints, closed: list[Ints], by_states: bool, ended: Bools
+) -> Finding:
+    """The moves out of the `ended` states are not listed, so those only look like closed classes."""
     if labels.max() == 0:
         return Finding(_CLASSES, "holds", f"one class of {count(chain.size, 'state')}")
+    if not by_states and not (closed := [members for members in closed if not ended[members].any()]):
+        return Finding(_CLASSES, "holds", "not needed, as every state leads to one in which the query ends")
     names = ", ".join(name_states(process, chain.values[:, members]) for members in closed[:_NAMED_CLASSES])
     names += ", ..." if len(closed) > _NAMED_CLASSES else ""
     if by_states:

@@ -3,10 +3,12 @@
 Out there a move, with the factor exp(θ · increment), must shrink some W(distance) by more than the eigenvalue.
 Otherwise a far excursion is the cheaper way to the target, however little mass the grid loses: a volatility exp(y) or
 heavy-tailed innovations make the true cumulant infinite. log W is a multiple of the distance, of its logarithm or of
-its square, and the other states are phases. The condition is tried at points, so this is evidence and no proof.
+its square, and the other states are phases. W bounds the eigenfunction, so for a stationary start the same W must
+shrink without a tilt too, which gives it a mean. The condition is tried at points, so this is evidence and no proof.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -39,7 +41,9 @@ def require_tame(nodes: Nodes, thetas: Floats, values: Floats) -> None:
                 continue
             try:
                 with np.errstate(all="ignore"):
-                    tame = all(_shrinks(nodes, lattice, axis, side, *each) for each in zip(thetas, values, strict=True))
+                    shrinking = partial(_shrinking, nodes, lattice, axis, side)
+                    at_start = shrinking(0 * thetas[0], 0.0) if state.start is None else True
+                    tame = all((shrinking(*each) & at_start).any() for each in zip(thetas, values, strict=True))
             except ModelFault:
                 tame = False
             if not tame:
@@ -48,7 +52,8 @@ def require_tame(nodes: Nodes, thetas: Floats, values: Floats) -> None:
                 )
 
 
-def _shrinks(nodes: Nodes, lattice: StateGrid, axis: int, side: int, theta: Floats, value: float) -> bool:
+def _shrinking(nodes: Nodes, lattice: StateGrid, axis: int, side: int, theta: Floats, value: float) -> Bools:
+    """For each W."""
     process, state = nodes.form.process, nodes.form.process.states[axis]
     middle, width = (lattice.low[axis] + lattice.high[axis]) / 2, lattice.high[axis] - lattice.low[axis]
     places = middle + side * width * _DISTANCES
@@ -101,7 +106,8 @@ def _shrinks(nodes: Nodes, lattice: StateGrid, axis: int, side: int, theta: Floa
     usable &= np.isfinite(product[:, 1:]).all(axis=(1, 2, 3))
     roots = np.linalg.eigvals(product[usable, 1:]).real.max(axis=2)
     growth = roots if process.continuous else np.log(np.maximum(roots, 0.0)) + logs_apart[usable, 1:]
-    return bool((growth < value).all(axis=1).any())
+    usable[usable.copy()] = (growth < value).all(axis=1)
+    return usable
 
 
 def _widens(ends: Floats, near: Bools, far: Bools) -> bool:

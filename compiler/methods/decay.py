@@ -20,7 +20,7 @@ from lundberg.compiler.driven.applies import is_driven, refuse_as_finite
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.decay_fits import FLAT, MULTIPLES, SAFETY, fitted, from_chain, known
 from lundberg.compiler.methods.tilt.cover import cover_of, least_exponent
-from lundberg.compiler.methods.tilt.memory import end_variance
+from lundberg.compiler.methods.tilt.memory import LARGE_INNOVATIONS, end_variance, require_light_start
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
 from lundberg.compiler.plan import NotApplicable, Plan, first_plan
@@ -181,7 +181,8 @@ def _of_piece(problem: Problem, aims: Aims, aim: Aim) -> float:
     if by_jump and aim.exponent < FLAT:
         raise _power_law(problem, aims, aim.piece)
     if problem.kernel.recursion and end_variance(problem, aim.tilt) == math.inf:
-        raise NotApplicable("a few large innovations reach the target more cheaply than any steady tilt")
+        raise NotApplicable(LARGE_INNOVATIONS)
+    require_light_start(problem, aim.tilt)
     if not aim.multipliers.any() and aim.rows.last == math.inf:
         still = problem.kernel.without_drift(aim.rows.normals, aim.rows.slopes)
         signs = -1 if isinstance(problem, SourcesProblem) else drift_signs(problem.kernel, aim.rows)

@@ -8,8 +8,12 @@ import numpy as np
 
 from lundberg.compiler.additive.aims import Aim
 from lundberg.compiler.additive.cumulant import Tilts
+from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
+from lundberg.runtime.numerics.arrays import Floats
 
+LARGE_INNOVATIONS = "a few large innovations reach the target more cheaply than any steady tilt"
+RARE_START = "a rare start may reach the target more cheaply than any steady tilt"
 _HARMLESS = 1.0  # the variance of c · y up to which the steady tilt does as well
 _FEWEST_MEMORIES = 1.0  # before a hit; in less time the steady drift has not built up
 _LAGS = 200  # innovations that count toward the variance at the hit; older ones have mostly faded
@@ -23,11 +27,25 @@ def remembers_long(problem: Problem, aim: Aim) -> bool:
 
 def end_variance(problem: Problem, tilt: Tilts) -> float:
     """About that of c · y under a steady tilt. It is infinite if the last innovations cannot be tilted to match."""
+    lags = _lagged(problem, tilt)
+    excess = problem.aims.cumulant.at(lags).value - tilt.value - (lags - tilt.theta) @ np.nan_to_num(tilt.drift[0])
+    return 2 * float(excess.sum())
+
+
+def require_light_start(problem: Problem, tilt: Tilts) -> None:
+    """exp(c · y) must have a mean at a stationary start. The innovations before it have what the last ones lack."""
+    recursion = problem.kernel.recursion
+    if not (recursion and recursion.stationary):
+        return
+    if np.isinf(problem.aims.cumulant.at(tilt.theta - _lagged(problem, tilt)).value).any():
+        raise NotApplicable(RARE_START)
+
+
+def _lagged(problem: Problem, tilt: Tilts) -> Floats:
     kernel, walks = problem.kernel, len(problem.process.walks)
     assert kernel.recursion
     lags = np.zeros((_LAGS, kernel.dimension))
     lags[0, :walks] = tilt.theta[0, :walks]
     for lag in range(1, _LAGS):
         lags[lag] = lags[lag - 1] @ kernel.recursion.carry
-    excess = problem.aims.cumulant.at(lags).value - tilt.value - (lags - tilt.theta) @ np.nan_to_num(tilt.drift[0])
-    return 2 * float(excess.sum())
+    return lags

@@ -13,7 +13,7 @@ from lundberg.compiler.methods.tilt.corners import is_corner
 from lundberg.compiler.methods.tilt.cover import cover_of
 from lundberg.compiler.methods.tilt.deadlines import deadlines_for
 from lundberg.compiler.methods.tilt.finishing import finished
-from lundberg.compiler.methods.tilt.memory import remembers_long
+from lundberg.compiler.methods.tilt.memory import remembers_long, require_light_start
 from lundberg.compiler.methods.tilt.proposals import covering_mixture, patience_for, steered, tilt_table
 from lundberg.compiler.methods.tilt.routes import orders_of, route_to, routes_of_orders
 from lundberg.compiler.methods.tilt.steadiness import (
@@ -195,6 +195,8 @@ def _doubted(problem: Problem, plan: Plan, obstacle: str) -> Plan:
 
 def _steady_tilt(problem: Problem, aims: list[Aim], relevant: list[Aim]) -> Plan:
     best = aims[0]
+    for aim in relevant:
+        require_light_start(problem, aim.tilt)
     room = min(_MOST_STEERING_TILTS, _MOST_ENTRIES // len(problem.kernel.weight)) // len(aims)
     routes = [route_to(problem.aims.cumulant, aim, room if i < len(relevant) else 0) for i, aim in enumerate(aims)]
     steering = any(len(route.tilts) > 1 for route in routes)

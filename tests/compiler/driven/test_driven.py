@@ -23,6 +23,9 @@ HAWKES = (
     "time continuous | walk e = 0, N = 0 | drift e = -2 * e | rate 1 + e: e += 1; N += 1 | query p = P(N >= 30 at 3)"
 )
 CLAIMS = "time continuous | walk S = 0 | drift S = -14 | "
+BRIEF = CLAIMS + "rate 10 + {}: S += Exponential(mean=1)" + RUIN.format(50)
+STATIONARY = SERIES.replace(" = 0 | walk", " | start stationary | walk") + "step: e ~ Exponential(mean=1); "
+AVERAGE = STATIONARY + "S += 3 * y - 2 * e - 2; y = e" + RUIN.format(90)
 STATE = "time discrete | state y in real = 0 | step: y = 0.8 * y + Normal(sd=1) | query p = P(y > 12 at 20)"
 
 
@@ -115,8 +118,9 @@ def test_seasons_without_a_horizon():
         (VOLATILITY.format(-0.5) + RUIN.format(60), 0.7773064, 1e-6),  # from an integral equation on 300 nodes
         (CLAIMS + "rate 10 + 8 * sin(t): S += Exponential(mean=1)" + RUIN.format(50), 2 / 7, 0),
         (CLAIMS + "rate (25 if t - floor(t) < 0.25 else 5): S += Exponential(mean=1)" + RUIN.format(50), 2 / 7, 0),
+        (BRIEF.format("4380 * (200 <= mod(t, 8760) < 204)"), 1 / 7, 0),
     ],
-    ids=["energy", "sources", "volatility", "season", "summer"],
+    ids=["energy", "sources", "volatility", "season", "summer", "four hours"],
 )
 def test_decay_rates(model, truth, error):
     assert_agrees(run(model, "auto", "d"), truth, error)
@@ -137,7 +141,59 @@ def test_a_grid_gives_no_rate_that_far_states_would_overturn(model):
         run(model + RUIN.format(50), "auto", "d")
 
 
-@pytest.mark.parametrize("rate", ["10 + t / 1000", "10 + sin(t) + (9 if t > 300 else 0)"])
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (FLUID.replace("= 2 |", "= Geometric(p=0.2) |"), "rare start"),  # the rate is 0.2, and the steady tilt 0.5
+        ("param b = 60 | " + FLUID.replace("= 2 |", "= Poisson(mean=b) |").replace("param b = 60 |", ""), "b moves"),
+        (AVERAGE, "rare start"),  # 1/3, and not 0.797
+        (
+            STATIONARY + "S += 5 * (y / 2 - e) + min(y, 1) - Normal(mean=1.5, sd=1); y = y / 2 + e" + RUIN.format(60),
+            "far excursion",
+        ),
+        (
+            SERIES.replace("= 0 |", "= Exponential(mean=20) |", 1)
+            + "step: y = y / 2 + Normal(sd=1); S += abs(y) - 1.5"
+            + RUIN.format(60),
+            "cannot be listed",
+        ),
+    ],
+    ids=["count", "moved", "linear", "stationary on a grid", "drawn on a grid"],
+)
+def test_no_rate_is_given_where_the_start_sets_it(model, cause):
+    with pytest.raises(lundberg.Refused, match=cause):
+        run(model, "auto", "d")
+
+
+def test_no_steady_tilt_runs_where_the_start_is_the_way():
+    with pytest.raises(lundberg.Refused, match="rare start"):
+        run(AVERAGE, "tilt", "p")
+
+
+@pytest.mark.parametrize("horizon", ["", " within 100000"])
+def test_late_hits_by_the_chain_are_not_left_to_a_tilt_of_the_walk(horizon):
+    """The values are 1 and 4e-6, and the early hits make up 3e-9."""
+    with pytest.raises(lundberg.Refused, match="chain itself may reach"):
+        run(ENERGY.replace("S > b", "S > b or y > 7.5" + horizon), "tilt", "p")
+
+
+def test_a_level_that_the_chain_moves_is_tilted():
+    model = ENERGY.replace("S > b", "S + y / 10^6 > b")
+    assert_agrees(run(model, "tilt", "p", paths=3000), 5.35716e-10, 0.0013)
+
+
+def test_a_season_that_comes_in_few_periods_counts():
+    assert_agrees(run(BRIEF.format("200 * (mod(floor(t), 100) == 50)"), "auto", "d"), 1 / 7)
+
+
+def test_check_does_not_judge_by_a_chain_that_settles_elsewhere():
+    rules = "step: y = (y / 2 if y < 60 else 100) + Normal(sd=1); S += min(abs(y), 2) - 1.2"
+    assert "drift" not in [check.name for check in load(SERIES + rules + RUIN.format(30)).check("d")]
+
+
+@pytest.mark.parametrize(
+    "rate", ["10 + t / 1000", "10 + sin(t) + (9 if t > 300 else 0)", "10 + sin(t) + 2000 * (mod(t, 1) < 0.001)"]
+)
 def test_a_rate_that_does_not_repeat_has_no_decay_rate(rate):
     with pytest.raises(lundberg.Refused, match="only if they repeat"):
         run(f"{CLAIMS}rate {rate}: S += Exponential(mean=1){RUIN.format(50)}", "auto", "d")
@@ -151,8 +207,16 @@ def test_a_rate_that_does_not_repeat_has_no_decay_rate(rate):
         (ENERGY.replace("2.5", "1"), "drift", "fails", "is 0.333333"),
         (ENERGY.replace("2.5", "4 + Lomax(shape=3, scale=1)"), "tails", "holds", "S is heavy"),
         (FLUID, "irreducible", "holds", "the rules show"),
+        (ENERGY.replace("S > b", "S > b or y > 7"), "drift", "unknown", "also reads"),
+        (FLUID.replace("= 2 |", "= Geometric(p=0.2) |"), "tails", "unknown", "rare start"),
+        (
+            SOURCES + "drift S = n - 4" + RUIN.format(60).replace("ever S > b", "S > b before abs(n - 2) > 1"),
+            "irreducible",
+            "holds",
+            "query ends",
+        ),
     ],
-    ids=["drift", "edge", "wrong drift", "heavy", "classes"],
+    ids=["drift", "edge", "wrong drift", "heavy", "classes", "on the chain", "start", "stops"],
 )
 def test_check(monkeypatch, model, name, status, words):
     monkeypatch.setattr("lundberg.compiler.chains.structure._THOROUGH_LIMIT", 100)

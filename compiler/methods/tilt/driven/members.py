@@ -12,6 +12,7 @@ from lundberg.compiler.driven.steady import eigenfunctions
 from lundberg.compiler.driven.transfer import Transfer
 from lundberg.compiler.driven.twist import Columns, Leaning
 from lundberg.compiler.methods.tilt.cover import cover_of
+from lundberg.compiler.methods.tilt.memory import LARGE_INNOVATIONS
 from lundberg.compiler.methods.tilt.proposals import patience_for
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
@@ -25,7 +26,6 @@ _OVERDUE, _SPARE_MOVES = 4, 50  # times a cover's latest likely time, and furthe
 _FEWEST_PERIODS = 20  # in a horizon that may be taken for a long one
 _LEAST_EXPONENT = 4.0  # a tilt on the edge is drawn back by one over this plus its exponent, which costs a factor e
 _NEAR_EDGE = 0.1  # of that margin: a tilt this near counts as on the edge
-LARGE_INNOVATIONS = "a few large innovations reach the target more cheaply than any steady tilt"
 _ANGLES, _RADII = np.arange(32) * math.pi / 16, np.append(0.0, np.geomspace(0.01, 4, 40))  # of rays of tilts
 _SOONER_OR_LATER, _PAST = np.geomspace(0.03, 30, 13), np.geomspace(1, 1e3, 60)  # of the likeliest time; of a drift
 _NEGLIGIBLE = 15.0  # a piece whose exponent is this far above the least decides nothing

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lundberg.compiler.chains.chain import StartLaw
-from lundberg.compiler.chains.stationary import log_start_law
+from lundberg.compiler.chains.stationary import drawn_law, log_start_law
 from lundberg.compiler.driven.affine import Affine
 from lundberg.compiler.driven.analysis import DrivenModel
 from lundberg.compiler.driven.habits import needs_warm_up
@@ -15,6 +15,8 @@ from lundberg.compiler.driven.nodes import Nodes
 from lundberg.compiler.driven.steady import eigenfunctions
 from lundberg.compiler.driven.transfer import Transfer
 from lundberg.compiler.driven.twist import Columns, twisted
+from lundberg.compiler.laws.starts import opening_rule
+from lundberg.compiler.methods.tilt.memory import LARGE_INNOVATIONS, RARE_START
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame
 from lundberg.runtime.formulas.expr import Time, Walk
@@ -32,7 +34,26 @@ _LOG_NEGLIGIBLE = -200.0  # of a stationary law; a tilt may favour starts that a
 _RAREST, _MOST_ON_RAREST = 0.8, 1e-7  # starts beyond this share of the least log chance stand for those not listed
 _MOST_ENTRIES = 4_000_000  # starts × members
 _MOST_SPREAD = 30.0  # the relative variance of r(X(0)) that an untilted warm-up may leave
-_RARE_START = "the stationary start itself is the likeliest way into the target, which no tilt of the moves describes"
+_INSIDE = 1e-6  # a share of a tilt that takes it off the edge of the domain
+_BEYOND_THE_GRID = "a random start may lie far beyond the grid, and reach the target more cheaply than any tilt"
+
+
+def require_steady_ends(model: DrivenModel, thetas: Floats) -> None:
+    """The cumulant of a long sum is Λ only if the last moves and a random start can be tilted to match."""
+    transfer, process = model.long_run.transfer, model.process
+    if not isinstance(transfer, Affine):
+        model.require_true_cumulant(thetas)
+        model.require_room(thetas)
+        if (opening := opening_rule(process)) and not drawn_law(process, opening).complete:
+            raise NotApplicable(_BEYOND_THE_GRID)
+        return
+    thetas = thetas * (1 - _INSIDE)
+    found = eigenfunctions(transfer, thetas, model.problem.budget.deadline)
+    if not np.isfinite(coefficients := transfer.scaled(found.coefficients, thetas, found.value, found.means)).all():
+        raise NotApplicable(LARGE_INNOVATIONS)
+    starts = Starts(model, transfer)
+    for logs in starts.log_each(transfer, transfer.whole(coefficients, thetas)):
+        starts.require_listed(logs)
 
 
 class Starts:
@@ -64,6 +85,13 @@ class Starts:
 
     def log_terms(self, affine: Affine, whole: Any, history: list[Floats] | None = None) -> Any:
         """log E exp(polynomial) at time 0, for coefficients on the first axis. `history` gets those of the warm-up."""
+        logs = self.log_each(affine, whole, history)
+        with np.errstate(all="ignore"):
+            top = logs.real.max(axis=-1)
+            return top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
+
+    def log_each(self, affine: Affine, whole: Any, history: list[Floats] | None = None) -> Any:
+        """The terms of that mean, with the starts on the last axis."""
         size = len(affine.one)
         point = np.concatenate([whole[:size], np.zeros_like(whole[size:])])
         for _ in range(self.steps):
@@ -73,8 +101,15 @@ class Starts:
         with np.errstate(all="ignore"):
             of_walks = np.tensordot(self.model.origin[affine.free], whole[size:], 1)
             logs = np.tensordot(point[:size], self._monomials, (0, 0)) + self.law.log_probabilities
-            top = logs.real.max(axis=-1)
-            return of_walks + top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
+            return of_walks[..., None] + logs
+
+    def require_listed(self, logs: Floats) -> None:
+        """Of terms (starts, ...): their sum must be finite, and owe nothing to the starts that are too rare to list."""
+        rarest = self.law.log_probabilities < _RAREST * self.law.log_probabilities.min()
+        if not np.isfinite(total := log_sum(logs.ravel())) or (
+            not self.law.complete and np.exp(logs[rarest] - total).sum() > _MOST_ON_RAREST
+        ):
+            raise NotApplicable(RARE_START)
 
     def outset(self, potentials: Potentials, watch: Watch) -> tuple[Outset, Floats]:
         """With each member's log bound."""
@@ -98,11 +133,10 @@ class Starts:
                 logs = (self._untilted(transfer, first[:, :, 0]) + thetas @ origin)[None]
                 leanings = transfer.steady_leanings(0 * first[:1, :, 0], 0 * thetas[:1], columns)
             if not np.isfinite(logs).all():
-                raise NotApplicable(_RARE_START)
+                raise NotApplicable(RARE_START)
             warm_up = (twisted(transfer.form, leanings, 0 * thetas, columns, watch), self.steps)
-        chosen, rarest = logs - log_sum(logs.ravel()), law.log_probabilities < _RAREST * law.log_probabilities.min()
-        if not law.complete and np.exp(chosen[rarest]).sum() > _MOST_ON_RAREST:
-            raise NotApplicable(_RARE_START)
+        self.require_listed(logs)
+        chosen = logs - log_sum(logs.ravel())
         return Outset(law.values, origin, law.log_probabilities, chosen, warm_up), np.asarray(log_sum(logs, 0))
 
     def _untilted(self, nodes: Nodes, logs: Floats) -> Floats:

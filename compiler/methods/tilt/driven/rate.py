@@ -11,13 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.chains.dependence import event_formulas
-from lundberg.compiler.driven.affine import Affine
+from lundberg.compiler.chains.stationary import drawn_law
 from lundberg.compiler.driven.analysis import DrivenModel, LongRun
 from lundberg.compiler.driven.averaged import averaged_problem
 from lundberg.compiler.driven.seasons import Seasons
-from lundberg.compiler.driven.steady import eigenfunctions
-from lundberg.compiler.methods.tilt.driven.members import LARGE_INNOVATIONS
-from lundberg.compiler.methods.tilt.driven.outset import Starts
+from lundberg.compiler.laws.starts import opening_rule
+from lundberg.compiler.methods.tilt.driven.outset import require_steady_ends
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.runtime.formulas.expr import State, leaves
@@ -29,7 +28,6 @@ _REFINEMENTS = ((1.25, 2), (1.5, 4))  # the reach, as a multiple of the least th
 _CLOSE = 1e-7  # two grids that agree to this need no third
 _SAFETY, _ROUGH = 3, 0.02  # the error is this many times the last change; and one that is refused
 _FAR = 1000  # times the param, where the tilt has all but reached its limit
-_INSIDE = 1e-6  # a share of a tilt that takes it off the edge of the domain
 
 
 def driven_rate(problem: Problem, at: At, base: float, name: str, rate_of: Callable[[At], Plan]) -> Plan:
@@ -54,7 +52,8 @@ def driven_rate(problem: Problem, at: At, base: float, name: str, rate_of: Calla
             return averaged_problem(far, kernel, model.habits.usual) if same else grid(DrivenModel(far)).problem
 
         plan = rate_of(averaged)
-        _require_steady_way(model, averaged(base * (_FAR if same else 1)))
+        aims = averaged(base * (_FAR if same else 1)).aims
+        require_steady_ends(model, np.array([aims.at(p).tilt.theta[0] for goal in aims.reachable for p in goal]))
         assert isinstance(plan.spec, Computation)
         return plan, plan.spec.solver.solve(problem.budget.deadline)
 
@@ -87,20 +86,8 @@ def _rules(problem: Problem) -> object:
 def _starts(model: DrivenModel, problem: Problem) -> list[object]:
     process = problem.process
     starts = ((process.states if isinstance(x, State) else process.walks)[x.index].start for x in model.drivers)
-    return [getattr(start, "value", start) for start in starts]
-
-
-def _require_steady_way(model: DrivenModel, far: Problem) -> None:
-    """The cumulant of a long sum is Λ only if the last moves and a stationary start can be tilted to match."""
-    transfer = model.long_run.transfer
-    thetas = np.array([far.aims.at(piece).tilt.theta[0] for goal in far.aims.reachable for piece in goal])
-    if not isinstance(transfer, Affine):
-        model.require_room(thetas)
-        model.require_true_cumulant(thetas)
-        return
-    thetas *= 1 - _INSIDE
-    found = eigenfunctions(transfer, thetas, far.budget.deadline)
-    if not np.isfinite(coefficients := transfer.scaled(found.coefficients, thetas, found.value, found.means)).all():
-        raise NotApplicable(LARGE_INNOVATIONS)
-    if not np.isfinite(Starts(model, transfer).log_terms(transfer, transfer.whole(coefficients, thetas))).all():
-        raise NotApplicable("a rare stationary start reaches the target more cheaply than any steady tilt")
+    found: list[object] = [getattr(start, "value", start) for start in starts]
+    if opening := opening_rule(process):
+        law = drawn_law(process, opening)
+        found += [law.values.tolist(), law.log_probabilities.tolist()]
+    return found

@@ -35,6 +35,8 @@ _REFRESHES = 16  # in a horizon, of the column that a path holds
 _DEAR = 12.0  # a time whose exponent is this far above the least gets no member
 _COVERING = math.log(0.03)  # the least share, beside the likeliest member, of one that covers the times left out
 _LATEST, _SPARE_MEMORIES = 3, 30  # times the likeliest time, and memories; later hits are left to the steady members
+_MOST_OF_THE_CHAIN = 2.0  # of an exponent; a steady member's weights vary by as many e-folds
+_LATE_HITS = "the chain itself may reach the target long after the times that a tilt can aim at"
 _PAST_END = 1 + 1e-9  # a hit at a member's own time must count, whatever its rounding
 
 
@@ -79,6 +81,10 @@ def timed_members(model: DrivenModel, steady: Members | None) -> Members:
         raise NotApplicable("no tilt that changes with the time was found, or its tables would be too large")
 
     best, latest = int(np.argmax(np.where(np.isfinite(logs), logs, -np.inf))), int(np.argmax(ends))
+    if far:
+        for piece, aimed in zip(pieces, found, strict=True):
+            if not _log_late_hits(clock, starts, *aimed[:3], piece.last) < logs[best] - _DEAR:
+                raise NotApplicable(_LATE_HITS)
     kept = np.isfinite(logs) & (logs > logs[best] - _DEAR)
     if not far:  # one member must last as long as hits count
         if not np.isfinite(logs[latest]):
@@ -99,6 +105,24 @@ def timed_members(model: DrivenModel, steady: Members | None) -> Members:
         own[:, :, 0] += _COVERING
         tables, lasts = np.concatenate([tables, own]), np.append(lasts, steady.potentials.ends)
     return _members(clock, tables, lasts, int(planes[best]), float(ends[best]), steady if far else None)
+
+
+def _log_late_hits(clock: _Countdown, starts: Starts, finals: Floats, ends: Ints, logs: Floats, last: float) -> float:
+    """About the bound on a piece's hits after the countdown, unless the steady members cover them.
+
+    They know only the free walks, so those must bear the piece's exponent, and the chain's own part must vary little.
+    """
+    size, left = len(clock.model.affine.one), last / clock.step - ends[-1]
+    if left <= 0 or not finals[1:size].any():
+        return -math.inf
+    of_chain = np.zeros((len(finals), 2))
+    of_chain[1:size] = np.outer(finals[1:size, -1], [1, -1])
+    spread = starts.log_terms(clock.model.affine, clock.back(of_chain, ends[[-1, -1]])).mean()
+    if finals[size:].any() and spread < _MOST_OF_THE_CHAIN:
+        return -math.inf
+    middle = len(ends) // 2
+    slope = (float(logs[-1]) - float(logs[middle])) / max(ends[-1] - ends[middle], 1)
+    return float(logs[-1]) + math.log(left) + (slope * left if slope > 0 else 0.0)
 
 
 def _members(
