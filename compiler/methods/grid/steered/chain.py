@@ -31,6 +31,7 @@ class GridChain:
         self.goal, self.stop = (self.read(f) != 0 for f in (line.event.goals[0], line.event.stop or FALSE))
         jumps = JumpsOnGrid(landings, mesh, deadline)
         (self.jumps, self.faulty), self._returns = self.jump_weights(jumps), self._leaps_back(jumps)
+        self.faulty |= np.tile((mesh.readings < line.low) | (mesh.readings > line.high), len(line.modes))
         self.flows: list[Passages] = []
         if line.flows:
             rates = self.jumps.sum(axis=1).reshape(len(line.modes), -1)
@@ -92,8 +93,10 @@ class GridChain:
         return self.start_of(self.line)
 
     def start_of(self, line: LineModel) -> Floats:
-        node = np.argmin(np.abs(self.mesh.readings - line.start))
-        return np.outer([mode.start for mode in line.modes], np.arange(len(self.mesh)) == node).ravel()
+        masses = 1.0 * (np.arange(len(self.mesh)) == np.argmin(np.abs(self.mesh.readings - line.start)))
+        if line.opening and (table := line.opening.law(self.mesh.parts).table):
+            masses = table.shares(self.mesh.points[None])[0]
+        return np.outer([mode.start for mode in line.modes], masses).ravel()
 
     @cached_property
     def edges(self) -> Ints:

@@ -27,7 +27,7 @@ _MOST_MOVES, _MOST_WORK = 1e6, 2e8  # of a chain, and those times its steps, whe
 
 def on_lattice(problem: Problem, line: LineModel) -> Problem | None:
     """None unless the first moves keep to a lattice. A later one that leaves it is a fault of the new model."""
-    if line.flows or line.has_density:
+    if line.flows or line.has_density or line.opening:
         return None
     places = np.array([line.start])
     for _ in range(_MOVES):

@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from lundberg.compiler.algebra import apply, substitute
-from lundberg.compiler.chains.stationary import log_start_law
 from lundberg.compiler.grid.balance import balances
 from lundberg.compiler.grid.landmarks import branches, landing, traced_back, usual_landing
 from lundberg.compiler.grid.mesh import apart, hairs
 from lundberg.compiler.grid.moves import Move, Mover, modes_of
 from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, switches, values_at, zeros
-from lundberg.compiler.grid.shocks import DrawLaw, source_of
+from lundberg.compiler.grid.shocks import DrawLaw, LineShock, source_of
 from lundberg.compiler.laws.underflow import require_draws_in_range
+from lundberg.compiler.methods.grid.steered.starts import drawn_start, mode_chances
 from lundberg.compiler.methods.grid.steered.variables import variables_of
 from lundberg.compiler.methods.grid.totals import table
 from lundberg.compiler.plan import Budget, NotApplicable
@@ -27,7 +27,6 @@ from lundberg.runtime.formulas.expr import (
     Expr,
     Leaf,
     Op,
-    State,
     Time,
     Walk,
     leaves,
@@ -41,6 +40,7 @@ from lundberg.runtime.process import Compound, Drawing, Drawn
 _MOST_MODES, _MOST_MODES_ALONE = 12, 32  # the work grows as their cube
 _MOST_TRAPS, _BESIDE = 4, 1e-4  # more roots of one formula come from rounding
 _RESOLVED = 1e9  # steps from 0, beyond which rounding spoils a step
+_START_TAILS, _FAR_START = 1e-4, 1e-12  # of a drawn start, outside its marks and outside the first grid
 _MOST_MARKS = 32  # each takes a coarse cell
 
 
@@ -73,12 +73,16 @@ class LineModel:
             state = process.states[coordinate.index]
             self.name, self.low, self.high, start = state.name, state.low, state.high, state.start
             drift = variance = ZERO
-        if start is None or isinstance(start, Drawn):
-            raise NotApplicable(f"`{self.name}` has a random start")
+        if start is None:
+            raise NotApplicable(f"`{self.name}` has a stationary start")
+        self.opening: LineShock | None = None  # the law of a start that is drawn, for which `start` is the median
+        if isinstance(start, Drawn):
+            self.opening = drawn_start(problem, start, self.name, source_of)
+            start = self.opening.quantile(0.5)
         self.start = float(start.value if isinstance(start, Const) else start)
         self.reads_a_table = False  # of a compound draw's law
         mover = Mover(process, coordinate, states, listed, partial(self._source_of, budget=problem.budget))
-        chances = _start_chances(problem, states, listed)
+        chances = mode_chances(problem, coordinate, states, listed)
         self.modes: list[Mode] = []
         for place, chance in enumerate(chances.tolist()):
             known = mover.known(place)
@@ -149,6 +153,7 @@ class LineModel:
     def lengths(self) -> Floats:
         """Those that the model suggests near its start."""
         here, found = np.array([self.start]), [np.abs(self.given_marks - self.start), self.steps]
+        found += [np.diff(self._start_range(0.25))]
         horizon = self.event.last if self.event.last < math.inf else 0.0
         for mode in self.modes:
             found.append(
@@ -194,7 +199,7 @@ class LineModel:
     @cached_property
     def far_landings(self) -> Floats:
         """Where each kind of jump usually leads from the start. The grid covers them, however rare the jump is."""
-        here, found = np.array([self.start]), [np.empty(0)]
+        here, found = np.array([self.start]), [self._start_range(_FAR_START)]
         for branch in (branch for mode in self.modes for branch in branches(mode.move)):
             draws = [0.0]
             if shock := branch.shock:
@@ -211,6 +216,9 @@ class LineModel:
         marks = np.append(marks, apart(np.array([self.start]), marks, self.unit))
         if (np.abs(given[:, None] - marks).min(axis=1) > hairs(given, self.unit) / 1000).any():
             raise NotApplicable("two points at which the model or the query switches lie too close together")
+        if self.opening:  # so that cells resolve its law, however narrow it is
+            bounds = np.append(self.opening.ends, self._start_range(_START_TAILS))
+            marks = np.append(marks, apart(bounds[~self.ends_at(bounds)], marks, self.unit))
         steps, kinks = self.given_marks, np.empty(0)
         for moves in range(_MOST_MARKS):
             traced = [traced_back(mode.move, steps, kinks, own=False) for mode in self.modes]
@@ -234,20 +242,12 @@ class LineModel:
     def has_density(self) -> bool:
         return any(b.shock and b.shock.law(1).table for mode in self.modes for b in branches(mode.move))
 
+    def _start_range(self, tail: float) -> Floats:
+        """Empty unless the start is drawn."""
+        return np.array([self.opening.quantile(share) for share in (tail, 1 - tail)] if self.opening else [])
+
     def _inside(self, points: Floats) -> Floats:
         return np.unique(points[np.isfinite(points) & (self.low <= points) & (points <= self.high)])
-
-
-def _start_chances(problem: Problem, states: list[State], modes: list[tuple[float, ...]]) -> Floats:
-    chances = np.zeros(len(modes))
-    if not states:
-        return chances + 1
-    law = log_start_law(problem.process, deadline=problem.budget.deadline)
-    if not law.complete:
-        raise NotApplicable("the law of the states at the start is known only in part")
-    places = [modes.index(tuple(values)) for values in law.values[[state.index for state in states]].T.tolist()]
-    np.add.at(chances, places, np.exp(law.log_probabilities))
-    return chances
 
 
 def _factors(formula: Expr) -> list[Expr]:

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.methods.exact import plan as exact
-from lundberg.compiler.methods.grid.steered.variables import variables_of
+from lundberg.compiler.methods.grid.steered.variables import variables_of, with_start_at_0
 from lundberg.compiler.plan import NotApplicable, Plan
 from lundberg.compiler.problem import Problem
-from lundberg.runtime.formulas.expr import ZERO, Leaf, Walk
-from lundberg.runtime.process import ModelFault
+from lundberg.runtime.formulas.expr import ZERO, Leaf, State, Walk
+from lundberg.runtime.process import Drawn, ModelFault
 from lundberg.runtime.spec import OutOfTime
 
 _TIGHT = 0.002  # from this error down, the paths of a tilt take longer than the grids
@@ -25,6 +25,7 @@ _SAMPLED = "the walk does not steer itself, so a tilt or a big jump reaches this
 def plan(problem: Problem, exactly: Callable[[Problem], Plan] = exact.plan) -> Plan:
     """`exactly` answers the query for a chain of integer states."""
     coordinate, _ = variables_of(problem)
+    _require_start_of_its_kind(problem, coordinate)
     budget, additive = problem.budget, _is_additive(problem)
     if budget.alone or (_is_noisy(problem, coordinate) and not additive):  # then no path can be simulated
         return _computed(replace(problem, budget=replace(budget, alone=True)), exactly, _MOST_STATES)
@@ -47,6 +48,16 @@ def steers_itself(problem: Problem) -> bool:
     with suppress(NotApplicable):
         return bool(variables_of(problem)) and not _is_additive(problem)
     return False
+
+
+def _require_start_of_its_kind(problem: Problem, own: State | Walk) -> None:
+    """A drawn start is left to the methods for factors, unless the coordinate then steers itself."""
+    process = problem.process
+    variable = process.walks[own.index] if isinstance(own, Walk) else process.states[own.index]
+    if isinstance(variable.start, Drawn):
+        moves = isinstance(own, Walk) or any(c.index == own.index for rule in process.rules for c in rule.states)
+        if not (moves and problem.event.last) or _is_additive(replace(problem, process=with_start_at_0(process, own))):
+            raise NotApplicable(f"`{variable.name}` has a random start, and does not steer itself")
 
 
 def _is_additive(problem: Problem) -> bool:

@@ -5,7 +5,7 @@ A probability is solved for all starts at once, so its grids serve a sweep or a 
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -20,11 +20,11 @@ from lundberg.compiler.methods.grid.steered.long_run import leaking, long_run, l
 from lundberg.compiler.methods.grid.steered.payoffs import TimedPayoff
 from lundberg.compiler.methods.grid.steered.pilot import FittedGrid, Look, fitted
 from lundberg.compiler.methods.grid.steered.solutions import SMALLEST, Solution, first_passage
+from lundberg.compiler.methods.grid.steered.variables import with_start_at_0
 from lundberg.compiler.methods.grid.totals import table
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.words import count
-from lundberg.runtime.formulas.expr import ZERO, Walk
 from lundberg.runtime.spec import Computation, Estimate, Known
 
 SOURCE = "Richardson's rule; Grassmann, Taksar and Heyman (1985)"
@@ -110,7 +110,8 @@ class _Ladder:
 
 
 def plan(problem: Problem, line: LineModel, most_states: int) -> Plan:
-    budget, kept = problem.budget, problem.budget.shelf.take(_but_for_the_start(problem, line), list[_Ladder])
+    budget, key = problem.budget, (with_start_at_0(problem.process, line.coordinate), problem.event, problem.request)
+    kept = [] if line.opening else budget.shelf.take(key, list[_Ladder])
     for earlier in kept:
         if (ladder := _from_another_start(earlier, line)) and (error := ladder.error(line)) <= budget.rel_error:
             return _answer(ladder, line, error, budget)
@@ -160,14 +161,6 @@ def _climbed(line: LineModel, task: _Task, budget: Budget, most_states: int) -> 
 
     settle(rungs(), budget, ladder.powers, in_logs=not piloted.signed)
     return ladder
-
-
-def _but_for_the_start(problem: Problem, line: LineModel) -> Hashable:
-    process, own = problem.process, line.coordinate
-    walks = tuple(replace(walk, start=ZERO) if Walk(i) == own else walk for i, walk in enumerate(process.walks))
-    index = -1 if isinstance(own, Walk) else own.index
-    states = tuple(replace(state, start=0.0) if i == index else state for i, state in enumerate(process.states))
-    return replace(process, walks=walks, states=states), problem.event, problem.request
 
 
 def _from_another_start(ladder: _Ladder, line: LineModel) -> _Ladder | None:

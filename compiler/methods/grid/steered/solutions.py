@@ -24,8 +24,10 @@ class Traffic:
     open_ends: bool = False  # whether a hit at a cut stands for hits beyond it that have other values
 
     def beyond(self, chain: GridChain) -> Floats:
-        """The share of the total that may lie past each cut."""
-        return np.asarray((self.visits[:, chain.edges] * chain.past_cuts(self.values, self.open_ends)).sum(axis=(0, 2)))
+        """The share of the total that may lie past each cut. A path that starts there may be worth as much as any."""
+        lost = (self.visits[:, chain.edges] * chain.past_cuts(self.values, self.open_ends)).sum(axis=(0, 2))
+        matters = self.open_ends | ~chain.line.ends_at(chain.mesh.points[[0, -1]])
+        return np.asarray(lost + chain.start[chain.edges].sum(axis=1) * self.values.max() * matters)
 
 
 @dataclass(frozen=True)

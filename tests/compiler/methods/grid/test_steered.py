@@ -65,6 +65,19 @@ CASES = {
         INTEREST.replace("1.2 + 0.05 * U", "2").replace("rate 1:", "rate 1 + U / 1000:") + "query p = P(ever U < 0)",
         1,
     ),
+    "held walk with a horizon": (  # it passes 8 at once, or from 0, or in two steps together
+        DISCRETE + "walk S in 0..inf = 0 | step: S += Normal(mean=-0.5, sd=1) | query p = P(ever S > 8 within 2)",
+        stats.norm.sf(9 / math.sqrt(2)) + 2 * stats.norm.sf(8.5) * stats.norm.cdf(0.5),
+    ),
+    "stationary start": (
+        RATE.replace("x = 0", "x = Normal(sd=1)") + "query p = P(ever x > 0 within 1)",
+        1 - math.asin(1 / math.e) / math.pi,
+    ),
+    "the start's own tail": (
+        SERIES.replace("real = 0", "real = Normal(sd=100)") + "query p = P(x > 150 at 3)",
+        stats.norm.sf(150 / math.sqrt(21.6**2 + 1 - 0.216**2)),
+    ),
+    "start in a range": (HELD.replace("= 0", "= Uniform(low=0, high=3)") + "query p = E(t given ever D >= 3)", 6),
     "restarts": (RESTARTS + "query p = P(x >= 3 at inf)", 0.25),
     "rare far jump": (
         REAL + "prob 1e-30: x = -1e4 | prob rest: x = Normal(sd=1) - x / 2 | query p = P(ever x > 20 within 10)",
