@@ -194,7 +194,7 @@ class LineModel:
         """For each side: whether a well lies beyond all else there, to which paths past the cut come back for ever."""
         wells, others = self.balances[0], np.concatenate([self.balances[1], self.given_marks, [self.start]])
         endless = self.event.last == math.inf and not self.recurrent
-        return np.array([(wells < others.min()).any(), (wells > others.max()).any()]) & endless
+        return np.array([endless and beyond.any() for beyond in (wells < others.min(), wells > others.max())])
 
     @cached_property
     def far_landings(self) -> Floats:

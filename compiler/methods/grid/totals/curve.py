@@ -27,6 +27,7 @@ _FINEST_SLACK = 3e-5  # costs little more than a rough one, and lets the value k
 _KEPT = 3  # windows
 _MOST_WINDOWS = 80  # in one integral
 _FAR = 1.04 ** np.arange(1300) - 1  # where the rest of an integral is bounded, in units of its first stretch
+_NEAR = 0.5 ** np.arange(1, 50)  # and toward its end, as windows only close in on an atom at the top of the range
 
 Function = Callable[[Floats], Floats]
 Reading = Callable[
@@ -135,7 +136,8 @@ class TailCurve:
 
     def _rests(self, f: Function, low: float, high: float, unit: float, budget: Budget) -> tuple[Floats, Floats]:
         """Levels, and the log of a bound on the integral from each. Past an overflow of f, it must have died out."""
-        levels = np.unique((low + unit * _FAR).clip(max=high))
+        closing = high - (high - low) * _NEAR if high < math.inf else []
+        levels = np.unique(np.append(low + unit * _FAR, closing).clip(low, high))
         with np.errstate(all="ignore"):
             bounds = log_tail_bounds(self.total, levels, budget.deadline)[:-1]
             terms = log(np.abs(np.diff(f(levels)))) + bounds

@@ -193,4 +193,7 @@ def _is_straight(node: Expr, frame: Frame) -> bool:
         return True
     if node.name == "where":
         return _is_straight(node.operands[1 if evaluate(node.operands[0], frame) else 2], frame)
+    if node.name in ("min", "max"):
+        pick = min if node.name == "min" else max
+        return _is_straight(pick(node.operands, key=lambda operand: float(evaluate(operand, frame))), frame)
     return is_linear(node) and all(_is_straight(operand, frame) for operand in node.operands)

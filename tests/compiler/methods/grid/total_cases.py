@@ -226,6 +226,11 @@ CASES = {
         "E(min(max(S - 30, 0), 5) at 1)",
         lambda: gamma_excess(POISSON, 30) - gamma_excess(POISSON, 35),
     ),
+    "mean of a year with a claim": (
+        stepped("Compound(count=Poisson(mean=40), size=max(Exponential(mean=1) - 5, 0))"),
+        "E(S given S > 0 at 1)",
+        lambda: 40 * math.exp(-5) / -math.expm1(-40 * math.exp(-5)),
+    ),
     "layer without a mean": (
         stepped("Lomax(shape=1, scale=1)"),
         "E(min(max(S - 99, 0), 900) at 1)",
