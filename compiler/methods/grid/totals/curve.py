@@ -136,7 +136,7 @@ class TailCurve:
 
     def _rests(self, f: Function, low: float, high: float, unit: float, budget: Budget) -> tuple[Floats, Floats]:
         """Levels, and the log of a bound on the integral from each. Past an overflow of f, it must have died out."""
-        closing = high - (high - low) * _NEAR if high < math.inf else []
+        closing = high - (high - low) * _NEAR if high < math.inf else np.empty(0)
         levels = np.unique(np.append(low + unit * _FAR, closing).clip(low, high))
         with np.errstate(all="ignore"):
             bounds = log_tail_bounds(self.total, levels, budget.deadline)[:-1]
