@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from lundberg.compiler import algebra
 from lundberg.compiler.laws.atom import Atom, Mixture, Term
@@ -16,12 +17,22 @@ from lundberg.compiler.laws.rewriting import needs, standardise
 from lundberg.compiler.laws.single import single
 from lundberg.compiler.laws.tails import Tail, worst
 from lundberg.compiler.plan import NotApplicable
+from lundberg.runtime.formulas.evaluate import Frame, evaluate
 from lundberg.runtime.formulas.expr import ONE, ZERO, Draw, Expr, Op, leaves
+from lundberg.runtime.formulas.margin import OfLaw
 from lundberg.runtime.laws.families.family import ScalarFamily
+from lundberg.runtime.laws.margins.named import NamedMargin
 from lundberg.runtime.laws.radial import AngleDrawer
+from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.process import Density, Drawing, Named
 
 _LEAST_EVENNESS = 1e-3  # below this, a few angles of the sample carry its moments
+_SCORES, _PROBES = (
+    np.arange(-12, 12.1, 0.25),
+    64,
+)  # normal scores of one draw of the angle, and the others' draws at each
+_RARE_SCORE, _MOST_ON_RARE = 5.0, 0.01  # a run draws few angles beyond it, at 3e-7; and the share that they may carry
+_USUAL_INDEX = 4.0  # stands in for a radius that has every moment
 _MOST_DRAWS = 32  # in a group; each is tried as the radius, and each has a large sample drawn
 
 Decompose = Callable[[Sequence[Drawing], tuple[Expr, ...]], Mixture]
@@ -44,7 +55,29 @@ def radial_atom(drawings: Mapping[int, Drawing], formulas: Sequence[Expr], decom
         law = None
     atom = Radial(radius, AngleDrawer(tuple((d.key, drawer(d)) for d in others), parts), law)
     finite = not law or np.isfinite(law.moments.covariance).all()
-    return atom if finite and atom.is_defined and atom.evenness > _LEAST_EVENNESS else None
+    if not (finite and atom.is_defined and atom.evenness > _LEAST_EVENNESS):
+        return None
+    power = heaviest.index if np.isfinite(heaviest.index) else _USUAL_INDEX
+    shares = (_rare_share(others, drawing, parts[: len(formulas)], power) for drawing in others)
+    return None if any(share > _MOST_ON_RARE for share in shares) else atom
+
+
+def _rare_share(drawings: Sequence[Drawing], probed: Drawing, angles: Sequence[Expr], power: float) -> float:
+    """A far jump meets an angle in proportion to |A|^index. This share of that comes from values too rare to draw."""
+    if not (isinstance(law := probed.law, Named) and isinstance(family := FAMILIES[law.family], ScalarFamily)):
+        return 0.0  # no quantiles are at hand
+    arguments = (argument for argument in law.arguments if isinstance(argument, Expr))
+    value = algebra.apply(OfLaw("value", NamedMargin(family)), Draw(probed.key), *arguments)
+    rng, scores, draws = np.random.default_rng(0), np.repeat(_SCORES, _PROBES), dict[int, Floats]()
+    with np.errstate(all="ignore"):
+        for drawing in drawings:
+            if drawing is probed:
+                draws[drawing.key] = evaluate(value, Frame(draws=draws | {drawing.key: scores[None]}))[None]
+            else:
+                draws[drawing.key] = drawer(drawing).draw(rng, Frame(draws=draws), len(scores))
+        logs = np.array([power * np.log(np.abs(evaluate(a, Frame(draws=draws)))) - scores**2 / 2 for a in angles])
+        logs[~np.isfinite(logs)] = -np.inf  # as where a quantile rounds to the end of its range
+        return float(np.nan_to_num(softmax(logs, axis=1))[:, np.abs(scores) > _RARE_SCORE].sum(axis=1).max())
 
 
 def _around(drawing: Drawing, formulas: Sequence[Expr]) -> tuple[Atom, tuple[Expr, ...]] | None:

@@ -123,3 +123,12 @@ def test_a_sampled_mean_proves_no_drift():
 def test_refusals(text, cause):
     with pytest.raises(lundberg.Refused, match=cause):
         load(text).run(method="big-jump", jobs=1, seed=1)
+
+
+@pytest.mark.parametrize(
+    "angle", ["w + 10^4 * (w < 1e-8)", "quantile(LogNormal(mu=0, sigma=1), w)"], ids=["spike", "tail"]
+)
+def test_angles_too_rare_to_draw_may_not_carry_the_tail(angle):
+    step = f"r ~ Pareto(shape=6, scale=1); w ~ Uniform(low=0, high=1); S += r * [{angle}, 1 - w]"
+    with pytest.raises(lundberg.Refused):
+        run(model(step, "P(S[0] > 1e9 at 4)"), "big-jump")
