@@ -17,6 +17,7 @@ from lundberg.compiler.assumptions.ways import Way, Ways, ways_of
 from lundberg.compiler.chains import structure
 from lundberg.compiler.driven.applies import is_driven
 from lundberg.compiler.methods import evident
+from lundberg.compiler.methods.tilt.memory import require_light_start
 from lundberg.compiler.plan import Finding, NotApplicable, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Query
@@ -203,6 +204,8 @@ def _covariance(problem: Problem) -> Finding:
 def _tilts(problem: Problem) -> Iterator[Finding]:
     try:
         ways = ways_of(problem, Writer(problem.process))
+        for aim in ways.aims[:1]:
+            require_light_start(problem, aim.tilt)
     except (NotApplicable, Unwritable):
         return  # `tails` or `method` says why
     best = ways.pieces[0]

@@ -168,6 +168,7 @@ def test_no_rate_is_given_where_the_start_sets_it(model, cause):
 def test_no_steady_tilt_runs_where_the_start_is_the_way():
     with pytest.raises(lundberg.Refused, match="rare start"):
         run(AVERAGE, "tilt", "p")
+    assert "one tilt" not in [check.name for check in load(AVERAGE).check("d")]
 
 
 @pytest.mark.parametrize("horizon", ["", " within 100000"])
