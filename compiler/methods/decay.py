@@ -20,7 +20,7 @@ from lundberg.compiler.driven.applies import is_driven, refuse_as_finite
 from lundberg.compiler.methods import evident
 from lundberg.compiler.methods.decay_fits import FLAT, MULTIPLES, SAFETY, fitted, from_chain, known
 from lundberg.compiler.methods.tilt.cover import cover_of, least_exponent
-from lundberg.compiler.methods.tilt.memory import LARGE_INNOVATIONS, end_variance, require_light_start
+from lundberg.compiler.methods.tilt.memory import require_light_ends
 from lundberg.compiler.methods.tilt.plan import require_eigenvector
 from lundberg.compiler.methods.tilt.routes import orders_of
 from lundberg.compiler.plan import NotApplicable, Plan, first_plan
@@ -157,12 +157,15 @@ def _exponent(problem: Problem) -> float:
         raise NotApplicable("the target cannot be reached once the param is large, so there is no finite decay rate")
     if len(problem.event.goals) > 1:
         order = min(orders_of(aims), key=lambda order: order.exponents[0])
+        require_light_ends(problem, order.tilts)
         return _certified(float(order.exponents[0]), order.doubt)
     if problem.targets.curved:
         if aims.targets.stop:
             cover = cover_of(aims)
             if not has_room(aims, cover.tilts.drift[0], float(cover.times[0])):
                 raise NotApplicable(_CRAMPED)
+        if problem.kernel.recursion:
+            require_light_ends(problem, cover_of(aims).tilts.take(np.array([0])))
         return least_exponent(aims)
     # Each exponent is a lower bound, so pieces are made sure of in their order, until none can be cheaper.
     least = math.inf
@@ -180,9 +183,7 @@ def _of_piece(problem: Problem, aims: Aims, aim: Aim) -> float:
         return _certified(*found)
     if by_jump and aim.exponent < FLAT:
         raise _power_law(problem, aims, aim.piece)
-    if problem.kernel.recursion and end_variance(problem, aim.tilt) == math.inf:
-        raise NotApplicable(LARGE_INNOVATIONS)
-    require_light_start(problem, aim.tilt)
+    require_light_ends(problem, aim.tilt)
     if not aim.multipliers.any() and aim.rows.last == math.inf:
         still = problem.kernel.without_drift(aim.rows.normals, aim.rows.slopes)
         signs = -1 if isinstance(problem, SourcesProblem) else drift_signs(problem.kernel, aim.rows)

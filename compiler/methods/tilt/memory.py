@@ -32,12 +32,20 @@ def end_variance(problem: Problem, tilt: Tilts) -> float:
     return 2 * float(excess.sum())
 
 
+def require_light_ends(problem: Problem, tilts: Tilts) -> None:
+    """Only then do the steady tilts of a path's legs give its exponent."""
+    for leg in range(len(tilts)) if problem.kernel.recursion else ():
+        if end_variance(problem, tilts.take(np.array([leg]))) == np.inf:
+            raise NotApplicable(LARGE_INNOVATIONS)
+    require_light_start(problem, tilts)
+
+
 def require_light_start(problem: Problem, tilt: Tilts) -> None:
     """exp(c · y) must have a mean at a stationary start. The innovations before it have what the last ones lack."""
     recursion = problem.kernel.recursion
     if not (recursion and recursion.stationary):
         return
-    if np.isinf(problem.aims.cumulant.at(tilt.theta - _lagged(problem, tilt)).value).any():
+    if np.isinf(problem.aims.cumulant.at(tilt.theta[0] - _lagged(problem, tilt)).value).any():
         raise NotApplicable(RARE_START)
 
 

@@ -253,6 +253,7 @@ def _warnings(problem: Problem, best: Aim) -> list[str]:
 def _for_curves(problem: Problem) -> Plan:
     _ = problem.kernel_watch  # refuses noise at a curved boundary before any search
     cover = cover_of(problem.aims)
+    require_light_start(problem, cover.tilts)
     mixing: Mixing = tilt_table(problem, cover.tilts, cover.log_weights)
     tilts, loose = count(len(cover.tilts) - 1, "tilt"), cover.slack > _LOOSE
     if cover.slack > _ROUND and problem.kernel.gaussian:
@@ -288,6 +289,7 @@ def _for_several_goals(problem: Problem) -> Plan:
     if problem.targets.curved:
         raise NotApplicable("tilting toward several targets needs each of them to be linear")
     orders = sorted(orders_of(problem.aims), key=lambda order: order.exponents[0])
+    require_light_start(problem, orders[0].tilts)
     single = [problem.aims.at(piece) for goal in problem.aims.reachable for piece in goal]
     patience = patience_for(problem, single) * len(problem.event.goals) + _OVERDUE * max(order.time for order in orders)
     notes = tuple(

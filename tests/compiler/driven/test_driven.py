@@ -147,6 +147,8 @@ def test_a_grid_gives_no_rate_that_far_states_would_overturn(model):
         (FLUID.replace("= 2 |", "= Geometric(p=0.2) |"), "rare start"),  # the rate is 0.2, and the steady tilt 0.5
         ("param b = 60 | " + FLUID.replace("= 2 |", "= Poisson(mean=b) |").replace("param b = 60 |", ""), "b moves"),
         (AVERAGE, "rare start"),  # 1/3, and not 0.797
+        (AVERAGE.replace("S > b", "S > b + sin(S) / 1000"), "rare start"),
+        (AVERAGE.replace("S > b", "S > b, ever S < -1"), "rare start"),
         (
             STATIONARY + "S += 5 * (y / 2 - e) + min(y, 1) - Normal(mean=1.5, sd=1); y = y / 2 + e" + RUIN.format(60),
             "far excursion",
@@ -158,7 +160,7 @@ def test_a_grid_gives_no_rate_that_far_states_would_overturn(model):
             "cannot be listed",
         ),
     ],
-    ids=["count", "moved", "linear", "stationary on a grid", "drawn on a grid"],
+    ids=["count", "moved", "linear", "curved", "two targets", "stationary on a grid", "drawn on a grid"],
 )
 def test_no_rate_is_given_where_the_start_sets_it(model, cause):
     with pytest.raises(lundberg.Refused, match=cause):
