@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Where PYTHONDONTWRITEBYTECODE is set, every start would pay for what is not compiled here.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib .links/lundberg/*/ || true
 
-.PHONY: demo test test-all test-oldest lint types bench calibration papers hunt clean
+.PHONY: demo test quick-tests test-all test-oldest lint types bench calibration papers hunt clean
 
 demo: $(VENV)/.installed
 	$(BIN)/lundberg run cramer_lundberg --seed 1
@@ -15,7 +15,11 @@ demo: $(VENV)/.installed
 	$(BIN)/lundberg run pareto_claims --query ruin --seed 1
 	$(BIN)/lundberg run buffer --set size=1000 --query fills
 
-test: lint types
+# Side by side, as the type checker would leave all cores but one idle.
+test: $(VENV)/.tools
+	$(MAKE) -j 3 lint types quick-tests
+
+quick-tests: $(VENV)/.tools
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
 test-all: lint types

@@ -123,5 +123,5 @@ def test_the_plot_of_two_walks_marks_the_dominating_points():
 def test_what_cannot_be_plotted_says_why():
     with pytest.raises(UsageError, match="one or two walks, and the model has 3"):
         walk("S += MvNormal(mean=-1, cov=identity(3))", "P(ever S[0] > 9)", "S = [0, 0, 0]").explain().plot()
-    with pytest.raises(UsageError, match="depends on the time"):
+    with pytest.raises(UsageError, match="rules that read `t`"):
         walk("S += Normal(mean=-t, sd=1)", "P(S > -1 at 1)").explain().plot()

@@ -17,11 +17,13 @@ from lundberg.compiler.grid.line_law import TIED, LineLaw
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.methods.grid.totals.design import TransformDesign, least_size
 from lundberg.compiler.methods.grid.totals.parts import LOG_NOTHING, Complexes, TotalPart, safe_log
+from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.logs import log_sum
 
 _FIRST_POINTS = 256
 _MOST_POINTS = 1 << 22  # which take some 400 MB
+_FARTHEST = 2.0**46  # steps from 0, up to which a level's place among the points keeps two digits
 _STENCIL = np.arange(5)  # an odd number, so that the two sides' own errors have opposite signs and show
 _SMOOTHING = 2.5  # in steps: a normal blur that leaves nothing at the lattice's highest frequency
 _BLURS = 2.5  # deviations of blur, beyond which an atom is on its own side of a level
@@ -133,6 +135,8 @@ class TiltedLattice:
     def tail(self, level: float, strict: bool, log_unit: float, negligible: float) -> tuple[float, float]:
         """P(S > level) or P(S ≥ level), and how far this lattice leaves that in doubt."""
         window, place = self.window, level / self.step
+        if abs(place) > _FARTHEST and not window.exact:
+            raise NotApplicable("the lattice would have to be finer than doubles are at the level")
         place = round(place) if abs(place - round(place)) <= TIED * max(abs(place), 1) else place
         above = np.array([math.floor(place) + 1 if strict else math.ceil(place)])
         if window.exact:

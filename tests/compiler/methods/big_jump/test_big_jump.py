@@ -52,7 +52,8 @@ def relative_variance(result):
 
 @pytest.mark.parametrize("text", REACHABLE.values(), ids=REACHABLE)
 def test_agrees_with_plain_simulation(text):
-    result, plain = by_paths(text), run(text, "plain", paths=100_000)
+    paths = 20_000 if "before w" in text else 3000  # half of those paths start in the stop
+    result, plain = by_paths(text, paths), run(text, "plain", paths=100_000)
     assert 1e-3 < plain.value < 1e-2
     assert_agrees(result, plain)
     assert relative_variance(result) < relative_variance(plain) / 20

@@ -153,8 +153,8 @@ CASES = {
 }
 
 
-def plan_of(text):
-    return plan_query(program(text), "q", "simulate", Budget())
+def plan_of(text, method="simulate"):
+    return plan_query(program(text), "q", method, Budget())
 
 
 @pytest.mark.parametrize(("text", "truth"), CASES.values(), ids=CASES)
@@ -187,7 +187,8 @@ def test_one_route_keeps_the_steady_tilt(text):
     ids=["a curve", "a shock for each plane", "a strip that the shock leaps"],
 )
 def test_routes_that_no_table_holds_are_warned_of(text):
-    assert any("cannot be trusted" in warning and "rare moves" in warning for warning in plan_of(text).warnings)
+    warnings = plan_of(text, "tilt").warnings
+    assert any("cannot be trusted" in warning and "rare moves" in warning for warning in warnings)
 
 
 def test_a_worker_draws_the_same_whatever_it_drew_before():
