@@ -6,6 +6,7 @@ none is missed however short it is.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -15,15 +16,18 @@ from lundberg.compiler.chains.dependence import choice_formulas, state_indices
 from lundberg.compiler.chains.successors import Moves, Successors
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.evaluate import Frame, evaluate, holds
-from lundberg.runtime.formulas.expr import COMPARISONS, ONE, TRUE, ZERO, Expr, Op, Time, leaves, nodes, uses
+from lundberg.runtime.formulas.expr import COMPARISONS, CONDITIONS, ONE, TRUE, ZERO, Expr, Op, Time, leaves, nodes, uses
 from lundberg.runtime.formulas.ranges import bounds
 from lundberg.runtime.numerics.arrays import Bools, Floats, Ints
 from lundberg.runtime.process import ModelFault, Process, Rule
 
-_MOST_SPANS = 200_000  # that are undecided at once
+_MOST_SPANS, _MOST_CASES = 200_000, 5_000_000  # that are undecided at once, and that are looked at
+_TOO_OFTEN = "a formula in `t` switches too often for the times to be listed"
 _SHARP, _APART = 4e-16, 2e-11  # of the time: the width to which a switch is found, and the least gap between two
 _HALVINGS, _PEAK_HALVINGS = 400, 30
-_PEAK = 1.1  # a bound this far above a span's ends and middle may hide a peak that an integrator would step over
+_BULGE = 0.1  # a bound this far beyond a span's ends may hide a peak or a dip that an integrator would step over
+_LATEST, _LATE_SPANS = 1e150, 40  # over which a rate that dies away is added up; the square is still a double
+_INSIDE = 1e-10  # of the time: this far from a switch, a comparison is no longer tied
 
 
 def is_timed(rule: Rule) -> bool:
@@ -84,10 +88,22 @@ class Timetable:
         return all(is_fixed(formula, states, start, end) for rule, states in pairs for formula in choice_formulas(rule))
 
     def cuts(self, start: float, end: float) -> Iterator[Floats]:
-        """Times between which the rates are smooth, with no hidden peak."""
+        """Times between which the rates are smooth, with no hidden peak or dip."""
         for rule, states in zip(self.rules, self.states, strict=True):
-            yield from switches(choice_formulas(rule), states, start, end)
-            yield from _round_peaks(rule.weight or ZERO, states, start, end)
+            formulas = [*choice_formulas(rule), *kinks([rule.weight or ZERO])]
+            yield (edges := distinct(np.concatenate([[], *switches(formulas, states, start, end)]), start, end))
+            for part in filter(_may_bulge, nodes(rule.weight or ZERO)):
+                yield from _round_bulges(part, states, edges)
+
+    def hazards_after(self, time: float, size: int) -> Floats:
+        """For each state, a bound on the chance that a path which is there at this time ever leaves."""
+        edges, rates = np.geomspace(time, _LATEST, _LATE_SPANS), np.where(self.weight > 0, np.inf, 0.0)
+        for rule, places, states in zip(self.rules, self.places, self.states, strict=True):
+            rate, rates[places] = apply("where", rule.guard, rule.weight or ZERO, ZERO), 0.0
+            for low, high in pairwise(edges.tolist()):
+                most = bounds(rate, Frame(states, time=low), Frame(states, time=high))[1]
+                rates[places] += self.weight[places] * np.fmin(most, 1 / (high - low)) * (high - low)
+        return np.minimum(np.bincount(self.source, rates, size), 1.0)
 
 
 def may_hold(formula: Expr, states: Floats, start: float, end: float) -> Bools:
@@ -122,14 +138,36 @@ def distinct(times: Floats, start: float, end: float) -> Floats:
     return np.concatenate([[start], times[np.diff(times, prepend=-np.inf) > _APART * times], [end]])
 
 
-def _round_peaks(weight: Expr, states: Floats, start: float, end: float) -> Iterator[Floats]:
-    cases, low, high = _spans(weight, states, start, end)
+def kinks(formulas: Sequence[Expr]) -> Iterator[Expr]:
+    """The comparisons at whose switches a `min`, a `max` or an `abs` bends."""
+    for node in nodes(*formulas):
+        if isinstance(node, Op) and node.name in ("min", "max", "abs"):
+            sides = (*node.operands, ZERO) if node.name == "abs" else node.operands
+            yield from (apply("le", *pair) for pair in combinations(sides, 2))
+
+
+def _may_bulge(node: Expr) -> bool:
+    """Each part of a rate is judged on its own scale, as a trend or a constant beside it would hide its peak."""
+    if not isinstance(node, Op) or node.name in (*CONDITIONS, "floor", "where"):
+        return False
+    return sum(uses(operand, Time) for operand in node.operands) > (node.name in ("add", "sub", "neg", "mul"))
+
+
+def _round_bulges(formula: Expr, states: Floats, edges: Floats) -> Iterator[Floats]:
+    """Halves the spans between the edges until the formula stays about between its values at their ends."""
+    cases, margins = _spans(formula, states, 0, 0)[0], np.minimum(_INSIDE * edges[1:], np.diff(edges) / 2)
+    if cases.shape[1] * len(margins) > _MOST_CASES:
+        raise NotApplicable(_TOO_OFTEN)
+    low, high = (np.repeat(ends, cases.shape[1]) for ends in (edges[:-1] + margins, edges[1:] - margins))
+    cases = np.tile(cases, len(margins))
     for _ in range(_PEAK_HALVINGS):
-        middle, most = (low + high) / 2, bounds(weight, Frame(cases, time=low), Frame(cases, time=high))[1]
-        seen = np.maximum.reduce([evaluate(weight, Frame(cases, time=time)) for time in (low, middle, high)])
-        if not len(lanes := np.flatnonzero(np.broadcast_to(most > _PEAK * np.abs(seen), len(low)))):
+        least, most = bounds(formula, Frame(cases, time=low), Frame(cases, time=high))
+        with np.errstate(all="ignore"):
+            ends = np.array([evaluate(formula, Frame(cases, time=time)) for time in (low, high)])
+            beyond = np.maximum(most - ends.max(axis=0), ends.min(axis=0) - least)
+        if not len(lanes := np.flatnonzero(beyond > _BULGE * np.abs(ends).max(axis=0))):
             return
-        yield middle[lanes]
+        yield (low + high)[lanes] / 2
         cases, low, high = _halved(cases, low, high, lanes)
 
 
@@ -142,6 +180,6 @@ def _spans(formula: Expr, states: Floats, start: float, end: float) -> tuple[Flo
 
 def _halved(cases: Floats, low: Floats, high: Floats, lanes: Ints) -> tuple[Floats, Floats, Floats]:
     if len(lanes) > _MOST_SPANS:
-        raise NotApplicable("a formula in `t` switches too often for the times to be listed")
+        raise NotApplicable(_TOO_OFTEN)
     middle = (low[lanes] + high[lanes]) / 2
     return np.tile(cases[:, lanes], 2), np.append(low[lanes], middle), np.append(middle, high[lanes])

@@ -230,7 +230,8 @@ class _Course:
         """With no horizon: drops the mass that can never hit, and ends the rest at once if nothing will change."""
         event, table, values, later = self.event, self.timetable, self.chain.values, time * (1 + _TIED)
         moves = Network(self.chain.size, table.source, table.destination, table.weight)
-        hopeful = moves.reversed().reachable(may_hold(event.goals[0], values, later, math.inf) | self.chain.cut)
+        may_hit = may_hold(event.goals[0], values, later, math.inf)
+        hopeful = moves.reversed().reachable(may_hit | self.chain.cut)
         self.law[:_HIT][~hopeful] = 0.0
         if table.is_steady(later, math.inf) and all(
             is_fixed(f, values, later, math.inf) for f in event_formulas(event)
@@ -243,7 +244,8 @@ class _Course:
             return True
         if time > _END_OF_TIME:
             raise Unsolvable(f"some paths are still undecided when t = {time:.0e}")
-        left, worth = float(self.law[:_HIT].sum()), 0.0
+        leaving = 1.0 if event.value is not None else np.maximum(table.hazards_after(time, len(may_hit)), may_hit)
+        left, worth = float((self.law[:_HIT] * leaving).sum()), 0.0
         if event.value is not None:
             sizes = np.abs(evaluate(event.value, Frame(values, time=_GROWTH * time)))
             worth = left * float(np.max(sizes, initial=0.0, where=np.isfinite(sizes)))
