@@ -20,6 +20,7 @@ from lundberg.compiler.methods.choice import choose
 from lundberg.compiler.plan import Bound, Budget, Finding, NotApplicable, NoValidMethod, Outcome, Plan
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.program import Decay, Exponent, Program, Solve
+from lundberg.compiler.targets.regions import tie_warnings
 from lundberg.runtime.cutoff import within
 from lundberg.runtime.loop import PathSampler
 from lundberg.runtime.process import Event
@@ -109,9 +110,9 @@ def _plan_event(problem: Problem, method: str, proofs: bool) -> Plan:
 
 def _with_guards(problem: Problem, plan: Plan) -> Plan:
     sampled = isinstance(plan.spec, Simulation)
-    of_start = start_warnings(problem.process) if sampled else ()
+    of_paths = (*start_warnings(problem.process), *tie_warnings(problem.process, problem.event)) if sampled else ()
     return replace(
-        plan, warnings=(*plan.warnings, *of_start, *moment_warnings(problem, sampled)), bounds=partial(_bounds, problem)
+        plan, warnings=(*plan.warnings, *of_paths, *moment_warnings(problem, sampled)), bounds=partial(_bounds, problem)
     )
 
 

@@ -1,6 +1,7 @@
 """An event's conditions as unions of pieces, for the analyses and for the runtime's watch."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,20 @@ from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.targets.conditions import MOST_PIECES, Clause, TooManyPieces, clauses_of
 from lundberg.runtime.formulas.evaluate import evaluate
-from lundberg.runtime.formulas.expr import TRUE, Const, Draw, Expr, Time, Walk, uses
+from lundberg.runtime.formulas.expr import (
+    COMPARISONS,
+    TRUE,
+    ZERO,
+    Const,
+    Draw,
+    Expr,
+    Op,
+    Time,
+    Walk,
+    leaves,
+    nodes,
+    uses,
+)
 from lundberg.runtime.formulas.ties import TIE
 from lundberg.runtime.laws.arguments import law_leaves
 from lundberg.runtime.laws.families.family import ScalarFamily
@@ -31,6 +45,7 @@ _STARTS = 256  # the states that stand for a random start
 _PAST_TIE = 4  # ties after a strict bound on time, so that the comparison no longer sees them as equal
 _CLEAR_OF_TIE = 100  # ties that the drift must cover before a path has surely left the border that it starts on
 _JUMPS_SAMPLED = 32  # only their order of magnitude is needed
+_JUMPS_TRIED = 1000  # a smaller share of jumps that tie with 0 would not show in a value
 
 
 @dataclass(frozen=True)
@@ -85,6 +100,7 @@ def watch_for(process: Process, event: Event, targets: Targets | None = None) ->
     require_draws_in_range(process)
     starts = np.median(np.abs(sample_of_starts(process, _JUMPS_SAMPLED).walks), axis=1)
     steps, smooth = _step_sizes(process)
+    smooth[_compared_by_rules(process)] = False
     pieces = (_past_the_start(process, piece, starts + steps) for _, piece in listed)
     return Watch(
         pieces=tuple(
@@ -181,28 +197,54 @@ def _with_ties(piece: Polyhedron, starts: Floats, steps: Floats, smooth: Bools, 
     return Piece(piece.guard, np.reshape(rows, (len(rows), len(clock))), tuple(levels), piece.curve, untied=written)
 
 
+def _compared_by_rules(process: Process) -> list[int]:
+    """A clock that a drift or a guard takes for 0 stays there, so the target must tie it in the same way."""
+    formulas = [*process.drift, *(rule.guard for rule in process.rules)] if process.continuous else []
+    compared = leaves(*(node for node in nodes(*formulas) if isinstance(node, Op) and node.name in COMPARISONS))
+    return [leaf.index for leaf in compared if isinstance(leaf, Walk)]
+
+
 def _step_sizes(process: Process) -> tuple[Floats, Bools]:
     """Each walk's smallest usual jump, from a fixed sample, and whether all its jumps have a density.
 
     The size sets the scale at which sums of decimals tie.
     """
-    sizes, count = np.full(len(process.walks), np.inf), _JUMPS_SAMPLED
-    smooth = np.ones(len(sizes), dtype=np.bool_)
+    sizes, smooth = np.full(len(process.walks), np.inf), np.ones(len(process.walks), dtype=np.bool_)
+    for rule in process.rules:
+        for increment in rule.increments:
+            smooth[increment.index] &= _has_density(increment.value, rule)
+    for walk, jumps in _sampled_jumps(process, _JUMPS_SAMPLED):
+        if (jumps > 0).any():
+            sizes[walk] = min(sizes[walk], np.median(jumps[jumps > 0]))
+        smooth[walk] &= bool(np.ptp(jumps) > 0)
+    return np.where(np.isfinite(sizes), sizes, 0.0), smooth & np.isfinite(sizes)
+
+
+def _sampled_jumps(process: Process, count: int) -> Iterator[tuple[int, Floats]]:
+    """The walk of each increment, and its sizes at the start."""
     rng, draw, start = np.random.default_rng(0), drawers(process), sample_of_starts(process, count)
     for rule in (each for each in process.rules if each.increments):
         draws: dict[int, Floats] = {}
         frame = replace(start, draws=draws)
-        for increment in rule.increments:
-            smooth[increment.index] &= _has_density(increment.value, rule)
         with suppress(ModelFault):  # the rule may be disabled in this state, and its arguments invalid
             for drawing in rule.drawings:
                 draws[drawing.key] = draw[drawing.key].draw(rng, frame, count)
             for increment in rule.increments:
-                jumps = np.abs(np.atleast_1d(evaluate(increment.value, frame)))
-                if (jumps > 0).any():
-                    sizes[increment.index] = min(sizes[increment.index], np.median(jumps[jumps > 0]))
-                smooth[increment.index] &= bool(np.ptp(jumps) > 0)
-    return np.where(np.isfinite(sizes), sizes, 0.0), smooth & np.isfinite(sizes)
+                yield increment.index, np.abs(np.atleast_1d(evaluate(increment.value, frame)))
+
+
+def tie_warnings(process: Process, event: Event) -> tuple[str, ...]:
+    """The target asks whether a clock runs, and it is often wound by so little that it ties with 0."""
+    asked = set(nodes(*event.goals))
+    clocks = {walk for walk in _compared_by_rules(process) if Op("lt", (ZERO, Walk(walk))) in asked}
+    for walk, jumps in _sampled_jumps(process, _JUMPS_TRIED) if clocks else ():
+        if walk in clocks and (jumps > 0).any() and jumps[jumps > 0].min() < TIE * np.median(jumps[jumps > 0]):
+            name = process.walks[walk].name
+            return (
+                f"do not trust the value: some jumps of `{name}` are below {TIE:g} of a usual one, and count as 0; "
+                "give them a least size with `max(..., least)`",
+            )
+    return ()
 
 
 def _has_density(jump: Expr, rule: Rule) -> bool:
