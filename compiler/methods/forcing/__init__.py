@@ -5,5 +5,5 @@ sampler makes it do so in proportion to p_j × the chance of the event afterward
 chain on modes, which say what is enabled and forget the clocks. The weight is the exact likelihood ratio.
 
 It assumes continuous time, walks that move in straight lines between switches, and an event that is rare because some
-jumps are. It does not steer draws, so it fails where one long repair among many short ones makes the event.
+jumps are. A few draws are forced into their tails, but unguided, so it fails where many must be unusual together.
 """

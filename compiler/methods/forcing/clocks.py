@@ -1,12 +1,14 @@
 """Recognises a model with clocks, and builds its sampler with no guide yet."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from itertools import combinations
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.algebra import apply
-from lundberg.compiler.chains.dependence import choice_formulas
+from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind
+from lundberg.compiler.chains.timetable import kinks
+from lundberg.compiler.methods.splitting.starts import FarStarts
+from lundberg.compiler.methods.splitting.tails import FarDraws, parts_of, reaches_far
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
 from lundberg.compiler.stepping.motion import interpreter_for, is_smooth_in, relevant_variables, surfaces_of
@@ -23,16 +25,18 @@ from lundberg.runtime.formulas.expr import (
     Time,
     Walk,
     leaves,
-    nodes,
     uses,
 )
 from lundberg.runtime.methods.forcing.proposal import ForcedJumps, ForcingGuide, Home, Modes
 from lundberg.runtime.methods.forcing.windows import ENDINGS, Clocks
+from lundberg.runtime.methods.plain.by_rules import ByRules
 from lundberg.runtime.numerics.arrays import Ints
 from lundberg.runtime.paths.drift import Drift, Surface
 from lundberg.runtime.process import Process, Rule
 
 _FEW_RULES = 6  # with more, the rules of one statement and the states of one array are only counted
+_DEPTH = 50.0  # minus the log of the least tail into which a draw is forced
+_FAR_STARTS, _FAR_DRAWS = 0.5, 0.2  # the shares that are forced, the second in a pilot
 _CODES = 1 << 36  # sums of thousands of these are still exact in doubles
 
 
@@ -54,14 +58,29 @@ def unguided(problem: Problem) -> ForcedJumps:
     surfaces = surfaces_of([*process.drift, *choices, *conditions], moving, len(process.walks))
     if interpreter.flow.curved or not all(_is_flat(surface, moving) for surface in surfaces):
         raise NotApplicable("a drift or a condition is not linear in the clocks and `t`")
-    kinks = [kink for kink in surfaces_of(list(_kinks(choices)), moving, len(process.walks)) if _is_flat(kink, moving)]
+    bends = [kink for kink in surfaces_of(list(kinks(choices)), moving, len(process.walks)) if _is_flat(kink, moving)]
     drift = interpreter.flow.drift
-    clocks = Clocks(drift, Drift(drift.formulas, (*surfaces, *kinks), drift.scales), event.first, event.last)
+    clocks = Clocks(drift, Drift(drift.formulas, (*surfaces, *bends), drift.scales), event.first, event.last)
     varying = tuple(place for place, rule in enumerate(rules) if is_smooth_in(rule.weight or ZERO, moving))
     modes = _modes(process, relevant_variables(process, *conditions))
-    return ForcedJumps(
-        interpreter.start, interpreter.jumps, varying, clocks, watch, modes, ForcingGuide.blank(modes.kind_count), 0.0
-    )
+    origins = FarStarts(-_DEPTH, _FAR_STARTS).on(ByRules(interpreter, watch)).interpreter.start
+    guide = ForcingGuide.blank(modes.kind_count)
+    proposal = ForcedJumps(origins, interpreter.jumps, varying, clocks, watch, modes, guide, 0.0)
+    return with_far_draws(proposal, _FAR_DRAWS, of_modes=True)
+
+
+def with_far_draws(proposal: ForcedJumps, share: float, of_modes: bool = False) -> ForcedJumps:
+    """In that share of the jumps a draw is forced into a tail or onto a rare outcome, as one long repair may count.
+
+    A pilot forces only the draws `of_modes`. It forgets the clocks, and would take a forced length for a usual one.
+    """
+    jumps, drawings = proposal.jumps, []
+    for rule in jumps.process.stages[0]:
+        whole = [change.value for change in rule.states if not jumps.process.states[change.index].real]
+        drawings.append(list(filter(reaches_far, drawings_behind(whole, rule.drawings) if of_modes else rule.drawings)))
+    each = share / max(1, *map(parts_of, drawings))
+    far = FarDraws(each, each, _DEPTH).alike([drawing for own in drawings for drawing in own], each, None)
+    return replace(proposal, jumps=replace(jumps, drawers={**jumps.drawers, **far}, weighed=frozenset(far)))
 
 
 def home_of(problem: Problem, proposal: ForcedJumps) -> Home | None:
@@ -119,13 +138,6 @@ def _has_run_out(guard: Expr, clock: Walk) -> bool:
 
 def _is_flat(surface: Surface, moving: set[Leaf]) -> bool:
     return not any(is_smooth_in(slope, moving) for slope in surface.gradient)
-
-
-def _kinks(formulas: list[Expr]) -> Iterator[Expr]:
-    for node in nodes(*formulas):
-        if isinstance(node, Op) and node.name in ("min", "max", "abs"):
-            sides = (*node.operands, ZERO) if node.name == "abs" else node.operands
-            yield from (apply("le", *pair) for pair in combinations(sides, 2))
 
 
 def _modes(process: Process, relevant: list[Leaf]) -> Modes:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lundberg.compiler.methods.exact.question import polynomial_in_time
-from lundberg.compiler.methods.forcing.clocks import home_of, unguided
+from lundberg.compiler.methods.forcing.clocks import home_of, unguided, with_far_draws
 from lundberg.compiler.methods.forcing.pilot import OPEN, ForcingLesson, learn
 from lundberg.compiler.plan import Budget, Finding, NotApplicable, Plan
 from lundberg.compiler.problem import Problem
@@ -23,6 +23,7 @@ from lundberg.runtime.spec import Simulation
 _WINDOW = Window(low=0.5, high=math.inf)  # roulette for the very old, and no splitting
 _LANES = 2048
 _EVEN_SHARE = 0.1  # the most; long paths get less, so that about one of their moves is picked evenly
+_FAR_FACTOR = 2  # times that share of the jumps have a draw forced, as about every other move is a jump
 _MOST_MOVES = 5000  # of a usual path
 _PATIENCE, _LEAST_PATIENCE = 20, 200  # times the usual moves, and moves, after which a path may be endless
 _TRIAL_ROOTS, _TRIAL_MOVES, _FEWEST_HITS = 1500, 100, 5  # paths this short are tried, and must be worth so many hits
@@ -52,7 +53,9 @@ def _sampler(proposal: ForcedJumps, lesson: ForcingLesson) -> PathSampler:
     endless = proposal.clocks.last == math.inf
     patience = Patience(_PATIENCE * lesson.moves + _LEAST_PATIENCE if endless else math.inf)
     share = min(_EVEN_SHARE, 1 / (lesson.moves + 2 * lesson.depth))
-    guided = replace(proposal, guide=lesson.guide, even_share=share, patience=patience)
+    guided = replace(
+        with_far_draws(proposal, _FAR_FACTOR * share), guide=lesson.guide, even_share=share, patience=patience
+    )
     return PathSampler(guided, _WINDOW, _LANES)
 
 
@@ -82,7 +85,8 @@ def _by_cycles(problem: Problem, proposal: ForcedJumps) -> Plan | None:
         return None
     lesson = learn(cycling, problem.budget)
     hits = _sampler(replace(cycling, watch=replace(cycling.watch, formula=None)), lesson)
-    timing = replace(timing, even_share=min(_EVEN_SHARE, 1 / lesson.moves) / 2, patience=Patience(_CYCLE_MOVES))
+    share = min(_EVEN_SHARE, 1 / lesson.moves) / 2
+    timing = replace(with_far_draws(timing, share), even_share=share, patience=Patience(_CYCLE_MOVES))
     lifetime = Lifetime(hits, PathSampler(timing, _WINDOW, _LANES), lesson.log_chance, terms[0], terms[1])
     detail = f"each of {_TRIAL_CYCLES} pilot paths, with rare jumps forced, hit or came back to the start"
     ending = ", in cycles from the start, whose mean length is divided by their chance of a hit"

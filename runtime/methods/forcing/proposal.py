@@ -23,7 +23,7 @@ from lundberg.runtime.paths.origins import Origins
 from lundberg.runtime.paths.watch import Watch
 
 # The rows of the memo. From MODE on they describe the latest move, for the pilot.
-AGE, LOG_WORTH, MODE, KIND, LOG_RATIO, SHARE_LEFT, DURATION, CLOSES, HAZARD = range(9)
+AGE, LOG_WORTH, LOG_START, MODE, KIND, LOG_RATIO, SHARE_LEFT, DURATION, CLOSES, HAZARD = range(10)
 _UNHURRIED = 0.1  # the share of jumps whose time follows the model's own law
 _END_OF_TIME = 1e100  # a path that has waited so long is stuck
 _SAME = 1e-12  # of a walk's usual size
@@ -91,7 +91,9 @@ class ForcedJumps:
     times_cycles: bool = False  # every path that ends is a hit, whose value is its time
 
     def start(self, rng: Generator, count: int) -> Paths:
-        return self.origins.draw(rng, count, memo_rows=HAZARD + 1)
+        paths = self.origins.draw(rng, count, memo_rows=HAZARD + 1)
+        paths.memo[LOG_START] = paths.log_weight  # so that a forced start does not pass for a usual one in the pilot
+        return paths
 
     def advance(self, rng: Generator, paths: Paths) -> Fates:
         try:
@@ -139,19 +141,21 @@ class ForcedJumps:
         offsets, ratios = windows.length.copy(), chances[chosen, lanes]
         offsets[fired], ratios[fired] = running.offsets(chosen[fired], fired, 1 - shares_left[fired])
         log_ratios = log(ratios / picked)
-        paths.log_weight = paths.log_weight + log_ratios - log_hurry
-        paths.memo[LOG_WORTH] -= np.where(ratios > 0, log_ratios - log_hurry, 0.0)
-        paths.memo[AGE] += 1
-        paths.memo[MODE:CLOSES] = modes, kinds, log_ratios, shares_left, offsets
-        paths.memo[CLOSES:] = paths.time + whole.length, running.hazard
 
         end = windows.reached(offsets)
         end[-1] = np.where(chosen == rules + DEADLINE, self.clocks.deadline(paths.time), end[-1])
         states, walks = paths.states.copy(), end[:-1].copy()
         if len(fired):
             before = narrowed(self.clocks.drift.frame(paths.states, end), fired)
-            after, _ = self.jumps.jump(rng, chosen[fired], before, np.arange(len(fired)))
+            after, log_drawn = self.jumps.jump(rng, chosen[fired], before, np.arange(len(fired)))
             states[:, fired], walks[:, fired] = after.states, after.walks
+            log_ratios[fired] += log_drawn
+
+        paths.log_weight = paths.log_weight + log_ratios - log_hurry
+        paths.memo[LOG_WORTH] -= np.where(log_ratios > -np.inf, log_ratios - log_hurry, 0.0)
+        paths.memo[AGE] += 1
+        paths.memo[MODE:CLOSES] = modes, kinds, log_ratios + paths.memo[LOG_START], shares_left, offsets
+        paths.memo[CLOSES:] = paths.time + whole.length, running.hazard
         states, walks = np.stack([paths.states, states], axis=1), np.stack([paths.walks, walks], axis=1)
         return Stretch(np.array([paths.time, end[-1]]), states, walks, end[:-1, None]), end[-1] > _END_OF_TIME
 

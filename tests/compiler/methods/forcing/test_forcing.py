@@ -34,6 +34,13 @@ def weibull(shape: float, scale: float, parts: int, failed: int) -> tuple[str, f
     return f"{text} | query p = P(ever k >= {failed} within 100)", stats.binom.sf(failed - 1, parts, chance)
 
 
+def three_parts(repair: str, mean: float) -> tuple[str, float]:
+    """The rate at which all are down depends on the repair's law only through its mean."""
+    text = f"""time continuous | walk left = [0, 0, 0] | for i in 0..2 when left[i] > 0 drift left[i] = -1
+    for i in 0..2 when left[i] <= 0 rate 1e-12: left[i] += {repair} | query p = E(t given ever sum(left > 0) >= 3)"""
+    return text, 1 / (3e-36 * mean**2)
+
+
 FOUR_DOWN = math.comb(8, 4) * 4 * 1e-36 * 24**3  # their rate, as repairs are rare
 CASES = {
     "mirror": (LOSS, 4.204198689e-8),
@@ -47,6 +54,17 @@ CASES = {
         when t < due rate 1e-7: lost = 1 | query p = P(ever lost == 1 within 87600)""",
         4.204198689e-8,
     ),
+    "a rare long repair": (LOSS.replace("+= 24", "+= 1e-3 + 24 * Bernoulli(p=4e-5)"), 2e-14 * 87600 * 1.96e-3),
+    "a rare outcome of a failure": (
+        LOSS.replace("left += 24", "left += 24; lost = Bernoulli(p=1e-6)"),
+        4.204198689e-8 + 1.752e-8,
+    ),
+    "a rare start": (
+        LOSS.replace("lost in 0..1 = 0", "lost in 0..1 = 0, bad in 0..1 = Bernoulli(p=1e-7)").replace(
+            "rate 1e-7", "rate 1e-16 + 1e-9 * bad"
+        ),
+        4.204198689e-8 * 2e-9,
+    ),
     "falling hazard": weibull(0.5, 1e6, 10, 5),
     "age from a time stamp": (
         """time continuous | state k in 0..2 = 0 | walk born = 0
@@ -59,6 +77,7 @@ SLOWER = {
     "many failures that are hardly rare": weibull(0.2, 1e6, 40, 25),
     "mean time of four of eight": (k_of_n("E(t given ever sum(left > 0) >= 4)"), 1 / FOUR_DOWN),
     "two down at one time": (k_of_n("P(sum(left > 0) >= 2 at 100)"), 28 * 24e-9**2),
+    "repairs with a long tail": three_parts("Lomax(shape=2, scale=1)", 1),
     "renewed parts": (RENEWED, 8e-16 * (1e6 / 3 - 1e4 / 4)),
 }
 
@@ -71,6 +90,15 @@ def test_it_agrees_with_closed_forms(name):
 @pytest.mark.parametrize("name", SLOWER)
 def test_it_agrees_on_harder_models(name):
     assert_agrees(run(SLOWER[name][0], "forcing", paths=8000), SLOWER[name][1], 1e-4)
+
+
+def test_a_repair_that_ties_with_zero_does_not_last_for_ever():
+    text = """time continuous | walk left = [0, 0] | for i in 0..1 when left[i] > 0 drift left[i] = -1
+    for i in 0..1 when left[i] <= 0 rate 1e-8: left[i] += max(Gamma(shape=0.1, rate=0.1), {least})
+    query p = P(ever left[0] > 0 and left[1] > 0 within 1e5)"""
+    tied = run(text.replace("max(Gamma(shape=0.1, rate=0.1), {least})", "Gamma(shape=0.1, rate=0.1)"), "forcing")
+    assert 1.6e-11 < tied.value < 2.2e-11 and any("count as 0" in warning for warning in tied.warnings)
+    assert_agrees(run(text.format(least=1e-9), "forcing", paths=8000), 2e-11, 1e-4)
 
 
 @pytest.mark.parametrize("name", ["four of eight", "falling hazard"])
