@@ -1,8 +1,8 @@
 """Plans the sampler for corners, whose formula opens `runtime/methods/tilt/corners`.
 
 `steps` takes a step apart into what rows share and what is their own, `minimax` finds the shifts of normal draws,
-`timing` finds the law of the time by a pilot, `design` puts them together, and `plan` holds the result
-against steered paths.
+`surges` the stronger tilts of common jumps, and `timing` the law of the time. `design` puts them together, and `plan`
+holds the result against steered paths.
 """
 
 from lundberg.compiler.additive.aims import Aim

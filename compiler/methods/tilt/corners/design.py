@@ -11,6 +11,7 @@ from lundberg.compiler.algebra import number
 from lundberg.compiler.laws.geometry import common_span
 from lundberg.compiler.methods.tilt.corners.minimax import normal_ends
 from lundberg.compiler.methods.tilt.corners.steps import RowSteps, narrow_root, own_and_shared, steps_in_rows
+from lundberg.compiler.methods.tilt.corners.surges import shocks_of
 from lundberg.compiler.methods.tilt.corners.timing import Lattices, Timing
 from lundberg.compiler.plan import NotApplicable
 from lundberg.compiler.problem import Problem
@@ -142,12 +143,12 @@ class _Corner:
         steps, tilt, pool = self.steps, self.tilt, 0
         ends: Ends
         if self._is_mostly_normal():
-            clocks = tuple(ticking.clock(tilt) for ticking in steps.tickings)
+            shocks = shocks_of(steps.tickings, tilt, self.aim.exponent, with_own=True)
             drift = steps.drift + sum(ticking.drift(tilt) for ticking in steps.tickings)
             ends = normal_ends(steps.covariance, tilt, rungs, gaps - np.outer(rungs, drift))
         else:
             shared = [ticking for ticking in steps.tickings if not ticking.private]
-            clocks, pool = tuple(ticking.clock(tilt, least_rows=2) for ticking in shared), self._pool()
+            shocks, pool = shocks_of(shared, tilt, self.aim.exponent, with_own=False), self._pool()
             own: list[list[OwnJumps]] = [[] for _ in gaps]
             for ticking in steps.tickings:
                 clock = None if ticking.private else shared.index(ticking)
@@ -156,7 +157,7 @@ class _Corner:
             variances, common = own_and_shared(steps.covariance)
             ends = PooledEnds(tilt, narrow_root(common), np.sqrt(variances), tuple(map(tuple, own)), pool)
         growth = sum(ticking.growth(tilt) for ticking in steps.tickings)
-        return Arrivals(gaps, steps.drift, tilt, clocks, growth, ends), pool
+        return Arrivals(gaps, steps.drift, tilt, shocks, growth, ends), pool
 
     @cached_property
     def _own_jumps(self) -> tuple[Floats, Floats]:

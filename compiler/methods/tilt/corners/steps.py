@@ -38,7 +38,7 @@ class RowJump:
         return JumpSizes(self.rows, self.table.sampler(tilt[None, self.rows]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ticking:
     rate: float | None  # None at every step
     jumps: tuple[RowJump, ...]
@@ -47,6 +47,11 @@ class Ticking:
     def private(self) -> bool:
         """Whether its very ticks concern one row only."""
         return self.rate is not None and len(self.jumps) == len(self.jumps[0].rows) == 1
+
+    @property
+    def common(self) -> RowJump | None:
+        """The part of the jump that moves several rows."""
+        return next((jump for jump in self.jumps if len(jump.rows) > 1), None)
 
     @property
     def falls(self) -> bool:
@@ -63,9 +68,8 @@ class Ticking:
     def drift(self, tilt: Floats) -> Floats:
         return np.asarray(self.pace(tilt) * sum(jump.cumulant(tilt)[1] for jump in self.jumps))
 
-    def clock(self, tilt: Floats, least_rows: int = 1) -> Clock:
-        laws = tuple(jump.law(tilt) for jump in self.jumps if len(jump.rows) >= least_rows)
-        return Clock(self.rate and self.pace(tilt), laws)
+    def clock(self, tilt: Floats) -> Clock:
+        return Clock(self.rate and self.pace(tilt), tuple(jump.law(tilt) for jump in self.jumps))
 
     def _exponent(self, tilt: Floats) -> float:
         return sum(jump.cumulant(tilt)[0] for jump in self.jumps)

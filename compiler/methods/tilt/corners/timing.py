@@ -1,7 +1,8 @@
 """The law from which a root's time is drawn: in proportion to the root mean square of the weights at that time.
 
-A pilot measures that at a ladder of times, outward from the likeliest until it is negligible. Every allowed time keeps
-a share, so a poor pilot costs variance and never bias.
+A pilot measures that at a ladder of times, outward from the likeliest until it is negligible. A shock may serve
+only early, so with shocks it measures all earlier rungs. Every allowed time keeps a share, so a poor pilot costs
+variance and never bias.
 """
 
 import math
@@ -79,6 +80,7 @@ class Timing:
         """Some rungs, and the logs of their weights' sizes relative to the largest, but for the lattices' cost."""
         rng, heights, top = pilot_generator(budget), dict[float, float](), -math.inf
         middle = int(np.abs(self.rungs - self.likeliest).argmin())
+        shocked = any(len(shocks.shares) > 1 for shocks in arrivals.shocks)
         for side in (self.rungs[:middle][::-1], self.rungs[middle:]):
             low = False
             for time, cost in zip(side.tolist(), self.lattices.cost(side), strict=True):
@@ -86,6 +88,8 @@ class Timing:
                 heights[time] = height = float(log_sum(2 * arrivals.at(rng, np.full(roots, time))[0]) / 2 + cost)
                 top, was_low = max(top, height), low
                 low = height < top - _NEGLIGIBLE or (top == -math.inf and time > 2 * self.likeliest)
+                if shocked and time < self.rungs[middle]:
+                    continue
                 if low and (was_low or height > -math.inf):  # that no path arrives may be chance, once
                     break
         if top == -math.inf or not (low or time == self.last):

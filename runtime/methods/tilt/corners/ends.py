@@ -1,12 +1,12 @@
 """Draws where a path is at a given time, inside an orthant, with a weight whose mean is the chance of being there.
 
-The jumps that rows share come first, under the tilt λ. What each row then still needs is found in one of two ways.
+The jumps that rows share come first, from `shocks`. What each row then still needs is found in one of two ways.
 
 `NormalEnds` draws the Gaussian part row by row, each beyond its bound given those before, and shifted toward what the
 later ones need (Botev, 2017).
 
-`PooledEnds` is for rows with draws of their own, of any law. A row makes M tilted first halves of its path and M second
-halves. Each of the M² pairs has the weight exp(−λ · sum) if it suffices. One is kept in proportion, with the mean
+`PooledEnds` is for rows with draws of their own, of any law. A row makes M first halves of its path and M second halves,
+tilted by λ. Each of the M² pairs has the weight exp(−λ · sum) if it suffices. One is kept in proportion, with the mean
 weight of all. Rows are independent, so these means multiply, and the relative variance is near exp(rows / 3M) − 1.
 """
 

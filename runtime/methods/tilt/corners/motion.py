@@ -16,8 +16,8 @@ class JumpSizes:
     rows: Ints
     sizes: TiltedIncrements
 
-    def draw(self, rng: Generator, count: int) -> Floats:
-        return self.sizes.sample(rng, None, None, (count,)) if count else np.empty((len(self.rows), 0))
+    def draw(self, rng: Generator, count: int, tilts: Ints | None = None) -> Floats:
+        return self.sizes.sample(rng, tilts, None, (count,)) if count else np.empty((len(self.rows), 0))
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Clock:
     laws: tuple[JumpSizes, ...]
 
     def run(self, rng: Generator, spans: Floats) -> Ticks:
-        counts = spans.astype(np.intp) if self.rate is None else rng.poisson(self.rate * spans)
+        return self.ticking(rng, spans.astype(np.intp) if self.rate is None else rng.poisson(self.rate * spans))
+
+    def ticking(self, rng: Generator, counts: Ints) -> Ticks:
         return Ticks(counts, [(law.rows, law.draw(rng, int(counts.sum()))) for law in self.laws])
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from lundberg.runtime.methods.tilt.corners.ends import Ends
-from lundberg.runtime.methods.tilt.corners.motion import Clock, Ticks
+from lundberg.runtime.methods.tilt.corners.motion import Ticks
+from lundberg.runtime.methods.tilt.corners.shocks import Shocks
 from lundberg.runtime.methods.tilt.corners.visits import Visits
 from lundberg.runtime.numerics.arrays import Floats, keep_freed_memory
 from lundberg.runtime.numerics.logs import log
@@ -24,18 +25,19 @@ class Arrivals:
     gaps: Floats
     drift: Floats
     tilt: Floats
-    clocks: tuple[Clock, ...]  # tilted, with the jumps that rows share
+    shocks: tuple[Shocks, ...]
     growth: float  # the cumulant of all the jumps
     ends: Ends
 
     def at(self, rng: Generator, times: Floats) -> tuple[Floats, Floats, list[Ticks]]:
         """The log weights, the Gaussian part's totals, and the jumps."""
-        ticks, shared = [clock.run(rng, times) for clock in self.clocks], np.zeros((len(self.gaps), len(times)))
+        runs, shared = [each.run(rng, times) for each in self.shocks], np.zeros((len(self.gaps), len(times)))
+        ticks, log_ratios = [some for some, _ in runs], sum(logs for _, logs in runs)
         for some in ticks:
             some.add_totals(shared)
         needs = self.gaps[:, None] - np.outer(self.drift, times) - shared
         log_weights, noise = self.ends.draw(rng, times, needs, ticks)
-        return log_weights + self.growth * times - self.tilt @ shared, noise, ticks
+        return log_weights + log_ratios + self.growth * times - self.tilt @ shared, noise, ticks
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,19 @@ CASES = {
         steps(10, "step: S += MvNormal(mean=-0.5, cov=identity(10))", "ever min(S) >= 5"),
         4.18217e-31,
     ),
+    "a catastrophe that serves only early": lambda: (  # by a separate simulation of the paths that have one
+        steps(10, "step: S += MvNormal(mean=-0.5, cov=identity(10)) + 5.5 * Bernoulli(p=2e-28)", "ever min(S) >= 5"),
+        6.30e-31,
+    ),
+    "two shocks with one rate": lambda: (
+        flows(
+            4,
+            "rate 0.5: S += Exponential(mean=1) * [1, 1, 0, 0] | "
+            "rate 0.5: S += Gamma(shape=2, rate=1) * [0, 0, 1, 1]",
+            "min(S) > 3 at 1",
+        ),
+        math.prod(stats.poisson.pmf(COUNTS[1:], 0.5) @ stats.gamma.sf(3, shape * COUNTS[1:]) for shape in (1, 2)),
+    ),
     "one exponential step": lambda: (
         steps(6, f"step: S += {each(6, 'Exponential(mean=1)')}", "min(S) > 5 at 1"),
         math.exp(-30),
