@@ -9,7 +9,7 @@ from lundberg.runtime.numerics.alias import AliasTable
 from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.numerics.variates import exponentials
 from lundberg.runtime.paths.block import Paths, Stretch
-from lundberg.runtime.paths.walker import Walker, accumulate
+from lundberg.runtime.paths.walker import Walker, accumulate, add_noise
 
 _CELLS = 200_000  # moves of sources made in one call, which should stay in the cache
 
@@ -32,27 +32,36 @@ class SteppingSources:
             points += own.walks.reshape(walks, moves + 1, -1, count).sum(axis=2)
         return Stretch(paths.time + np.arange(moves + 1)[:, None], states, points)
 
-    def with_sums(self, rng: Generator, paths: Paths, tilt: Ints, moves: int, table: Floats) -> tuple[Stretch, Floats]:
-        """With the sum of the table (tilts, states) over the states in which each move begins."""
+    def with_sums(
+        self, rng: Generator, paths: Paths, tilt: Ints, moves: int, table: Floats, rows: Ints
+    ) -> tuple[Stretch, Floats]:
+        """With the sum of each path's row of the table over the states in which each move begins."""
         stretch = self.stretch(rng, paths, tilt, moves)
-        return stretch, table.take(stretch.states[:, :-1].astype(np.intp) + tilt * table.shape[1]).sum(axis=0)
+        return stretch, table.take(stretch.states[:, :-1].astype(np.intp) + rows * table.shape[1]).sum(axis=0)
 
 
 @dataclass(frozen=True)
 class FlowingSources:
-    """One source moves at a time, so a move costs the same however many there are. The noise depends on no state."""
+    """One source moves at a time, so a move costs the same however many there are."""
 
     walker: Walker  # in which a source has one rate in all its states
     turns: AliasTable  # by tilt: the sources, in proportion to their rates
     mean_stay: Floats  # by tilt
+    noisy: int  # the one source that has any noise
 
     def stretch(self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int) -> Stretch:
-        return self.with_sums(rng, paths, tilt, moves, None)[0]
+        return self.with_sums(rng, paths, tilt, moves)[0]
 
     def with_sums(
-        self, rng: Generator, paths: Paths, tilt: Ints | None, moves: int, table: Floats | None
+        self,
+        rng: Generator,
+        paths: Paths,
+        tilt: Ints | None,
+        moves: int,
+        table: Floats | None = None,
+        rows: Ints | int = 0,
     ) -> tuple[Stretch, Floats]:
-        """With the sum of the table (tilts, states) over the states in which each move begins."""
+        """With the sum of each path's row of the table over the states in which each move begins."""
         walker, (walks, count) = self.walker, paths.walks.shape
         assert walker.flow is not None
         first_row = 0 if tilt is None else tilt * len(walker.destinations)
@@ -67,23 +76,22 @@ class FlowingSources:
             states[move + 1] = states[move]
             states[move + 1].put(cells[move], after[move] - first_row)
 
-        def sums(tables: Floats) -> Floats:
-            first = tables.take(states[0].astype(np.intp) + first_row, axis=1).sum(axis=1, keepdims=True)
-            return accumulate(np.hstack([first, tables.take(after[:-1], axis=1) - tables.take(before[:-1], axis=1)]))
+        def sums(tables: Floats, start: Ints | int) -> Floats:
+            first = tables.take(states[0].astype(np.intp) + start, axis=1).sum(axis=1, keepdims=True)
+            new, old = (tables.take(places[:-1] + (start - first_row), axis=1) for places in (after, before))
+            return accumulate(np.hstack([first, new - old]))
 
         points = np.zeros((walks + 1, moves + 1, count))
         points[:-1, 0], points[-1, 0] = paths.walks, paths.time
-        changes, stay, noise = points[:-1, 1:], exponentials(rng, points[-1, 1:]), None
+        changes, stay = points[:-1, 1:], exponentials(rng, points[-1, 1:])
         stay *= self.mean_stay[0] if tilt is None else self.mean_stay.take(tilt)
         if walker.flow.drift is not None:
-            np.multiply(sums(walker.flow.drift), stay, out=changes)
-        if walker.flow.noise is not None and walker.flow.noise_roots is not None:
-            noise = walker.flow.noise[:, :, :1, None]
-            changes += np.tensordot(walker.flow.noise_roots[:, :, 0], rng.standard_normal(changes.shape), 1) * stay**0.5
+            np.multiply(sums(walker.flow.drift, first_row), stay, out=changes)
+        noise = add_noise(rng, walker.flow, states[:-1, self.noisy].astype(np.intp), points[:, 1:])
         jumps, laws = None, walker.single_moves.laws_of(outcomes)
         if walker.increments:
             changes += (jumps := walker.increments.sample(rng, tilt, laws, (moves, count)))
         accumulate(points)
         flowed = changes if jumps is None else changes - jumps
         stretch = Stretch(points[-1], states.swapaxes(0, 1), points[:-1], flowed, noise, laws)
-        return stretch, np.empty(0) if table is None else sums(table.reshape(1, -1))[0]
+        return stretch, np.empty(0) if table is None else sums(table.reshape(1, -1), rows * table.shape[1])[0]

@@ -131,10 +131,15 @@ def _flow(rng: Generator, flow: BetweenJumps, rows: Ints, states: Ints, changes:
     else:
         for change, drift in zip(changes[:-1], flow.drift, strict=True):
             np.multiply(stay, drift.take(rows, mode="clip"), out=change)
+    return add_noise(rng, flow, states, changes)
+
+
+def add_noise(rng: Generator, flow: BetweenJumps, states: Ints, changes: Floats) -> Floats | None:
+    """To the walks' changes, whose last row is that of time. Returns its covariance in a unit of time."""
     if flow.noise is None or flow.noise_roots is None:
         return None
     if flow.noise.shape[-1] == 1:
         states = np.zeros((1, 1), dtype=np.intp)
-    shocks = rng.standard_normal(changes[:-1].shape) * np.sqrt(stay)
+    shocks = rng.standard_normal(changes[:-1].shape) * np.sqrt(changes[-1])
     changes[:-1] += np.einsum("wv...,v...->w...", flow.noise_roots[..., states], shocks)
     return flow.noise[..., states]

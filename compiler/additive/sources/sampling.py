@@ -24,4 +24,5 @@ def walker_of_sources(kernel: Sources, tilts: Tilts) -> FlowingSources | Steppin
     weights = np.hstack([tilts.weights, np.repeat(rates, kernel.sizes, axis=1) - leaving])[:, order]
     idling = replace(kernel, graph=even, law=np.append(kernel.law, 0 * every)[order])
     walker = walker_for(idling, replace(tilts, weights=weights))
-    return FlowingSources(walker, AliasTable.from_weights(rates), 1 / rates.sum(axis=1))
+    noisy = next((number for number, part in enumerate(kernel.parts) if part.noise is not None), 0)
+    return FlowingSources(walker, AliasTable.from_weights(rates), 1 / rates.sum(axis=1), noisy)

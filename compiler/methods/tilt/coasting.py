@@ -24,6 +24,7 @@ _SIZES = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 1.9, 2.5, 3.5,
 _SHORTEST, _SETTLED = 1 / 12, 4.0  # times left, in those that a source takes to forget its state
 _RISE, _MOST_TIMES = 1.35, 30  # from one time to the next
 _STRIDE, _SHORTEST_STRIDE = 0.7, 3  # in the same times, and in moves
+_STEADY_STARTS = 0.2  # sources of a path that start as under the steady tilt, so that no start is all but ruled out
 _ROOT = 1e-6  # the most that Λ may add to the exponent where the deadline does not bind
 
 
@@ -65,11 +66,13 @@ def coasting_for(problem: SourcesProblem, aim: Aim) -> Coasting | None:
     table = at_start[:-1].reshape(len(powers), -1)
     best = int(table.min(axis=1).argmax())
     first = -1 if aim.time > far and not binding else best * len(tilts) + int(table[best].argmin())
+    starts, share = log_h[[first, -1]], _STEADY_STARTS / len(kernel.sizes)
+    starts += np.log([[1 - share], [share]]) - kernel.log_totals(kernel.log_start + starts)
     moves = _STRIDE * min(usual, rows.last) * float(aim.tilt.pace[0])
     return Coasting(
         walker=walker_of_sources(kernel, replace(twists, weights=weights)),
         watch=problem.kernel_watch,
-        beginning=start_of_sources(kernel, log_h[first]),
+        beginning=start_of_sources(kernel, np.logaddexp(*starts)),
         bounds=Martingales(kernel.origin, coefficients[:-1], log_h[:-1]),
         steady=Martingales(kernel.origin, coefficients[-1:], log_h[-1:]),
         thetas=np.ascontiguousarray(twists.theta.T),

@@ -8,8 +8,12 @@ With h(θ, s, x) = E[exp(θ · S(s)) | X(0) = x], a product over the sources, th
 
 as in Botvich and Duffield's limit of many sources. For each stride a path is twisted by the θ and h that attain this.
 That h is no eigenvector, so the likelihood ratio has the further factor exp(−∫ (K h / h)(X) dt). It is exact.
+
+That twist serves one s only. Where the sources must all be at their peak for it, it all but forbids a longer way that
+may hold a few percent. So some strides follow the steady tilt, and each is weighed against the mixture of the two.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +27,7 @@ from lundberg.runtime.paths.watch import Watch
 
 _TWIST, _IMPORTANCE = 0, 1  # rows of the memo
 _BOUNDS_A_STEP = 8  # that count as one move of work
+_STEADY_SHARE = 0.05  # of the strides; each can raise a weight by this share
 _AIMED_AT_ONCE = 256  # paths, whose bounds then stay in the cache
 
 
@@ -51,12 +56,14 @@ class Coasting:
 
     def advance(self, rng: Generator, paths: Paths) -> Fates:
         twist = paths.memo[_TWIST].astype(np.intp)
-        before = self._log_twist(paths, twist)
-        stretch, growth = self.walker.with_sums(rng, paths, twist, self.stride, self.growth)
+        followed = np.where(rng.random(len(paths)) < _STEADY_SHARE, len(self.growth) - 1, twist)
+        before, steady_before = self._log_twist(paths, twist), self.steady.at(paths, slice(None))[0]
+        stretch, growth = self.walker.with_sums(rng, paths, followed, self.stride, self.growth, twist)
         fates = self.watch.settle(rng, paths, stretch)
         stays = np.diff(np.minimum(stretch.time, paths.time), axis=0)
-        paths.log_weight += before - self._log_twist(paths, twist) + (growth * stays).sum(axis=0)
-        self._aim(paths)
+        twisted = self._log_twist(paths, twist) - before - (growth * stays).sum(axis=0)
+        steady = self._aim(paths) - steady_before
+        paths.log_weight -= np.logaddexp(twisted + math.log1p(-_STEADY_SHARE), steady + math.log(_STEADY_SHARE))
         return replace(fates, steps=fates.steps + len(paths) * len(self.growth) // _BOUNDS_A_STEP)
 
     def log_importance(self, paths: Paths) -> Floats:
@@ -73,7 +80,8 @@ class Coasting:
         cells = paths.states.astype(np.intp) + twist * self.log_right.shape[1]
         return np.asarray((thetas * moved).sum(axis=0) + self.log_right.take(cells).sum(axis=0))
 
-    def _aim(self, paths: Paths) -> None:
+    def _aim(self, paths: Paths) -> Floats:
+        """Notes the twist and the importance. Returns the steady bound."""
         steady, left = self.steady.at(paths, slice(None))[0], self.watch.last - paths.time
         paths.memo[_TWIST], paths.memo[_IMPORTANCE] = len(self.log_right) - 1, steady
         near = np.flatnonzero((self.far * self.climb >= -steady) | (-steady >= left * self.climb))
@@ -89,3 +97,4 @@ class Coasting:
             best = least.argmax(axis=0)
             paths.memo[_TWIST, some] = best * table.shape[1] + table[best, :, lanes].argmin(axis=1)
             paths.memo[_IMPORTANCE, some] = least[best, lanes]
+        return np.asarray(steady)

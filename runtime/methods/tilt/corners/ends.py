@@ -5,9 +5,9 @@ The jumps that rows share come first, from `shocks`. What each row then still ne
 `NormalEnds` draws the Gaussian part row by row, each beyond its bound given those before, and shifted toward what the
 later ones need (Botev, 2017).
 
-`PooledEnds` is for rows with draws of their own, of any law. A row makes M first halves of its path and M second halves,
-tilted by λ. Each of the M² pairs has the weight exp(−λ · sum) if it suffices. One is kept in proportion, with the mean
-weight of all. Rows are independent, so these means multiply, and the relative variance is near exp(rows / 3M) − 1.
+`PooledEnds` is for rows with their own draws, of any law. A row makes M first and M second halves of its path, tilted
+by λ. Each of the M² pairs has the weight exp(−λ · sum) if it suffices. One is kept in proportion, with the mean weight
+of all. Rows are independent, so these means multiply, and the relative variance is near exp(rows / 3M) − 1.
 """
 
 from dataclasses import dataclass

@@ -60,8 +60,7 @@ CASES = {
     "two shocks with one rate": lambda: (
         flows(
             4,
-            "rate 0.5: S += Exponential(mean=1) * [1, 1, 0, 0] | "
-            "rate 0.5: S += Gamma(shape=2, rate=1) * [0, 0, 1, 1]",
+            "rate 0.5: S += Exponential(mean=1) * [1, 1, 0, 0] | rate 0.5: S += Gamma(shape=2, rate=1) * [0, 0, 1, 1]",
             "min(S) > 3 at 1",
         ),
         math.prod(stats.poisson.pmf(COUNTS[1:], 0.5) @ stats.gamma.sf(3, shape * COUNTS[1:]) for shape in (1, 2)),

@@ -15,6 +15,19 @@ FLUID = (
 )
 
 
+def on_off_steps(sources, capacity, level):
+    """Within eight steps, by a recursion on the count that is on and on Q + 50."""
+    counts, pmf = np.arange(sources + 1), stats.binom.pmf
+    moves = np.array([np.convolve(pmf(counts, k, 0.5), pmf(counts, sources - k, 0.1))[counts] for k in counts])
+    mass, truth = np.zeros((len(counts), 80)), 0.0
+    mass[0, 50] = 1
+    for _ in range(8):
+        mass = np.array([np.roll(row, count - capacity) for count, row in enumerate(moves.T @ mass)])
+        truth += mass[:, 50 + level :].sum()
+        mass[:, 50 + level :] = 0
+    return truth
+
+
 def test_two_classes_of_sources_fill_a_buffer():
     result = run(FLUID, rel_error=0.05)
     assert "12 independent sources" in result.summary
@@ -42,17 +55,7 @@ def test_sources_in_discrete_time():
         "time discrete | state on[11] in 0..1 = 0 | for i in 0..10 step: on[i] = Bernoulli(p=0.1 + 0.4 * on[i]) | "
         "walk Q = 0 | step: Q += sum(on) - 4 | query q = P(ever Q >= 14 within 8)"
     )
-    counts = np.arange(12)
-    moves = np.array(
-        [np.convolve(stats.binom.pmf(counts, k, 0.5), stats.binom.pmf(counts, 11 - k, 0.1))[:12] for k in counts]
-    )
-    mass, truth = np.zeros((12, 60)), 0.0  # by the count, and by Q + 32
-    mass[0, 32] = 1
-    for _ in range(8):
-        mass = np.array([np.roll(row, count - 4) for count, row in enumerate(moves.T @ mass)])
-        truth += mass[:, 46:].sum()
-        mass[:, 46:] = 0
-    assert_agrees(run(text, "tilt", paths=3000), truth)
+    assert_agrees(run(text, "tilt", paths=3000), on_off_steps(11, 4, 14))
 
 
 def test_sources_that_raise_a_rate_of_claims_beside_noise():
@@ -62,6 +65,24 @@ def test_sources_that_raise_a_rate_of_claims_beside_noise():
     counted = "state on in 0..11 = 0 | rate 0.2 * (11 - on): on += 1 | rate on: on -= 1"
     truth = run(f"time continuous | {counted} | {rest.format('on')}", rel_error=0.02)
     assert_agrees(run(f"time continuous | {apart} | {rest.format('sum(on)')}", "tilt", paths=2000), truth)
+
+
+def test_noise_follows_the_state_of_any_source():
+    rest = "walk Q = 0 | drift Q = {} + loud - 4 | noise Q = Normal(sd=0.3 + 2 * loud) | query q = P(ever Q > 6)"
+    rest = f"state loud in 0..1 = 0 | rate 0.2 + loud: loud = 1 - loud | {rest}"
+    apart = "state on[10] in 0..1 = 0 | for i in 0..9 rate 0.2 + 0.8 * on[i]: on[i] = 1 - on[i]"
+    counted = "state on in 0..10 = 0 | rate 0.2 * (10 - on): on += 1 | rate on: on -= 1"
+    truth = run(f"time continuous | {counted} | {rest.format('on')}", rel_error=0.02)
+    assert_agrees(run(f"time continuous | {apart} | {rest.format('sum(on)')}", "tilt", paths=2000), truth)
+
+
+def test_sources_near_their_peak_may_take_a_longer_way():
+    """All eight on, for one step, is the likeliest way. With one of them off, a second step makes up for it."""
+    text = (
+        "time discrete | state on[8] in 0..1 = 0 | for i in 0..7 step: on[i] = Bernoulli(p=0.1 + 0.4 * on[i]) | "
+        "walk Q = 0 | step: Q += sum(on) - 6 | query q = P(ever Q >= 2 within 8)"
+    )
+    assert_agrees(run(text, "tilt", paths=10_000), on_off_steps(8, 6, 2))
 
 
 def test_stationary_sources_reach_a_corner():
