@@ -15,6 +15,7 @@ from lundberg.runtime.spec import check_deadline
 _BY_HAND = 32  # blocks up to this size are inverted a state at a time
 _BY_LAPACK = 256  # a larger block seldom lets its paths out soon enough
 _FEW_MOVES = 1000
+_FAVOUR = 1e-6  # of each state over the next, lest rounding lose a pivot its tie with a state's only way on
 _FAR_FROM_UNDERFLOW = 1e-70  # no product of four such numbers underflows
 _ONE_BIT, _BITS_OF_ONE = np.uint64(1), np.float64(1).view(np.uint64)
 
@@ -138,7 +139,8 @@ def _quick_inverse(weights: Floats, leak: Floats) -> Floats | None:
     outflow = leak - matrix.sum(axis=1)
     np.fill_diagonal(matrix, outflow)
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        stays = np.asarray(np.linalg.inv(matrix.T).T + 0.0, dtype=np.float64)
+        favour = 1 - _FAVOUR * np.arange(len(leak))
+        stays = np.asarray(np.linalg.inv((matrix * favour).T).T * favour[:, None] + 0.0, dtype=np.float64)
         sizes = [_least_positive(weights), _least_positive(stays), 1 / outflow.max(initial=1.0)]
         if min(sizes) > _FAR_FROM_UNDERFLOW and stays.min(initial=0) >= 0 and np.all(stays @ outflow < _FEW_MOVES):
             return stays

@@ -82,3 +82,13 @@ def test_a_blocks_inverse_keeps_every_digit_however_slowly_it_leaks(leak):
     with np.errstate(divide="ignore"):
         truth = dense.inverse(np.log(weights), np.log(leaks), dense.LOGS, math.inf)
     assert np.log(dense.inverse(weights, leaks, dense.DOUBLES, math.inf)) == pytest.approx(truth, abs=1e-11)
+
+
+def test_a_tie_for_the_pivot_costs_no_small_entry_its_digits():
+    """Each state steps up, or falls by a geometric amount. Rounding must not make LAPACK swap rows and subtract."""
+    rng, falls = np.random.default_rng(1), np.subtract.outer(np.arange(120), np.arange(120))
+    for _ in range(10):
+        weights = np.where(falls > 0, np.exp(-1.0 * falls), 0.0) + np.diag(rng.uniform(20, 40, 119), 1)
+        leak = np.append(np.exp(-1.0 - np.arange(119)), 30.0)
+        truth = np.exp(dense.inverse(log(weights), log(leak), dense.LOGS, np.inf))
+        np.testing.assert_allclose(dense.inverse(weights, leak, dense.UNCHECKED, np.inf), truth, rtol=1e-9)
