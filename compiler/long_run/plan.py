@@ -51,9 +51,16 @@ def _forms(average: Average, method: str, plan_event: PlanEvent) -> Iterator[tup
     from lundberg.compiler.long_run import cycles, late
 
     if method in ("auto", "simulate", "regenerative", "steering"):
-        yield "regenerative", lambda: cycles.plan(average, buffer, method == "steering")
+        yield "regenerative", lambda: _doubted(cycles.plan(average, buffer, method == "steering"), average)
     if method not in ("regenerative", "steering"):
-        yield "a late time", lambda: late.plan(average, plan_event)
+        yield "a late time", lambda: _doubted(late.plan(average, plan_event), average)
+
+
+def _doubted(found: Plan, average: Average) -> Plan:
+    """A pilot shows only where paths usually go, and the formulas may show more."""
+    from lundberg.compiler.long_run.runaway import runaway_doubts
+
+    return replace(found, warnings=(*runaway_doubts(average.process), *found.warnings))
 
 
 def _on_a_grid(average: Average, alone: bool) -> Plan:
