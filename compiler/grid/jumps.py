@@ -12,11 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from lundberg.compiler.grid.landmarks import branches, guide, traced_back
+from lundberg.compiler.grid.landmarks import branches, formulas_of, guide, traced_back
 from lundberg.compiler.grid.mesh import Mesh, Partition, apart
 from lundberg.compiler.grid.moves import INVALID, Move, MoveBranch
 from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, values_at
 from lundberg.compiler.grid.shocks import CellLaw
+from lundberg.compiler.grid.spikes import resolving
 from lundberg.compiler.plan import NotApplicable
 from lundberg.runtime.formulas.expr import ONE
 from lundberg.runtime.numerics.arrays import Bools, Floats
@@ -53,7 +54,7 @@ class JumpLandings:
                 found = found.graded()
             if len(found.edges) > _MOST_CELLS * len(real.edges):
                 raise NotApplicable("a step folds the coordinate back on itself too often")
-            self._within[rest] = found
+            self._within[rest] = resolving(found, formulas_of(rest))
         return self._within[rest]
 
 

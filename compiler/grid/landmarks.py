@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from lundberg.compiler.algebra import substitute
 from lundberg.compiler.grid.moves import Move, MoveBranch
-from lundberg.compiler.grid.roots import EVERYWHERE, around, preimages, switches, values_at
-from lundberg.runtime.formulas.expr import Const
+from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, switches, values_at
+from lundberg.runtime.formulas.expr import Const, Expr
 from lundberg.runtime.numerics.arrays import Floats
 
 _AT_END = 0.7  # the quantile that a guide follows, for which the end of a density stands in
@@ -23,6 +24,16 @@ def branches(move: Move) -> Iterator[MoveBranch]:
             seen.update(fresh)
             pending += [branch.then for branch in fresh]
             yield from fresh
+
+
+def formulas_of(fork: Move) -> set[Expr]:
+    """All that the move reads before its first shock, as formulas in the place at which it starts."""
+    found = set[Expr]()
+    for branch in () if isinstance(fork, int) else fork:
+        later = () if branch.shock else formulas_of(branch.then)
+        found |= {branch.weight, branch.location, branch.scale}
+        found |= {substitute(formula, {HERE: branch.location}) for formula in later}
+    return found
 
 
 def landing(branch: MoveBranch, draw: float, points: Floats) -> Floats:

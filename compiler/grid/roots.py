@@ -53,6 +53,13 @@ def zeros(formula: Expr, scan: Floats) -> Floats:
     return preimages(function, np.zeros(1), np.union1d(scan, _turning_points(function, scan)))
 
 
+def near_zeros(formula: Expr, scan: Floats) -> Floats:
+    """Its zeros, and the points at which it comes nearest to 0 without a change of sign."""
+    function = partial(values_at, formula)
+    turns = _turning_points(function, scan)
+    return np.union1d(turns, preimages(function, np.zeros(1), np.union1d(scan, turns)))
+
+
 def switches(formulas: Iterable[Expr], scan: Floats) -> Floats:
     """The points at which one of the formulas jumps, has a kink or ceases to be defined."""
     found, seen = np.empty(0), set[Expr]()

@@ -4,6 +4,9 @@ A grid with n cells is taken to give v + a n^-p + b n^-q + … for known powers.
 one extrapolation. The last is the value, and the steps between the last three are its error: one alone can be small by
 chance. Where the values close in more slowly than the powers promise, the error is the rest of that slower series.
 Where they do not close in, there is no error, and no answer. What all grids get wrong alike is for the caller to state.
+
+A power that is listed twice also comes times log n. With a divisor, the series is over 1 + c n^-r + … (Padé), which
+follows coarse grids far beyond the reach of any polynomial.
 """
 
 import math
@@ -38,8 +41,8 @@ class Limit:
     grids: int
 
 
-def limit_of(rungs: Sequence[Rung], powers: Sequence[float] = (2,)) -> Limit:
-    """Needs four rungs. With more, it removes more of the `powers`, for as long as that helps."""
+def limit_of(rungs: Sequence[Rung], powers: Sequence[float] = (2,), divisor: Sequence[float] = ()) -> Limit:
+    """Needs four rungs, and one for each power of the divisor. With more, it removes more `powers` while that helps."""
     found = Limit(rungs[-1].value, math.inf, len(rungs))
     if len(rungs) < 4 or not all(math.isfinite(rung.value + rung.noise) for rung in rungs[-4:]):
         return found
@@ -47,15 +50,19 @@ def limit_of(rungs: Sequence[Rung], powers: Sequence[float] = (2,)) -> Limit:
     power = _observed_power(cells[-4:], values[-4:], noises[-4:], powers[0] if powers else 2)
     if power < _SLOWEST:
         return found
+    rises, noises = values - values[-1], noises + np.spacing(np.abs(values))
     gain = (cells[-1] / cells[-2]) ** power
-    for terms in range(bool(powers), min(len(powers), len(rungs) - 3) + 1):
-        spans = [slice(end - terms - 1, end) for end in range(len(rungs) - 2, len(rungs) + 1)]
-        weights = [_weights(cells[span], powers[:terms]) for span in spans]
-        first, second, third = (float(w @ values[span]) for w, span in zip(weights, spans, strict=True))
+    for terms in range(bool(powers), min(len(powers), len(rungs) - len(divisor) - 3) + 1):
+        spans = [slice(end - terms - len(divisor) - 1, end) for end in range(len(rungs) - 2, len(rungs) + 1)]
+        try:
+            weights = [_weights(cells[span], rises[span], powers[:terms], divisor) for span in spans]
+        except np.linalg.LinAlgError:  # equal values leave a divisor open
+            break
+        first, second, third = (float(w @ rises[span]) for w, span in zip(weights, spans, strict=True))
         step = max(abs(third - second), abs(second - first) / gain)
         error = _SAFETY * step * max(1, 1 / (gain - 1)) + float(np.abs(weights[-1]) @ noises[spans[-1]])
         if error < found.error:
-            found = Limit(third, float(error), len(rungs))
+            found = Limit(rungs[-1].value + third, float(error), len(rungs))
     return found
 
 
@@ -100,8 +107,9 @@ def _observed_power(cells: Floats, values: Floats, noises: Floats, promised: flo
     return min(float(powers.max()), promised)
 
 
-def _weights(cells: Floats, powers: Sequence[float]) -> Floats:
-    """Of the values on these grids, so that they add up to 1 and each power cancels."""
-    return np.asarray(
-        np.linalg.solve((cells[-1] / cells) ** np.append(0, powers)[:, None], np.eye(len(cells))[0]), np.float64
-    )
+def _weights(cells: Floats, values: Floats, powers: Sequence[float], divisor: Sequence[float]) -> Floats:
+    """Of the values on these grids, so that they add up to 1 and each term cancels."""
+    widths = cells[-1] / cells
+    terms = [widths**power * np.log(widths) ** powers[:place].count(power) for place, power in enumerate(powers)]
+    terms += [widths**power * values for power in divisor]
+    return np.asarray(np.linalg.solve(np.array([np.ones(len(cells)), *terms]), np.eye(len(cells))[0]), np.float64)

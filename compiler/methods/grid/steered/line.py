@@ -8,11 +8,12 @@ import numpy as np
 
 from lundberg.compiler.algebra import apply, substitute
 from lundberg.compiler.grid.balance import balances
-from lundberg.compiler.grid.landmarks import branches, landing, traced_back, usual_landing
+from lundberg.compiler.grid.landmarks import branches, formulas_of, landing, traced_back, usual_landing
 from lundberg.compiler.grid.mesh import apart, hairs
 from lundberg.compiler.grid.moves import Move, Mover, modes_of
 from lundberg.compiler.grid.roots import EVERYWHERE, HERE, around, preimages, switches, values_at, zeros
 from lundberg.compiler.grid.shocks import DrawLaw, LineShock, source_of
+from lundberg.compiler.grid.spikes import centres_of
 from lundberg.compiler.laws.underflow import require_draws_in_range
 from lundberg.compiler.methods.grid.steered.starts import drawn_start, mode_chances
 from lundberg.compiler.methods.grid.steered.variables import variables_of
@@ -116,6 +117,17 @@ class LineModel:
         return np.asarray((self.by_mode(ending, points) != 0).all(axis=0) | (points < self.low) | (points > self.high))
 
     @cached_property
+    def formulas(self) -> set[Expr]:
+        """All that are read at the nodes for their values."""
+        value = substitute(self.event.value or ONE, {Time(): ONE})
+        return {f for m in self.modes for f in (m.drift, m.variance, substitute(value, m.known), *formulas_of(m.move))}
+
+    @cached_property
+    def _scan(self) -> Floats:
+        """For changes of sign, which a spike may have within a short stretch."""
+        return np.unique(np.concatenate([EVERYWHERE, *map(centres_of, self.formulas)]))
+
+    @cached_property
     def given_marks(self) -> Floats:
         """Where the query's formulas or the flow's switch, and where a drift or a noise dies out."""
         value, found = substitute(self.event.value or ONE, {Time(): ONE}), [np.array([self.low, self.high])]
@@ -124,7 +136,7 @@ class LineModel:
                 switches([mode.goal, mode.stop, substitute(value, mode.known), mode.drift, mode.variance], EVERYWHERE)
             )
             factors = [mode.drift] if mode.variance == ZERO else _factors(mode.variance)
-            found += [zeros(factor, around(found[-1], EVERYWHERE)) for factor in factors if uses(factor, Walk)]
+            found += [zeros(factor, around(found[-1], self._scan)) for factor in factors if uses(factor, Walk)]
             found.append(traced_back(mode.move, np.empty(0), np.empty(0))[0])
         return self._inside(np.concatenate([*found, self._traps()]))
 
@@ -170,7 +182,7 @@ class LineModel:
     @cached_property
     def turning_points(self) -> Floats:
         """Where the usual move changes its direction. Paths may settle or run away there, so the grid covers all."""
-        found = [zeros(mode.drift, EVERYWHERE) for mode in self.modes if uses(mode.drift, Walk)]
+        found = [zeros(mode.drift, self._scan) for mode in self.modes if uses(mode.drift, Walk)]
         for mode in self.modes if not self.process.continuous else ():
 
             def change(points: Floats, move: Move = mode.move) -> Floats:
@@ -186,7 +198,7 @@ class LineModel:
         """Where the mean of drift and jumps together is 0: the points that attract paths, and those that repel them."""
         if not len(self.steps):
             return np.empty(0), np.empty(0)
-        scan = self._inside(EVERYWHERE[np.abs(EVERYWHERE) < _RESOLVED * (self.steps.max() or math.inf)])
+        scan = self._inside(self._scan[np.abs(self._scan) < _RESOLVED * (self.steps.max() or math.inf)])
         return balances([(mode.move, mode.drift, mode.start) for mode in self.modes], scan)
 
     @cached_property

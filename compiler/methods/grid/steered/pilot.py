@@ -6,11 +6,13 @@ change. An open side is cut where what lies beyond is negligible. A poor fit cos
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lundberg.compiler.grid.jumps import JumpLandings
 from lundberg.compiler.grid.mesh import CLEARANCE, Partition, hairs
+from lundberg.compiler.grid.spikes import resolving
 from lundberg.compiler.methods.grid.steered.chain import GridChain
 from lundberg.compiler.methods.grid.steered.line import LineModel
 from lundberg.compiler.methods.grid.steered.solutions import Traffic
@@ -60,6 +62,14 @@ class FittedGrid:
         """The share of the value that may lie past each cut."""
         return np.asarray(np.sum([view.beyond(self.chain) for view in self.views], axis=0))
 
+    @cached_property
+    def is_coarse(self) -> bool:
+        """Whether the paths that count are mostly in cells that are wider than the jumps, at the pilot's first look."""
+        chain, edges = self.chain, self.chain.landings.partition.edges
+        widths = np.diff(edges)[np.searchsorted(edges, chain.mesh.points).clip(1, len(edges) - 1) - 1] / PARTS
+        strides = chain.line.strides(chain.mesh.points).max(axis=0, initial=0.0)
+        return bool(self.attention @ np.tile((strides > 0) & (strides < widths), len(chain.line.modes)) > 0.5)
+
 
 def fitted(line: LineModel, look: Look, deadline: float) -> FittedGrid:
     cells = int(np.clip(_CELLS_OF_ALL_MODES // len(line.modes), _FEWEST_CELLS, _CELLS))
@@ -79,7 +89,7 @@ def fitted(line: LineModel, look: Look, deadline: float) -> FittedGrid:
             fit = _closer(fit, look)
         short, (wish, misfit) = fit.beyond > _BEYOND, _wish_of(fit, cells)
         if not short.any() and turn and (misfit < _FITTING or turn >= _ROUNDS - 3):
-            return _polished(fit, look, cells) if _is_blurred(fit) else fit
+            return _polished(fit, look, cells) if _is_blurred(fit) or fit.is_coarse else fit
         reach, growth = np.where(short, reach * growth, reach), np.where(short, growth * 2, growth)
         if reach.max() > farthest:
             break
@@ -163,4 +173,5 @@ def _partition(line: LineModel, low: float, high: float, marks: Floats, wish: _W
     bounds = np.interp(np.union1d(marks, [low, high]), scan, counts)
     numbers = np.ceil(np.diff(bounds) * cells / counts[-1] - 0.3).clip(1).astype(int)
     inner = [np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(bounds[:-1], bounds[1:], numbers, strict=True)]
-    return Partition.of(np.append(np.interp(np.concatenate(inner), counts, scan), [low, high]), marks, line.unit)
+    edges = np.append(np.interp(np.concatenate(inner), counts, scan), [low, high])
+    return resolving(Partition.of(edges, marks, line.unit), line.formulas)

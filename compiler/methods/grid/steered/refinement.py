@@ -36,6 +36,8 @@ _CUT_SAFETY = 10.0  # on the share of the value that seems to lie past the cuts
 _CONVECTIVE, _FELT = 2.0, 1e-3  # errors are of first order from this Péclet number, in this share of the paths' visits
 _ALL_POWERS, _EVEN_POWERS = (1, 2, 3, 4), (2, 4, 6, 8)
 _MOSTLY_EVEN = (2, 4, 1, 3)  # steps that are narrower than a cell add a little of the first
+_LOGGED = (2, 2, 4)  # on cells that widen with the distance, such steps add n^-2 log n
+_DIVISOR = (2, 4)
 _UNEVEN = 0.1  # by which the variance added to a sharp jump strays from its mean, over a few dozen cells
 _ODD = 3.0  # on the error of a series that may lack a term, which at first order is this many times its last step
 
@@ -85,13 +87,23 @@ class _Ladder:
 
     @property
     def limit(self) -> Limit:
-        """Where the odd powers are absent, removing only the even ones gets much further."""
+        """By the wary series, unless one that lacks the odd powers gets much further."""
         rungs = self.rungs
-        wary, even = limit_of(rungs, self.powers), limit_of(rungs, _EVEN_POWERS)
-        if any(flow.singular for flow in self.fit.chain.flows):
+        wary = limit_of(rungs, self.powers)
+        if singular := any(flow.singular for flow in self.fit.chain.flows):
             wary = replace(wary, error=_ODD * wary.error)
-        error = _ODD * even.error + abs(even.value - limit_of(rungs, _MOSTLY_EVEN).value)
-        return replace(even, error=error) if error < wary.error < math.inf else wary
+        bold = [_held_against(limit_of(rungs, _EVEN_POWERS), limit_of(rungs, _MOSTLY_EVEN))]
+        if self.powers == _MOSTLY_EVEN and not singular:
+            logged = limit_of(rungs, _LOGGED)
+            if logged.error < wary.error:
+                wary = replace(wary, error=max(wary.error, abs(wary.value - logged.value) + logged.error))
+            bold += [replace(logged, error=_ODD * logged.error), self.ratio]
+        return min(wary, *bold, key=lambda limit: limit.error) if wary.error < math.inf else wary
+
+    @property
+    def ratio(self) -> Limit:
+        """Cells add to the variance of each jump, and the exponent of a rare value goes as one over that variance."""
+        return _held_against(*(limit_of(self.rungs, powers, _DIVISOR) for powers in (_DIVISOR, (1, *_DIVISOR))))
 
     def relative(self, error: float) -> float:
         return error / abs(self.limit.value) if self.grids[-1].solution.signed else math.expm1(min(error, 9))
@@ -107,6 +119,11 @@ class _Ladder:
             moved = self.relative(abs(limit.value - last.rung.value))
             unseen += moved * blind_spots.drowned_noise(self.fit, last.mesh.parts)
         return self.relative(limit.error) + _CUT_SAFETY * last.beyond + unseen
+
+
+def _held_against(bold: Limit, other: Limit) -> Limit:
+    """With the error of a series that may lack a term which the other has."""
+    return replace(bold, error=_ODD * bold.error + abs(bold.value - other.value))
 
 
 def plan(problem: Problem, line: LineModel, most_states: int) -> Plan:
@@ -155,6 +172,7 @@ def _climbed(line: LineModel, task: _Task, budget: Budget, most_states: int) -> 
             yield replace(ladder.rungs[-1], cheap=size < _CHEAP)
             error = ladder.relative(ladder.limit.error) + _CUT_SAFETY * beyond
             hopeless = len(ladder.grids) > 4 and error > budget.rel_error * (most_states / states) ** _HOPE
+            hopeless &= not (fit.is_coarse and ladder.limit.error < math.inf)  # a ratio closes in late, and then fast
             enough = error < (0.9 if size > _COSTLY else 0.1) * budget.rel_error
             if (size > _CHEAP and enough) or (size > _COSTLY and hopeless and not budget.alone):
                 return

@@ -2,9 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
-from scipy import special, stats
-from support import assert_agrees, load, run
+from scipy import integrate, special, stats
+from support import load, run
 
 import lundberg
 from lundberg.compiler.methods.grid.steered import refinement
@@ -21,6 +22,7 @@ SHOTS = CONTINUOUS + "param a = 5 | walk x = 0 | drift x = -x | rate 2: x += Exp
 RESTARTS = CONTINUOUS + "walk x = 0 | drift x = 1 + x | rate 1: x -= x | "
 WELLS = CONTINUOUS + "walk x = -1 | drift x = x - x^3 + 0.01 | noise x = Normal(sd=0.01) | "
 REAL = DISCRETE + "state x in real = 1 | "
+SPIKE = "exp(-(x - 5.3)^2 / 2e-6)"
 SIEGMUND = math.exp(-2 * sum(stats.norm.sf(math.sqrt(n) / 2) / n for n in range(1, 400))) * 2  # the overshoot's factor
 
 
@@ -29,7 +31,31 @@ def segerdahl(u):
     return special.gammaincc(20, 24 + u) / special.gammaincc(21, 24)
 
 
+def spiked(drift="-1", variance="1"):
+    """A diffusion's chance to leave (0, 10) at the top, with the truth from its scale function."""
+    x = np.linspace(0, 10, 200_001)
+    names = {"x": x, "exp": np.exp, "abs": np.abs}
+    pull = eval(f"-2 * ({drift}) / ({variance})".replace("^", "**"), names)
+    scale = integrate.cumulative_trapezoid(np.exp(integrate.cumulative_trapezoid(pull, x, initial=0)), x, initial=0)
+    text = f"walk x = 1 | drift x = {drift} | noise x = Normal(sd=sqrt({variance})) | query p = P(x > 10 before x < 0)"
+    return CONTINUOUS + text, np.interp(1, x, scale) / scale[-1]
+
+
 CASES = {
+    "spike in a drift": spiked(f"-1 - 300 * {SPIKE}"),
+    "spike with long sides": spiked("-x / 5 - 300 / (1 + 1e6 * (x - 5.3)^2)"),
+    "spike in a noise": spiked(variance="1 / (1 + 300 * exp(-(x * x - 10.6 * x + 28.09) / 2e-6))"),
+    "spike in a rate": (
+        CONTINUOUS + f"walk x = 0 | drift x = 1 | rate 0.1 + 300 * {SPIKE}: x -= 100 | "
+        "query p = P(x > 10 before x < -1)",
+        math.exp(-1 - 300 * math.sqrt(math.pi * 2e-6)),
+    ),
+    "spike in a jump's size": (
+        REAL + f"step: x = Normal(mean=5, sd=1) + 20 * {SPIKE} | query p = P(x > 25 at 2)",
+        integrate.quad(
+            lambda x: stats.norm.pdf(x - 5) * stats.norm.sf(20 - 20 * math.exp(-((x - 5.3) ** 2) / 2e-6)), 5.299, 5.301
+        )[0],
+    ),
     "interest": (INTEREST + "query p = P(ever U < 0)", segerdahl(15)),
     "deficit": (INTEREST + "query p = E(-U given ever U < 0)", 1),
     "far in the long run": (SERIES + "query p = P(x > 20 at inf)", stats.norm.sf(20)),
@@ -123,6 +149,8 @@ REFUSALS = {
         CONTINUOUS + "walk x = 1 | drift x = -1 | noise x = Normal(sd=1) | query p = exponent(x < 0)",
         "cannot be told apart",
     ),
+    "a comb of spikes": (RATE + "rate exp(-1e6 * sin(9 * x)^2): x += 1 | query p = P(x > 4 at 1)", "many spikes"),
+    "a needle": (RATE + "rate exp(-1e15 * (x - 2.5)^2): x += 1 | query p = P(x > 4 at 1)", "too narrow"),
     "two coordinates": (RATE + "walk y = 0 | drift y = x | query p = P(ever y > 4 within 1)", "rests on 2"),
     "a normal tail": (SERIES + "query q = P(x > a at 2) | query p = decay(q, a)", "faster than any exponential"),
 }
@@ -135,11 +163,37 @@ def test_a_refusal_names_its_cause(text, cause):
 
 
 def test_steps_that_are_narrower_than_the_cells():
-    """They add a term of first order. The truth is from collocation with cubic splines in log(1 + x)."""
+    """They add a term in n^-2 log n. The truth is from collocation with cubic splines in log(1 + x)."""
     step = "x = x * LogNormal(mu=0.06, sigma=0.2) + 1.2 - Exponential(mean=1)"
     result = run(DISCRETE + f"state x in real = 1e4 | step: {step} | query p = P(ever x < 0)", rel_error=0.001)
-    assert result.method == "grid" and result.rel_error <= 0.001
-    assert_agrees(result, 7.28100e-12)
+    assert result.method == "grid"
+    assert abs(result.value / 7.28100e-12 - 1) <= result.rel_error <= 0.0005
+
+
+@pytest.mark.parametrize(("premium", "interest"), [(1.2, 1e-3), (1.1, 0.05)])
+def test_ruin_from_500_mean_claims(premium, interest):
+    """The truth is Segerdahl's formula, as an integral."""
+    text = f"walk U = 500 | drift U = {premium} + {interest} * U | {CLAIMS}query p = P(ever U < 0)"
+    result = run(CONTINUOUS + text, rel_error=0.003)
+
+    def tail(u):
+        return integrate.quad(
+            lambda x: (1 + interest * x / premium) ** (1 / interest - 1) / math.exp(x - u), u, u + 600
+        )[0]
+
+    assert result.method == "grid"
+    assert abs(result.value / (tail(500) * math.exp(-500) / (premium + tail(0))) - 1) <= result.rel_error <= 0.003
+
+
+@pytest.mark.parametrize("model", ["a queue that collapses", "a fluid that collapses"])
+def test_cycles_doubt_a_process_that_may_run_away(model):
+    result = run(REFUSALS[model][0], "auto", "p", rel_error=0.1)
+    assert "points away from 500" in result.warnings[0] and "do not trust" in result.warnings[0]
+
+
+def test_cycles_do_not_doubt_a_queue_whose_arrivals_balk():
+    result = run(WORK.replace("0.5", "2 / (1 + W)") + "query p = P(W < 1 at inf)", "regenerative", rel_error=0.1)
+    assert not any("do not trust" in warning for warning in result.warnings)
 
 
 def test_a_diffusion_is_not_simulated():
