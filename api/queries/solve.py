@@ -24,6 +24,7 @@ from lundberg.runtime.spec import Computation, Estimate, OutOfTime
 
 _CLOSE_ENOUGH = 0.02  # in logs; the asymptotic formula is only a guess, so a finer root of it is wasted
 _MOST_GUIDING_PLANS = 20  # a guess should cost less than the search that it shortens
+_GUIDING_NOISE = 0.05  # those plans are seldom run
 _REACH, _MEAN_REACH = 0.5, 0.2  # in logs, over which a query is nearly straight; a mean's log bends sooner
 _EXACT = 1e-6  # a solver's error below this is not treated as noise
 _SAME_ERRORS, _ROUNDING = 4, 1e-12  # values this close are the same; wide, as many are compared
@@ -77,12 +78,14 @@ class Inversion:
         with public_errors():
             return with_params(self._program, {self._asked.param: x})
 
-    def _plan(self, x: float) -> Plan | None:
+    def _plan(self, x: float, noise: float) -> Plan | None:
+        """A sampler is chosen for the run at hand, as the root's finer error would send a pilot after costly rivals."""
         if x not in self._plans:
+            wanted = None if isinstance(self._plans[self._start].spec, Computation) else noise
             try:
                 with public_errors():
                     program = self._program_at(int(x) if self._whole else x)
-                    self._plans[x] = self._desk.plan(program, self._asked.query, self._seed)
+                    self._plans[x] = self._desk.plan(program, self._asked.query, self._seed, wanted)
             except ModelError:
                 return None
             except Refused as refusal:
@@ -97,7 +100,7 @@ class Inversion:
             return self._start, None
 
         def asymptote(x: float, *_: object) -> Point | None:
-            plan = self._plan(x) if len(self._plans) < _MOST_GUIDING_PLANS else None
+            plan = self._plan(x, _GUIDING_NOISE) if len(self._plans) < _MOST_GUIDING_PLANS else None
             if plan is None or plan.log_asymptote is None:
                 return None
             y = plan.log_asymptote - self._asked.log_level
@@ -115,7 +118,7 @@ class Inversion:
     def _value(self, x: float, noise: float, rough: bool) -> Point | None:
         trials, rule = self._logbook.trials, replace(self._rule, rel_error=noise, rough=rough)
         seed = int(np.random.SeedSequence([self._seed, len(trials)]).generate_state(1, np.uint64)[0])
-        plan = self._plan(x) if self._plans else None
+        plan = self._plan(x, noise) if self._plans else None
         answer = self._desk.run(plan, rule, seed) if plan else None if self._plans else self._compose(x, rule, seed)
         if answer is None:
             return None
