@@ -29,6 +29,7 @@ _BEYOND = 1e-7  # the share of the value that may lie past a cut
 _FARTHEST = 1e14  # times the first reach: no tail that the grid can follow is as slow
 _FITTING = 3.0  # the fit is done when no cell asks to be cut into more parts
 _RARE, _POLISHINGS, _POLISHED = 1e10, 3, 1.4  # a rarer value gets further rounds, with a closer look and a closer fit
+_NEARER = (2, 4, 8)  # spans of the points that paths meet, to which the cuts may be brought back
 _EVEN = 0.2  # of the cells are spread evenly, in case the pilot has missed something
 _HEED = 0.15  # the power of a cell's share of the paths to which its claim is in proportion
 _GROWTH = 0.6  # of the cells' widths with the distance, at most
@@ -78,6 +79,9 @@ def fitted(line: LineModel, look: Look, deadline: float) -> FittedGrid:
     first = 2 * max(float(np.ptp(core)), float(np.median(line.lengths)))
     leaps = (ways[:, None] * (line.far_landings - core[:, None])).max(axis=1, initial=0.0)
     reach, growth = np.maximum(first, 2 * leaps), np.full(2, 3.0)
+    met = ~(line.ends_at(known - hairs(known, line.unit)) & line.ends_at(known + hairs(known, line.unit)))
+    span = float(np.ptp(np.append(known[met], line.start))) or first  # without points that lie deep in the target
+    nearer = core + ways * np.maximum(np.outer(_NEARER, [span, span]), 2 * leaps)
     centres, farthest = np.append(line.given_marks, line.start), _FARTHEST * reach.max()
     wish = _Wish(np.array([centres, centres]), np.full(len(centres), max(line.unit, first / 1e4) / 2))
     for turn in range(_ROUNDS + 1):
@@ -89,7 +93,9 @@ def fitted(line: LineModel, look: Look, deadline: float) -> FittedGrid:
             fit = _closer(fit, look)
         short, (wish, misfit) = fit.beyond > _BEYOND, _wish_of(fit, cells)
         if not short.any() and turn and (misfit < _FITTING or turn >= _ROUNDS - 3):
-            return _polished(fit, look, cells) if _is_blurred(fit) or fit.is_coarse else fit
+            if fit.is_coarse:
+                return _trimmed(_polished(fit, look, cells), look, cells, nearer)
+            return _polished(fit, look, cells) if _is_blurred(fit) else fit
         reach, growth = np.where(short, reach * growth, reach), np.where(short, growth * 2, growth)
         if reach.max() > farthest:
             break
@@ -122,6 +128,18 @@ def _polished(fit: FittedGrid, look: Look, cells: int) -> FittedGrid:
         if better.beyond.max() > _BEYOND:
             break
         fit = better
+    return fit
+
+
+def _trimmed(fit: FittedGrid, look: Look, cells: int, nearer: Floats) -> FittedGrid:
+    """The first cells spread paths too far, and so pushed the cuts out. Takes the first of these pairs that will do."""
+    partition, wish = fit.chain.landings.partition, _wish_of(fit, cells)[0]
+    marks, (first, last) = partition.marks, partition.edges[[0, -1]]
+    for low, high in nearer.clip(first, last):
+        if (first < low or high < last) and ((low < marks) & (marks < high)).all():
+            trimmed = _closer(fit, look, JumpLandings(_partition(fit.chain.line, low, high, marks, wish, cells)))
+            if trimmed.beyond.max() <= _BEYOND:
+                return trimmed
     return fit
 
 

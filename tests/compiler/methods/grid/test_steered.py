@@ -170,19 +170,18 @@ def test_steps_that_are_narrower_than_the_cells():
     assert abs(result.value / 7.28100e-12 - 1) <= result.rel_error <= 0.0005
 
 
-@pytest.mark.parametrize(("premium", "interest"), [(1.2, 1e-3), (1.1, 0.05)])
+@pytest.mark.parametrize(("premium", "interest"), [(1.05, 1e-4), (1.1, 0.05)])
 def test_ruin_from_500_mean_claims(premium, interest):
     """The truth is Segerdahl's formula, as an integral."""
     text = f"walk U = 500 | drift U = {premium} + {interest} * U | {CLAIMS}query p = P(ever U < 0)"
     result = run(CONTINUOUS + text, rel_error=0.003)
 
     def tail(u):
-        return integrate.quad(
-            lambda x: (1 + interest * x / premium) ** (1 / interest - 1) / math.exp(x - u), u, u + 600
-        )[0]
+        power, slope = 1 / interest - 1, interest / premium
+        return integrate.quad(lambda x: math.exp(power * math.log1p(slope * x) - x), u, u + 600, epsabs=0)[0]
 
     assert result.method == "grid"
-    assert abs(result.value / (tail(500) * math.exp(-500) / (premium + tail(0))) - 1) <= result.rel_error <= 0.003
+    assert abs(result.value / (tail(500) / (premium + tail(0))) - 1) <= result.rel_error <= 0.003
 
 
 @pytest.mark.parametrize("model", ["a queue that collapses", "a fluid that collapses"])
