@@ -6,7 +6,7 @@ from lundberg.runtime.numerics.arrays import Floats, Ints
 from lundberg.runtime.process import Process
 from lundberg.runtime.solvers.network import Network
 
-_NETWORKX_MOVES = 40_000  # beyond this, building its graph takes longer than all the rest
+_NETWORKX_MOVES = 2_000  # beyond this, building its graph is slow, and the chain needs SciPy's sparse matrices anyway
 _NAMED_STATES = 3  # enough to recognise a class in a message of one line
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from lundberg.compiler.laws.atom import Atom, Moments, Pack
 from lundberg.compiler.laws.geometry import Hull
 from lundberg.compiler.laws.outcomes import LOG_SMALLEST, counts
-from lundberg.compiler.laws.symbolic import compiled_cumulant
 from lundberg.compiler.laws.tabulated import tabulate
 from lundberg.compiler.laws.tails import BOUNDED, Tail
 from lundberg.runtime.formulas.expr import Variable
@@ -80,7 +79,9 @@ class _FamilyPack:
 
     def cumulants(self, s: Floats) -> tuple[Floats, Floats]:
         tilts, inside = self._admitted(s[..., 0])
-        values, slopes = compiled_cumulant(self.family)(tilts, *self.arguments)
+        with np.errstate(all="ignore"):
+            values = self.family.cumulant(NUMPY, tilts, self.arguments)
+            slopes = self.family.tilted_mean(tilts, self.arguments)
         return np.where(inside & ~np.isnan(values), values, np.inf), slopes[..., None]
 
     def sampler(self, s: Floats) -> FamilySampler:

@@ -1,13 +1,12 @@
-"""Laws in sympy: a family's cumulant, compiled with the derivative that sympy takes, and that of a polynomial."""
+"""Laws in sympy: the namespace for a family's formulas, and the cumulant of a polynomial density."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from lundberg.runtime.laws.families.family import Maths, TiltableFamily
+from lundberg.runtime.laws.families.family import Maths
 
 _HIGHEST_DEGREE = 6  # of a density; the closed form of a higher one is longer than its integral
 
@@ -48,16 +47,6 @@ def numpy_function(arguments: Sequence[Any], formulas: tuple[Any, ...]) -> Calla
         arguments, formulas, [{"numpy": np}], printer=printer, docstring_limit=0
     )
     return function
-
-
-@cache
-def compiled_cumulant(family: TiltableFamily) -> Callable[..., tuple[Any, ...]]:
-    """A function of s and the arguments, giving the cumulant and its derivative."""
-    import sympy
-
-    s, *arguments = (sympy.Symbol(f"a{i}") for i in range(1 + len(family.parameters)))
-    cumulant = family.cumulant(sympy_maths(stable=True), s, arguments)
-    return numpy_function((s, *arguments), (cumulant, cumulant.diff(s)))
 
 
 def polynomial_integral(integrand: Any, x: Any, low: Any, high: Any) -> Any:

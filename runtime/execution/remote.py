@@ -32,6 +32,10 @@ def run_packed(packed: bytes, chunk: Chunk, seconds_left: float) -> Tally:
     return chunk.run(_unpack(packed), time.monotonic() + seconds_left)
 
 
+def prepare(packed: bytes) -> None:
+    _unpack(packed)
+
+
 @lru_cache(maxsize=1)
 def _unpack(packed: bytes) -> Sampler:
     sampler: Sampler = pickle.loads(packed)

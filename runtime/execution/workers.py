@@ -12,12 +12,12 @@ import sys
 import time
 from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import TYPE_CHECKING
 
 from lundberg.runtime.execution.chunks import Alone, Chunk, CrewError, Stage
-from lundberg.runtime.execution.remote import in_order, run_packed
+from lundberg.runtime.execution.remote import in_order, prepare, run_packed
 from lundberg.runtime.execution.tally import Tally
 from lundberg.runtime.execution.threads import ONE_THREAD
 from lundberg.runtime.spec import Sampler
@@ -32,7 +32,7 @@ _AHEAD = 3  # chunks under way for each worker, so that none idles behind a slow
 
 
 class Workers:
-    """`jobs` processes, started when first needed. With None, one for each core, once a stage is long enough."""
+    """`jobs` processes, started with the first simulation. With None, one for each core, once a stage is long enough."""
 
     def __init__(self, jobs: int | None) -> None:
         self._jobs = 1 if _must_work_alone(jobs) else jobs
@@ -40,6 +40,8 @@ class Workers:
 
     def run(self, sampler: Sampler, stage: Stage, deadline: float) -> Generator[Tally, None, None]:
         done = 0
+        if stage.count == 1 and self._pool is None and self._jobs not in (None, 1):
+            self._warm_up(sampler)
         if stage.count == 1 or self._jobs in (None, 1):
             started = time.monotonic()
             for tally in Alone().run(sampler, stage, deadline):
@@ -57,6 +59,13 @@ class Workers:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
             self._pool = None
+
+    def _warm_up(self, sampler: Sampler) -> None:
+        """The workers start, and import what the sampler needs, while this process runs the first small stages."""
+        packed, pool = pickle.dumps(sampler), self._started()
+        with _interrupts_held(), suppress(BrokenExecutor):
+            for _ in range(self._jobs or 1):
+                pool.submit(prepare, packed)
 
     def _share(self, packed: bytes, stage: Stage, done: int, deadline: float) -> Generator[Tally, None, None]:
         futures: dict[Chunk, Future[Tally]] = {}

@@ -14,6 +14,7 @@ from lundberg.runtime.paths.walker import Walker
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 512  # of a last jump: fewer do not repay the call, and more gain little
 _GRAINS, _LARGEST_GRAIN = 200, 128  # a stride of this part of a path, up to this many moves, wastes little past the hit
 _ONE_STRIDE = 32  # from this grain on
+_STEEP, _STEEP_WIDTH = 10.0, 0.2  # a range of log r; and, in √moves, the width at which the work was least
 _SOLE_DRAWS = 16  # at least, where the last jump is all of the variance, so that every draw lowers it
 _MOVES_PER_DRAW, _SHARED_DRAWS = 3, 64  # where it is only a part, the draws must stay a small part of the work
 _SHOCKS = 512  # for a corner's mean payment, which only guides the splitting
@@ -27,13 +28,16 @@ def finished(proposal: Steered, problem: Problem, aim: Aim) -> Steered:
     # On a long path nothing is gained by watching single moves, and each call has its price.
     grain = int(min(moves / _GRAINS, _LARGEST_GRAIN))
     # Very long paths come few at a time, so they all take one stride and share each call.
-    shortest = grain if grain < _ONE_STRIDE else min(4 * grain, 2 * _LARGEST_GRAIN)
+    shortest = grain if grain < _ONE_STRIDE else max(2 * grain, _LARGEST_GRAIN)
     proposal = replace(
         proposal,
         finish=max(proposal.finish, grain),
         shortest_stride=max(proposal.shortest_stride, shortest),
         longest_stride=max(proposal.longest_stride, 2 * grain, shortest),
     )
+    if grain >= _ONE_STRIDE and np.ptp(aim.tilt.log_right) > _STEEP:
+        # The state at the hit is then most of the variance, and long roots are dear, so they split faster.
+        proposal = replace(proposal, narrowing=2, width=_STEEP_WIDTH * moves**0.5, finish=grain / 3)
     return _with_corner(_with_overshoot(proposal, problem, aim, moves), problem, aim)
 
 

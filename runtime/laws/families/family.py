@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from lundberg.runtime.laws.maths import NUMPY
 from lundberg.runtime.numerics.arrays import Bools, Floats
 
 Shape = tuple[int, ...]
@@ -165,6 +166,10 @@ class TiltableFamily(ScalarFamily):
     @abstractmethod
     def tilted(self, m: Maths, s: Formula, arguments: Sequence[Formula]) -> tuple[Formula, ...]:
         """The arguments of the law with density proportional to exp(sx) f(x)."""
+
+    def tilted_mean(self, s: Floats, arguments: Sequence[Floats]) -> Floats:
+        """The cumulant's derivative."""
+        return np.asarray(self.moments(self.tilted(NUMPY, s, arguments))[0])
 
     def edge(self, arguments: Sequence[Formula]) -> Formula:
         return np.inf

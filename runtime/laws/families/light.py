@@ -150,6 +150,12 @@ class Uniform(TiltableFamily):
         low, high = arguments
         return low, high, s
 
+    def tilted_mean(self, s: Floats, arguments: Sequence[Floats]) -> Floats:
+        low, high = arguments
+        w = s * (high - low)
+        series = 1 / 2 + w / 12 - w**3 / 720 + w**5 / 30240 - w**7 / 1209600
+        return np.asarray(low + (high - low) * np.where(np.abs(w) < 0.1, series, -1 / np.expm1(-w) - 1 / w))
+
     def draw_tilted(self, rng: np.random.Generator, tilted: Sequence[Floats], count: int) -> Floats:
         low, high, s = tilted
         decay = np.maximum(np.abs(s) * (high - low), 1e-100)
