@@ -37,6 +37,7 @@ _DOUBT_GROWTH, _ROUGH_DOUBT_GROWTH = 256, 16  # the most that a doubt multiplies
 _CHEAP_ROOTS = 10_000  # the floor where paths are cheap, as it then costs little to meet rarer weights
 _FLOOR_STRETCH = 10  # times the floor's work may be spent to reach `_LEAST_ROOTS`
 _COMPANY, _CHUNK_STRETCH = 16_384, 6  # roots that repay a chunk's stragglers, if within this many times its work
+_WIDTH, _WIDTH_STRETCH = 1024, 16  # likewise, the roots without which the calls cost as much as the moves
 _SMALLEST_CHUNK = 16  # roots; with fewer, NumPy's cost for each call is all the work
 _ZERO_ERRORS = 4  # a mean within this many standard errors may be 0
 _ZERO_PRECISION = 5  # it is given up once its error is this many times below the share asked of its values' spread
@@ -169,9 +170,8 @@ def _chunk_count(tally: Tally, roots: int) -> int:
     if not tally.roots:
         return 1
     # A chunk ends with passes over a few stragglers, so long paths get enough company to repay them.
-    cost = _cost(tally)
-    size = min(
-        max(_CHUNK_STEPS / cost, min(_COMPANY, _CHUNK_STRETCH * _CHUNK_STEPS / cost), _SMALLEST_CHUNK), _LARGEST_CHUNK
-    )
+    usual = _CHUNK_STEPS / _cost(tally)
+    company = max(min(_COMPANY, _CHUNK_STRETCH * usual), min(_WIDTH, _WIDTH_STRETCH * usual))
+    size = min(max(usual, company, _SMALLEST_CHUNK), _LARGEST_CHUNK)
     count = math.ceil(roots / size)
     return count if count == 1 else count + count % 2
