@@ -32,7 +32,7 @@ _AHEAD = 3  # chunks under way for each worker, so that none idles behind a slow
 
 
 class Workers:
-    """`jobs` processes, started with the first simulation. With None, one for each core, once a stage is long enough."""
+    """`jobs` processes, started with the first paths. With None, one for each core, once a stage is long enough."""
 
     def __init__(self, jobs: int | None) -> None:
         self._jobs = 1 if _must_work_alone(jobs) else jobs

@@ -43,7 +43,7 @@ def _factors(jump: RowJump, tilt: Floats, exponent: float) -> list[float]:
     for _ in range(_BISECTIONS):
         step /= 2
         factors += step * (gains(factors + step) < exponent * _PARTS)
-    kept, last = [], max(float(gains(np.ones(1))[0]), 0.0)
+    kept, last = list[float](), max(float(gains(np.ones(1))[0]), 0.0)
     for factor, gain in zip(factors.tolist(), gains(factors).tolist(), strict=True):
         if gain > _DISTINCT * last:
             kept, last = [*kept, factor], gain

@@ -77,12 +77,15 @@ def test_noise_follows_the_state_of_any_source():
 
 
 def test_sources_near_their_peak_may_take_a_longer_way():
-    """All eight on, for one step, is the likeliest way. With one of them off, a second step makes up for it."""
+    """The twist for all sources on, to the last step, left out 3 %. The truth is by a recursion on the joint states."""
+    rises = [1e-12 if i == 2 else 0.05 + 0.01 * i for i in range(9)]
+    falls = [1e-3 if i == 2 else 0.5 + 0.02 * i for i in range(9)]
     text = (
-        "time discrete | state on[8] in 0..1 = 0 | for i in 0..7 step: on[i] = Bernoulli(p=0.1 + 0.4 * on[i]) | "
-        "walk Q = 0 | step: Q += sum(on) - 6 | query q = P(ever Q >= 2 within 8)"
+        f"time discrete | param a = {rises}, b = {falls} | state on[9] in 0..1 | start stationary | walk Q = 0 | "
+        "for i in 0..8 step: on[i] = Bernoulli(p=a[i] * (1 - on[i]) + (1 - b[i]) * on[i]) | "
+        f"step: Q += dot({[1, 2, 3] * 3}, on) - 14 | query q = P(ever Q >= 30 within 30)"
     )
-    assert_agrees(run(text, "tilt", paths=10_000), on_off_steps(8, 6, 2))
+    assert_agrees(run(text, "tilt", paths=80_000), 6.986e-36)
 
 
 def test_stationary_sources_reach_a_corner():
