@@ -7,9 +7,12 @@ and Barto), with a little of the whole. Levenberg and Marquardt's method lowers 
 
 A constant v has no residual either, but for the states beside the stop. From a v that is too steep these steps are
 Howard's policy iteration, which comes down to the true slope and not to that one.
+
+Nor has a v that rises for ever along a queue, whose paths never turn toward the goal. The true chance is the least of
+all these solutions, so the loss also holds v at the start to the value that the pilots have measured.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
@@ -20,6 +23,7 @@ from lundberg.compiler.methods.steering.pilot import PilotVisits
 from lundberg.runtime.methods.steering.gauges import GaugedChain, NextMoves
 from lundberg.runtime.methods.steering.products import Gains
 from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.spec import check_deadline
 
 _STEPS = 12  # in one round; more would fit states that the next paths no longer visit
@@ -29,6 +33,12 @@ _LEVEL = 1e-4  # of a step's heights in its size, beside its slopes
 _STIFFNESS = 0.1  # of a factor's line, against residuals at one state a path; it decides where no path goes
 _RIDGE = 1e-3  # shapes that fewer visits see, in each path, are not projected on
 _LEAST_ROUGH = 0.02  # of the whole residual in the loss, as the projection alone leaves some heights loose
+
+
+@dataclass(frozen=True)
+class StartValue:
+    gauges: Floats  # (gauges, 1)
+    log_value: float
 
 
 class Balance:
@@ -45,7 +55,7 @@ class Balance:
         # Takes a number for each reading of each state, and adds them up by the state and the knot.
         self.by_knots = csr_array((shares.data, (rows, shares.row)), shape=(len(kept) * shares.shape[1], cells.size))
 
-    def fit(self, heights: Floats, firmness: Floats, deadline: float) -> Floats:
+    def fit(self, heights: Floats, firmness: Floats, deadline: float, start: StartValue | None = None) -> Floats:
         if not len(self.roots):
             return heights
         outlook, residuals = self._residuals(heights)
@@ -54,7 +64,8 @@ class Balance:
         scales = rough * (self.knots.squares(1, np.ones_like(firmness)) + _LEVEL * np.eye(heights.size))
 
         def loss_of(residuals: Floats, flat: Floats) -> float:
-            return float(np.square(smooth @ residuals).sum() + rough * residuals @ residuals + flat @ stiffness @ flat)
+            misfit = np.square(smooth @ residuals).sum() + rough * residuals @ residuals
+            return float(misfit + flat @ stiffness @ flat + self._excess(flat, start)[0] ** 2)
 
         loss, damping = loss_of(residuals, heights.ravel()), _LEAST_DAMPING
         earlier = np.inf
@@ -64,6 +75,8 @@ class Balance:
             projected = smooth @ slopes
             curvature = projected.T @ projected + rough * (slopes.T @ slopes) + stiffness
             gradient = projected.T @ (smooth @ residuals) + rough * (residuals @ slopes) + stiffness @ heights.ravel()
+            excess, rise = self._excess(heights.ravel(), start)
+            curvature, gradient = curvature + np.outer(rise, rise), gradient + excess * rise
             while True:
                 step = cho_solve(cho_factor(curvature + damping * scales), gradient).reshape(heights.shape)
                 outlook, residuals = self._residuals(heights - step)
@@ -76,6 +89,15 @@ class Balance:
                 break
             earlier, loss = loss, lower
         return heights
+
+    def _excess(self, flat: Floats, start: StartValue | None) -> tuple[float, Floats]:
+        """Of log v at the start over its measured value, and its derivatives."""
+        if start is None:
+            return 0.0, np.zeros(flat.size)
+        cells = self.products.cells(start.gauges[self.knots.chain.gauge_of])[: len(start.gauges), 0]
+        shares = self.knots.spread[cells].toarray().sum(axis=0)
+        total = float(log_sum(logs := shares @ flat.reshape(len(shares), -1)))
+        return total - start.log_value, np.outer(shares, np.exp(logs - total)).ravel()
 
     def _residuals(self, heights: Floats) -> tuple[Gains, Floats]:
         outlook = replace(self.products, log_factors=self.knots.tables(heights)).outlook(self.options)

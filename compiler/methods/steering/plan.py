@@ -32,6 +32,8 @@ _WINDOW = Window(low=1e-300)  # no roulette: it would end the very paths on a ro
 _CELLS, _FEWEST_LANES, _MOST_LANES = 150_000, 256, 4096  # readings of routes that stay in the cache, and their paths
 _FEW_STATES = 40_000  # splitting lists so many in a moment, and its v is then exact
 _POOR = 0.45  # an evenness below which the weights are not to be trusted
+_POOR_IF_SLICED, _HOPELESS = 0.7, 0.05  # the same for the best of many loose fits, and one that is not worth a run
+_LOG_NEGLIGIBLE = -7.0  # of the answer: a path of less weight would add little even if it were sure to hit
 _PATIENCE = 4  # times the moves of the longest pilot path, after which roulette begins
 _SHORT_STROLL, _LONGEST_STROLL = 500, 30_000  # moves of an ordinary path up to the horizon
 _MEMORIES, _CYCLES = 3, 50  # of the longest return, and of a cycle as time sees it, that make a horizon long
@@ -120,23 +122,37 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
     last = subject.event.last
     starts = np.repeat(origins, _TRIAL_ROOTS // origins.shape[1], axis=1)
     lingering = require_ends(own.chain, starts, last, own.reach(origins[:, 0]), rng, subject.budget.deadline)
-    training = Training(own, origins, last, departs, rng, subject.budget.deadline)
-    best = training.run(lingering)
+    rounds, tried = list[Round](), list[tuple[Round, Training]]()
+    for pliant in (False, True):
+        training = Training(own, origins, last, departs, pliant, rng, subject.budget.deadline)
+        tried.append((training.run(lingering), training))
+        rounds += training.rounds
+        if not training.queues or tried[-1][0].evenness(rounds) >= _POOR_IF_SLICED:
+            break
+    best, training = max(tried, key=lambda pair: pair[0].evenness(rounds))
+    if not best.hit.any():
+        raise NotApplicable("no pilot path that it steered reached the target")
     require_ends(
         own.chain, best.visits.thinned(rng, _TRIAL_ROOTS).gauges, last, best.life, rng, subject.budget.deadline
     )
-    evenness = best.evenness(training.rounds)
+    evenness = best.evenness(rounds)
     detail = (
         f"a pilot's weights have a relative variance of {best.variance:.2g}, and {best.hit.mean():.0%} of its paths hit"
     )
     doubts: tuple[str, ...] = ()
-    if evenness < _POOR:
+    if evenness < (_POOR_IF_SLICED if training.sliced else _POOR):
         detail = f"the fitted chance is poor, as ordinary weights carry only {evenness:.0%} of a pilot's mean"
         doubts = (f"do not trust the value: {detail}, so it may be too low",)
-        if not subject.budget.alone:
+        if not subject.budget.alone or evenness < _HOPELESS:
             raise NotApplicable(detail)
-    anchor = max(best.log_start, best.log_mean(training.rounds))
-    proposal = replace(best.proposal, last=last, patience=_PATIENCE * float(best.moves.max()), log_anchor=anchor)
+    log_mean = best.log_mean(rounds)
+    proposal = replace(
+        best.proposal,
+        last=last,
+        patience=_PATIENCE * float(best.moves.max()),
+        log_anchor=min(max(best.log_start, log_mean), 0.0),
+        log_floor=log_mean + _LOG_NEGLIGIBLE,
+    )
     routes = count(proposal.products.log_factors.shape[1], "product")
     found = Plan(
         method="steering",
@@ -144,9 +160,7 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
         spec=Simulation(_sampler(proposal)),
         source=_SOURCE,
         findings=(Finding("even weights", "fails" if doubts else "holds", detail),),
-        notes=(
-            f"v was fitted to v = Pv in {len(training.rounds)} rounds of pilot paths, of about {best.life:,.0f} moves",
-        ),
+        notes=(f"v was fitted to v = Pv in {len(rounds)} rounds of pilot paths, of about {best.life:,.0f} moves",),
         warnings=doubts,
     )
     return found, replace(best, proposal=proposal)
@@ -172,7 +186,8 @@ def _by_cycles(subject: _Subject, states: Floats, rng: Generator) -> Plan:
     origins = own.at(np.column_stack([states, subject.start][: 1 + elsewhere]))
     found, best = _trained(own, origins, subject, True, rng)
     home, start = _home(own, origins[:, 0]), origins[:, -1]
-    first = _sampler(replace(best.proposal, origin=start, departs=False, log_anchor=0.0)) if elsewhere else None
+    from_start = replace(best.proposal, origin=start, departs=False, log_anchor=0.0, log_floor=-math.inf)
+    first = _sampler(from_start) if elsewhere else None
     excursions = Excursions(home, _sampler(best.proposal), start, first)
     pace = home.stroll(rng, np.repeat(origins[:, :1], _TRIAL_ROOTS, axis=1), deadline, most_moves=_LONGEST_STROLL // 10)
     moves = event.last * pace.moves.sum() / pace.times[pace.times < math.inf].sum()

@@ -4,6 +4,9 @@ Each route is first fitted alone, on paths of its own and away from all borders,
 In a Jackson network this finds the tilt that fills one queue and leaves the others' service alone. Then their sum is
 fitted to the whole equation, with factors that may bend more in each round. If the weights stay uneven, the routes are
 cut into slices along their ways, which lets each state's factor change as the path goes, as it must in a population.
+
+A queue that is fed by a slower one fills only after that one has. Its product must then bend along the other queue
+from the first round on, which a *pliant* training allows.
 """
 
 import math
@@ -12,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from lundberg.compiler.methods.steering.balance import Balance
+from lundberg.compiler.methods.steering.balance import Balance, StartValue
 from lundberg.compiler.methods.steering.gauging import Gauged
 from lundberg.compiler.methods.steering.knots import GaugeKnots, places_among
 from lundberg.compiler.methods.steering.pilot import Lone, PilotVisits, Round, follow
@@ -36,19 +39,21 @@ _EVEN_MOVES, _MOST_EVEN_SHARE = 0.4, 0.1  # in a later path's life, and their gr
 _STEEPER = 2.0  # the first slope, beyond the log of the ratio of the rates
 _FIRM, _SOFTER = 1e5, 10.0  # how much a factor off its route's heading resists bending at first, and the fall a round
 _NEAR_PART = 0.3  # of a queue's way is left out when it is fitted alone, as some servers may be idle there
-_MEMORY = 0.2  # the weight in a fit of the states of the fit before
+_MEMORY, _SLICED_MEMORY = 0.2, 0.6  # the weight in a fit of the states of the fit before
 _GOOD, _FAIR = 0.75, 0.6  # an evenness that ends the rounds, and one that does if the next is no better
+_GOOD_IF_SLICED = 0.9  # slices leave v loose off the paths' ways, so a fair pilot may hide large weights
 _TIMELY = 0.3  # of the hits should come before the horizon
 _STRAY, _MOST_STRAY, _CALMER = 8.0, 1.0, 0.7  # over the root of a path's moves, at most, and its fall in a round
 _SLICES, _FEWEST_SLICES, _MOST_SLICED = 6, 3, 3  # of all the routes, of one, and the most routes that are cut
 _SLICED_LIFE = 100  # moves; shorter paths have no use for slices
 _MOST_LOST = 2  # such rounds end the training
 _LOST = 0.5  # a round in which fewer paths hit, as a share of the best before, has led astray
+_WANDERING, _FAR_TOO_LOW = 2.0, 15.0  # so has one with paths so many times longer, and a mean so many e-folds lower
 
 
 class Training:
     def __init__(
-        self, gauged: Gauged, origins: Floats, last: float, departs: bool, rng: Generator, deadline: float
+        self, gauged: Gauged, origins: Floats, last: float, departs: bool, pliant: bool, rng: Generator, deadline: float
     ) -> None:
         """`origins` are the gauges of the starts for which v must serve."""
         self.gauged, self.chain, self.borders, self.origins = gauged, gauged.chain, gauged.borders(), origins
@@ -58,30 +63,33 @@ class Training:
         self.knots, self.heights = _steep(gauged, self.headings, origins[:, 0])
         self.haste, self.life, self.spare = 1 / last, math.inf, _SPARE
         self.rounds: list[Round] = []
+        self.firm, self.sliced = 1.0 if pliant else _FIRM, False
 
     def run(self, lingering: int) -> Round:
-        """The best round. An ordinary path may make `lingering` moves. Raises `NotApplicable` if no round hits."""
+        """The best round. An ordinary path may make `lingering` moves."""
         self.spare = _SPARE + _LIMIT_GROWTH * lingering
         for _ in range(_LONE_ROUNDS):
             visits = self._fit_alone()
         joint, lost = list[Round](), 0
         for turn in range(_JOINT_ROUNDS):
-            self._fit(visits, max(_FIRM / _SOFTER**turn, 1.0))
+            self._fit(visits, max(self.firm / _SOFTER**turn, 1.0))
             joint.append(found := self._pilot(None, _STRAY * _CALMER**turn))
             if (lost := lost + self._is_lost(found)) == _MOST_LOST:
                 break
             *earlier, latest = map(self._merit, joint)
-            if earlier and (latest > _GOOD or max(earlier) > max(latest, _FAIR)):
+            good, fair = (_GOOD_IF_SLICED,) * 2 if self.sliced else (_GOOD, _FAIR)
+            if earlier and (latest > good or max(earlier) > max(latest, fair)):
                 break
-            visits = found.visits.thinned(self.rng, _STATES).join(visits, _MEMORY)
+            visits = found.visits.thinned(self.rng, _STATES).join(visits, _SLICED_MEMORY if self.sliced else _MEMORY)
             if turn and not lost and self.life > _SLICED_LIFE and len(self.headings) <= _MOST_SLICED:
                 self._slice()
-        if not any(own.hit.any() for own in joint):
-            raise NotApplicable("no pilot path that it steered reached the target")
         return max(joint, key=self._merit)
 
     def _is_lost(self, found: Round) -> bool:
-        return bool(found.hit.mean() <= _LOST * max(own.hit.mean() for own in self.rounds))
+        """Few of its paths hit, or they wander ever longer with weights far too low."""
+        best = max(self.rounds, key=lambda own: own.log_chance)
+        wandering = found.life > _WANDERING * best.life and found.log_chance < best.log_chance - _FAR_TOO_LOW
+        return wandering or bool(found.hit.mean() <= _LOST * max(own.hit.mean() for own in self.rounds))
 
     def _merit(self, found: Round) -> float:
         """Its evenness, unless few of its hits come in time."""
@@ -95,7 +103,7 @@ class Training:
         found = self._pilot(Lone(routes, aims[:, routes, 0], aims[:, routes, 1]), _STRAY)
         visits = found.visits.thinned(self.rng, _STATES)
         self._place_knots(visits)
-        free, firmness = replace(self.chain, goal=FALSE, stop=FALSE), self._firmness(_FIRM, _FIRM)
+        free, firmness = replace(self.chain, goal=FALSE, stop=FALSE), self._firmness(self.firm, self.firm)
         for route, heading in enumerate(self.headings):
             seen = found.visits.only(routes[found.owners] == route)
             progress = aims[:, route, 0] @ (seen.gauges - self.origins[:, :1])
@@ -134,7 +142,11 @@ class Training:
         visits = visits.thinned(self.rng, int(min(_STATES, _STATE_CELLS / cells)))
         self._place_knots(visits)
         balance = Balance(self.knots, self.chain, visits, self.haste)
-        self.heights = balance.fit(self.heights, self._firmness(firm, 1.0), self.deadline)
+        origin, log_mean = self.origins[:, :1], self.rounds[-1].log_mean(self.rounds)
+        if self.departs:  # v counts the wait at the start, which the pilots skip
+            log_mean -= math.log1p(self.haste / self.chain.options(origin).rates.sum())
+        start = StartValue(origin, log_mean) if log_mean > -math.inf else None
+        self.heights = balance.fit(self.heights, self._firmness(firm, 1.0), self.deadline, start)
 
     def _firmness(self, others: float, watched: float) -> Floats:
         firmness = np.full((len(self.origins), len(self.headings)), others)
@@ -154,7 +166,7 @@ class Training:
             self.heights[first : first + len(bells), route * slices : (route + 1) * slices] += (
                 bells - log_sum(bells)[:, None]
             )
-        self.headings = [heading for heading in self.headings for _ in range(slices)]
+        self.headings, self.sliced = [heading for heading in self.headings for _ in range(slices)], True
 
     def _place_knots(self, visits: PilotVisits) -> None:
         chain = self.chain

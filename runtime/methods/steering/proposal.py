@@ -21,6 +21,7 @@ from lundberg.runtime.numerics.arrays import Floats
 from lundberg.runtime.paths.block import Fates, Paths
 
 LOG_CHANCE, AGE, NUMBER = range(3)  # the rows of the memo
+_AGEING = 4  # the share of old paths that are left falls as this power of their age, so that few hold up a block
 _TINY = 1e-300
 _READINGS_A_STEP = 8  # of one route, which cost as much as a step of the other samplers
 
@@ -43,6 +44,7 @@ class SteeredMoves:
     even_share: float
     patience: float = math.inf  # moves, after which a path plays roulette, as it may never end
     log_anchor: float = 0.0  # the importance at the start
+    log_floor: float = -math.inf  # a weight so far below the answer plays roulette, as no true chance is above 1
     haste: float = 0.0
     last: float = math.inf
     timed: bool = False
@@ -83,10 +85,12 @@ class SteeredMoves:
             alive &= paths.time <= self.last
         hit, lost = options.hits.take(cells) & alive, options.stops.take(cells) | ~alive
         paths.memo[AGE] += 1
-        if len(old := np.flatnonzero((paths.memo[AGE] > self.patience) & ~hit)):
-            survival = np.square(1 - 1 / paths.memo[AGE, old])  # so that a path's mean life is finite
-            lost[old] |= rng.random(len(old)) >= survival
-            paths.log_weight[old] -= np.log(survival)
+        log_survival = np.minimum(paths.log_weight - self.log_floor, 0.0, where=alive, out=np.zeros(lanes))
+        old = np.flatnonzero(paths.memo[AGE] > self.patience)
+        log_survival[old] += _AGEING * np.log1p(-1 / paths.memo[AGE, old])
+        if len(playing := np.flatnonzero((log_survival < 0) & ~hit)):
+            lost[playing] |= rng.random(len(playing)) >= np.exp(log_survival[playing])
+            paths.log_weight[playing] -= log_survival[playing]
         return Fates(hit, lost, lanes * self.cost)
 
     @property
@@ -98,7 +102,9 @@ class SteeredMoves:
         return self.haste if self.chain.process.continuous else math.log1p(self.haste)
 
     def log_importance(self, paths: Paths) -> Floats:
-        return np.asarray(paths.memo[LOG_CHANCE] - self.discount * paths.time)
+        """It falls as roulette raises an old path's weight, or splitting would bring back what that has ended."""
+        ageing = _AGEING * np.log(np.maximum(paths.memo[AGE] / self.patience, 1.0))
+        return np.asarray(np.minimum(paths.memo[LOG_CHANCE], 0.0) - self.discount * paths.time - ageing)
 
     def value(self, paths: Paths) -> Floats | None:
         return None if self.formula is None else evaluate(self.formula, Frame(paths.states, time=paths.time))

@@ -46,6 +46,20 @@ def test_equal_queues_in_series_which_no_one_tilt_serves():
     assert result.paths * result.rel_error**2 < 0.5
 
 
+@pytest.mark.parametrize(
+    ("target", "is_hit"),
+    [("b >= 12", lambda x: x[1] >= 12), ("a >= 8 and b >= 8", lambda x: min(x) >= 8)],
+    ids=["by way of a slower queue", "both at once"],
+)
+def test_a_queue_that_fills_only_with_the_one_before_it(target, is_hit):
+    def moves(x):
+        a, b = x
+        return [(a < 45, (a + 1, b)), (2 * (a > 0 and b < 45), (a - 1, b + 1)), (3 * (b > 0), (a, b - 1))]
+
+    result = steered(TANDEM.replace("rate 3: a", "rate 2: a") + f"query q = P({target} before a + b == 0)")
+    assert_agrees(result, passage((1, 0), moves, is_hit, (0, 0))[0])
+
+
 def test_long_run_share_of_a_network_is_negative_binomial():
     assert_agrees(steered(TANDEM + "query q = P(a + b >= 15 at inf)"), 3.0**-15 * (1 + 15 * 2 / 3))
 
