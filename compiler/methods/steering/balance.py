@@ -9,7 +9,7 @@ A constant v has no residual either, but for the states beside the stop. From a 
 Howard's policy iteration, which comes down to the true slope and not to that one.
 
 Nor has a v that rises for ever along a queue, whose paths never turn toward the goal. The true chance is the least of
-all these solutions, so the loss also holds v at the start to the value that the pilots have measured.
+all these solutions, so the loss can also hold v at the start to the value that the pilots have measured.
 """
 
 from dataclasses import dataclass, replace

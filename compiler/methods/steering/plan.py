@@ -32,8 +32,9 @@ _WINDOW = Window(low=1e-300)  # no roulette: it would end the very paths on a ro
 _CELLS, _FEWEST_LANES, _MOST_LANES = 150_000, 256, 4096  # readings of routes that stay in the cache, and their paths
 _FEW_STATES = 40_000  # splitting lists so many in a moment, and its v is then exact
 _POOR = 0.45  # an evenness below which the weights are not to be trusted
-_POOR_IF_SLICED, _HOPELESS = 0.7, 0.05  # the same for the best of many loose fits, and one that is not worth a run
+_POOR_IF_LOOSE, _HOPELESS = 0.7, 0.05  # the same for the best of many loose fits, and one that is not worth a run
 _LOG_NEGLIGIBLE = -7.0  # of the answer: a path of less weight would add little even if it were sure to hit
+_LONGEST_PLIANT = 1000  # moves of the straightest way, past which a second training is dear and settles too low
 _PATIENCE = 4  # times the moves of the longest pilot path, after which roulette begins
 _SHORT_STROLL, _LONGEST_STROLL = 500, 30_000  # moves of an ordinary path up to the horizon
 _MEMORIES, _CYCLES = 3, 50  # of the longest return, and of a cycle as time sees it, that make a horizon long
@@ -127,7 +128,7 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
         training = Training(own, origins, last, departs, pliant, rng, subject.budget.deadline)
         tried.append((training.run(lingering), training))
         rounds += training.rounds
-        if not training.queues or tried[-1][0].evenness(rounds) >= _POOR_IF_SLICED:
+        if not training.queues or training.rounds[0].life > _LONGEST_PLIANT or tried[-1][0].evenness(rounds) >= _POOR:
             break
     best, training = max(tried, key=lambda pair: pair[0].evenness(rounds))
     if not best.hit.any():
@@ -140,7 +141,7 @@ def _trained(own: Gauged, origins: Floats, subject: _Subject, departs: bool, rng
         f"a pilot's weights have a relative variance of {best.variance:.2g}, and {best.hit.mean():.0%} of its paths hit"
     )
     doubts: tuple[str, ...] = ()
-    if evenness < (_POOR_IF_SLICED if training.sliced else _POOR):
+    if evenness < (_POOR_IF_LOOSE if training.sliced or training.pliant else _POOR):
         detail = f"the fitted chance is poor, as ordinary weights carry only {evenness:.0%} of a pilot's mean"
         doubts = (f"do not trust the value: {detail}, so it may be too low",)
         if not subject.budget.alone or evenness < _HOPELESS:

@@ -6,7 +6,8 @@ fitted to the whole equation, with factors that may bend more in each round. If 
 cut into slices along their ways, which lets each state's factor change as the path goes, as it must in a population.
 
 A queue that is fed by a slower one fills only after that one has. Its product must then bend along the other queue
-from the first round on, which a *pliant* training allows.
+from the first round on, which a *pliant* training allows. It also holds v to the pilots' mean. That slows the fit
+of a long way, where early means are far too low, so it is only the second try.
 """
 
 import math
@@ -63,7 +64,7 @@ class Training:
         self.knots, self.heights = _steep(gauged, self.headings, origins[:, 0])
         self.haste, self.life, self.spare = 1 / last, math.inf, _SPARE
         self.rounds: list[Round] = []
-        self.firm, self.sliced = 1.0 if pliant else _FIRM, False
+        self.pliant, self.firm, self.sliced = pliant, 1.0 if pliant else _FIRM, False
 
     def run(self, lingering: int) -> Round:
         """The best round. An ordinary path may make `lingering` moves."""
@@ -81,7 +82,8 @@ class Training:
             if earlier and (latest > good or max(earlier) > max(latest, fair)):
                 break
             visits = found.visits.thinned(self.rng, _STATES).join(visits, _SLICED_MEMORY if self.sliced else _MEMORY)
-            if turn and not lost and self.life > _SLICED_LIFE and len(self.headings) <= _MOST_SLICED:
+            may_slice = (self.pliant or not self.queues) and len(self.headings) <= _MOST_SLICED
+            if turn and may_slice and not lost and self.life > _SLICED_LIFE:
                 self._slice()
         return max(joint, key=self._merit)
 
@@ -145,7 +147,7 @@ class Training:
         origin, log_mean = self.origins[:, :1], self.rounds[-1].log_mean(self.rounds)
         if self.departs:  # v counts the wait at the start, which the pilots skip
             log_mean -= math.log1p(self.haste / self.chain.options(origin).rates.sum())
-        start = StartValue(origin, log_mean) if log_mean > -math.inf else None
+        start = StartValue(origin, log_mean) if self.pliant and log_mean > -math.inf else None
         self.heights = balance.fit(self.heights, self._firmness(firm, 1.0), self.deadline, start)
 
     def _firmness(self, others: float, watched: float) -> Floats:
