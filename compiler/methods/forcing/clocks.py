@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lundberg.compiler.chains.dependence import choice_formulas, drawings_behind
+from lundberg.compiler.chains.dependence import choice_formulas
 from lundberg.compiler.chains.timetable import kinks
+from lundberg.compiler.laws.rewriting import drawings_behind
 from lundberg.compiler.methods.splitting.starts import FarStarts
 from lundberg.compiler.methods.splitting.tails import FarDraws, parts_of, reaches_far
 from lundberg.compiler.plan import NotApplicable
