@@ -20,6 +20,7 @@ from lundberg.runtime.spec import Computation, OutOfTime, Simulation
 OTHER_KIND = "does not answer this kind of query"
 _RIVALS_SHARE = 0.5  # of the time that is left, so that the plan in hand can still run
 _USUAL_DRAWS = 20  # of a path, for which the table gives the work of planning
+_HANDICAP = 3  # of a later method, whose weights are less even, so that a short pilot flatters it
 _DOUBTED = 1e9  # steps that it is worth to be rid of a doubt: about half of the default time limit
 
 
@@ -91,7 +92,9 @@ def _size(problem: Problem) -> float:
 
 
 def _cost(own: Audition, tried: list[Audition]) -> float:
-    return math.inf if any(other.refutes(own) for other in tried) else own.work + _DOUBTED * _is_doubted(own.plan)
+    if any(other.refutes(own) for other in tried):
+        return math.inf
+    return own.work * (1 if own is tried[0] else _HANDICAP) + _DOUBTED * _is_doubted(own.plan)
 
 
 def _is_doubted(plan: Plan) -> bool:

@@ -54,10 +54,13 @@ class Forward:
         def matrix(u: float, mass: Floats) -> "csc_array[np.float64]":
             return csc_array((entries(u), (self.destination, self.source)), shape=(size, size))
 
+        def dense(u: float, mass: Floats) -> Floats:
+            return matrix(u, mass).toarray()
+
         solver: OdeSolver
         cost = _CALL_COST + len(self.source)
         if size <= _DENSE:
-            solver = LSODA(slope, 0, law, 1, 1e-12, rtol=STEP_ERROR, atol=floor, jac=lambda *at: matrix(*at).toarray())
+            solver = LSODA(slope, 0, law, 1, 1e-12, rtol=STEP_ERROR, atol=floor, jac=dense)
         elif max(float(-matrix(u, law).diagonal().min()) for u in (0.0, 0.5, 1.0)) < _STIFF:
             solver = DOP853(slope, 0, law, 1, rtol=STEP_ERROR, atol=floor, first_step=1e-12)
         else:

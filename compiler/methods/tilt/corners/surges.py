@@ -6,7 +6,7 @@ import numpy as np
 
 from lundberg.compiler.methods.tilt.corners.steps import RowJump, Ticking
 from lundberg.runtime.methods.tilt.corners.motion import Clock, JumpSizes
-from lundberg.runtime.methods.tilt.corners.shocks import Shocks
+from lundberg.runtime.methods.tilt.corners.shocks import SharedShocks
 from lundberg.runtime.numerics.arrays import Floats
 
 _SURGING = 0.3  # of the paths, over all clocks
@@ -15,7 +15,7 @@ _STRONGEST, _BISECTIONS = 5.0, 16  # times the tilt; the least chance that matte
 _DISTINCT = 1.4  # a surge brings this many times what the one before does
 
 
-def shocks_of(tickings: Sequence[Ticking], tilt: Floats, exponent: float, with_own: bool) -> tuple[Shocks, ...]:
+def shocks_of(tickings: Sequence[Ticking], tilt: Floats, exponent: float, with_own: bool) -> tuple[SharedShocks, ...]:
     """If `with_own`, they also draw the jumps of single rows."""
     share, shocks = _SURGING / max(sum(not ticking.private for ticking in tickings), 1), []
     for ticking in tickings:
@@ -26,11 +26,11 @@ def shocks_of(tickings: Sequence[Ticking], tilt: Floats, exponent: float, with_o
         own = tuple(jump.law(tilt) for jump in ticking.jumps if with_own and jump is not common)
         clock = Clock(ticking.rate and ticking.pace(tilt), own)
         if common is None:
-            shocks.append(Shocks(clock, None, shares, np.empty(0), np.empty(0)))
+            shocks.append(SharedShocks(clock, None, shares, np.empty(0), np.empty(0)))
             continue
         tilts = np.outer(factors, tilt[common.rows])
         sizes, cumulants = JumpSizes(common.rows, common.table.sampler(tilts)), common.table.cumulants(tilts)[0][:, 0]
-        shocks.append(Shocks(clock, sizes, shares, tilts - tilts[0], cumulants - cumulants[0]))
+        shocks.append(SharedShocks(clock, sizes, shares, tilts - tilts[0], cumulants - cumulants[0]))
     return tuple(shocks)
 
 

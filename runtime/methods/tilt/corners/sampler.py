@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from lundberg.runtime.methods.tilt.corners.ends import Ends
 from lundberg.runtime.methods.tilt.corners.motion import Ticks
-from lundberg.runtime.methods.tilt.corners.shocks import Shocks
+from lundberg.runtime.methods.tilt.corners.shocks import SharedShocks
 from lundberg.runtime.methods.tilt.corners.visits import Visits
 from lundberg.runtime.numerics.arrays import Floats, keep_freed_memory
 from lundberg.runtime.numerics.logs import log
@@ -25,7 +25,7 @@ class Arrivals:
     gaps: Floats
     drift: Floats
     tilt: Floats
-    shocks: tuple[Shocks, ...]
+    shocks: tuple[SharedShocks, ...]
     growth: float  # the cumulant of all the jumps
     ends: Ends
 

@@ -18,7 +18,7 @@ from lundberg.runtime.numerics.logs import log, log_sum
 
 
 @dataclass(frozen=True)
-class Shocks:
+class SharedShocks:
     """The arrays are by way of drawing. The first way is the tilt itself, and the others are surges."""
 
     clock: Clock  # tilted, without the common jump
