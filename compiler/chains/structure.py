@@ -55,8 +55,11 @@ def findings(process: Process, event: Event, survival: bool = False) -> list[Fin
     glynn = [_off_the_target(process, chain, settled(event))] if off_target else []
     if not chain.complete:
         start = start_of_chain(part.process)
-        stable = stability(part.process, event.long_run)
-        told = [stable] * (stable.status != "unknown" or (event.long_run and len(part.process.states) > _MOST_DRIFTING))
+        read = state_indices(leaves(*event_formulas(event)))
+        alone = read and decided_by_states(process, event) and part.process == process
+        bearing = part_moving(process, read).process if alone else part.process  # a queue downstream may grow
+        stable = stability(bearing, event.long_run)
+        told = [stable] * (stable.status != "unknown" or (event.long_run and len(bearing.states) > _MOST_DRIFTING))
         return [rules, _unlisted_classes(part.process, chain, start), *told, *glynn, *_start_findings(start)]
     labels = class_labels(chain.network())
     closed = closed_classes(chain.network(), labels)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from lundberg.compiler.chains.structure import findings
 from lundberg.compiler.chains.traffic import stability
 from tests.support import load, program
 
@@ -25,3 +26,11 @@ def test_batches_shared_rules_and_a_load_of_one_are_not_judged(more):
 def test_check_reports_it():
     report = load(NETWORK + "query q = P(x[0] >= 3 before x[5] == 3)").check()
     assert "the load 0.625" in str(report)
+
+
+def test_a_queue_that_grows_downstream_does_not_bear_on_the_query():
+    text = """time continuous | state a in 0..inf = 0, b in 0..inf = 0 | rate 1: a += 1
+    when a > 0 rate 2: a -= 1; b += 1 | when b > 0 rate 0.5: b -= 1 | query q = P(a >= 20 at inf)"""
+    model = program(text)
+    found = {finding.name: finding for finding in findings(model.process, model.queries["q"])}
+    assert found["stability"].status == "holds" and "`a`" in found["stability"].detail
