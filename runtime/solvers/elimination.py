@@ -22,7 +22,7 @@ from lundberg.runtime.solvers.limits import Unsolvable
 from lundberg.runtime.solvers.network import Network
 from lundberg.runtime.spec import check_deadline
 
-ENTRY_LIMIT = 60_000_000  # numbers stored for the dense fronts: about 500 MB
+ENTRY_LIMIT = 75_000_000  # numbers stored for the dense fronts: about 600 MB
 FRONT_LIMIT = 4_200  # states in one front, whose work is cubic in them
 _FEW = 32  # no more rounds once so few states are left
 _ROUND_PARTS = 16  # a round passes over every move, so it must remove one such part of the states

@@ -60,7 +60,7 @@ def test_the_wheel_holds_every_source_file_and_runs_outside_the_checkout(tmp_pat
         ("import lundberg.runtime.execution.remote", {"lark", "scipy", "lundberg.compiler"}),
         (
             "from lundberg.cli.app import execute; assert not execute('run cramer_lundberg -q ruin --paths 9'.split())",
-            {"matplotlib", "scipy.stats", "distributed", "loky"},
+            {"matplotlib", "scipy", "sympy", "distributed", "loky"},
         ),
     ],
     ids=["help", "worker", "run"],

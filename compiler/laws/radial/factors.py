@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from lundberg.compiler import algebra
 from lundberg.compiler.laws.atom import Atom, Mixture, Term
@@ -76,6 +75,8 @@ def _rare_share(drawings: Sequence[Drawing], probed: Drawing, angles: Sequence[E
             else:
                 draws[drawing.key] = drawer(drawing).draw(rng, Frame(draws=draws), len(scores))
         logs = np.array([power * np.log(np.abs(evaluate(a, Frame(draws=draws)))) - scores**2 / 2 for a in angles])
+        from scipy.special import softmax
+
         logs[~np.isfinite(logs)] = -np.inf  # as where a quantile rounds to the end of its range
         return float(np.nan_to_num(softmax(logs, axis=1))[:, np.abs(scores) > _RARE_SCORE].sum(axis=1).max())
 
