@@ -32,7 +32,7 @@ class Desk:
         return -NormalDist().inv_cdf((1 - self.settings.confidence) / 2)
 
     def plan(self, program: Program, query: str, seed: int, rel_error: float | None = None) -> Plan:
-        """`rel_error` is for an answer that others rest on, and may be finer than the settings ask."""
+        """`rel_error` is for an answer that others rest on, and may be finer or rougher than the settings ask."""
         wanted = rel_error or self.settings.rel_error or DEFAULT_REL_ERROR
         budget = Budget(seed, self.deadline, wanted, counts_paths=self.settings.paths is not None, shelf=self.shelf)
         if self.settings.tilt is not None:

@@ -23,6 +23,7 @@ from lundberg.runtime.laws.families.family import ScalarFamily
 from lundberg.runtime.laws.margins.named import NamedMargin
 from lundberg.runtime.laws.radial import AngleDrawer
 from lundberg.runtime.numerics.arrays import Floats
+from lundberg.runtime.numerics.logs import log_sum
 from lundberg.runtime.process import Density, Drawing, Named
 
 _LEAST_EVENNESS = 1e-3  # below this, a few angles of the sample carry its moments
@@ -75,10 +76,9 @@ def _rare_share(drawings: Sequence[Drawing], probed: Drawing, angles: Sequence[E
             else:
                 draws[drawing.key] = drawer(drawing).draw(rng, Frame(draws=draws), len(scores))
         logs = np.array([power * np.log(np.abs(evaluate(a, Frame(draws=draws)))) - scores**2 / 2 for a in angles])
-        from scipy.special import softmax
-
         logs[~np.isfinite(logs)] = -np.inf  # as where a quantile rounds to the end of its range
-        return float(np.nan_to_num(softmax(logs, axis=1))[:, np.abs(scores) > _RARE_SCORE].sum(axis=1).max())
+        shares = np.nan_to_num(np.exp(logs - log_sum(logs, 1)[:, None]))
+        return float(shares[:, np.abs(scores) > _RARE_SCORE].sum(axis=1).max())
 
 
 def _around(drawing: Drawing, formulas: Sequence[Expr]) -> tuple[Atom, tuple[Expr, ...]] | None:
